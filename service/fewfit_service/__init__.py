@@ -1,0 +1,1 @@
+"""The fewfit service, its client and its command line."""
