@@ -1,0 +1,34 @@
+"""Few-shot regression: learn what related tasks share, then fit a new one from a few rows."""
+
+from fewfit.errors import FewfitError, FitError, InputError, Notice
+from fewfit.fitting import check_fit, estimate_memory, fit
+from fewfit.kernels import warm_up
+from fewfit.methods import METHODS
+from fewfit.methods.method import Method
+from fewfit.metrics import dist1, dist2
+from fewfit.model import Model, Subspace
+from fewfit.progress import Progress, StopReason
+from fewfit.simulation import Simulation, simulate
+from fewfit.tasks import Tasks
+
+__all__ = [
+    "METHODS",
+    "FewfitError",
+    "FitError",
+    "InputError",
+    "Method",
+    "Model",
+    "Notice",
+    "Progress",
+    "Simulation",
+    "StopReason",
+    "Subspace",
+    "Tasks",
+    "check_fit",
+    "dist1",
+    "dist2",
+    "estimate_memory",
+    "fit",
+    "simulate",
+    "warm_up",
+]

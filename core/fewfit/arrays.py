@@ -1,0 +1,33 @@
+"""The array types that the library passes around."""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fewfit.errors import InputError
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+
+
+def as_floats(values: ArrayLike, name: str, ndim: int) -> Floats:
+    """`values` as float64 in C order, copied only if they are not that already."""
+    try:
+        given = np.asarray(values)
+        if given.dtype.kind in "cmM":
+            raise TypeError(f"got {given.dtype}")
+        array = np.asarray(given, dtype=np.float64, order="C")
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"{name} must be a regular array of real numbers: {error}") from error
+    if array.ndim != ndim:
+        raise InputError(f"{name} must have {ndim} dimension(s), but its shape is {array.shape}.")
+    return array
+
+
+def require_finite(array: Floats, name: str) -> None:
+    """Refuse NaN and infinity, naming the first such cell."""
+    finite = np.isfinite(array)
+    if not finite.all():
+        cell = np.unravel_index(finite.argmin(), array.shape)
+        raise InputError(
+            f"{name}[{', '.join(map(str, cell))}] is {array[cell]}. Drop that row or fill it in."
+        )

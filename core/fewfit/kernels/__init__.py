@@ -1,0 +1,32 @@
+"""The tuned passes over the data. Each has one implementation, tested against a plain formula.
+
+A module here loads on first use, as in `kernels.passes.predict(...)`. So a process that only adapts
+and predicts never imports numba.
+"""
+
+import pkgutil
+from importlib import import_module
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from fewfit.kernels import blocks as blocks
+    from fewfit.kernels import columns as columns
+    from fewfit.kernels import least_squares as least_squares
+    from fewfit.kernels import passes as passes
+else:
+
+    def __getattr__(name: str) -> ModuleType:
+        if name not in _modules():
+            raise AttributeError(name)
+        return import_module(f"{__name__}.{name}")
+
+
+def _modules() -> list[str]:
+    return [module.name for module in pkgutil.iter_modules(__path__)]
+
+
+def warm_up() -> None:
+    """Load every kernel, compiling those not yet cached. It starts no thread, so fork is safe."""
+    for name in _modules():
+        import_module(f"{__name__}.{name}")

@@ -1,0 +1,109 @@
+"""Run a pass over the data as blocks of whole tasks, on the cores that the process may use."""
+
+import math
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from fewfit.tasks import Tasks
+
+# In cells of x. A smaller block is not worth a thread; a larger one makes large temporaries.
+MIN_BLOCK = 100_000
+MAX_BLOCK = 4_000_000
+
+R = TypeVar("R")
+
+
+def map_blocks(tasks: Tasks, work: Callable[[int, int], R]) -> list[R]:
+    """`work(first, last)` for consecutive ranges of tasks with about equal rows, in their order.
+
+    Blocks run at once, so `work` should release the GIL and write only to its own tasks' rows.
+    """
+    cells = tasks.x.size
+    threads = min(cores(), cells // MIN_BLOCK)
+    if threads <= 1 and cells <= MAX_BLOCK:
+        return [work(0, tasks.n_tasks)]
+    count = threads * math.ceil(cells / (threads * MAX_BLOCK))
+    cuts = tasks.offsets.searchsorted([tasks.n_rows * i // count for i in range(count + 1)])
+    edges = sorted(set(cuts.tolist()))
+    queue = iter(range(len(edges) - 1))
+    results: dict[int, R] = {}
+    errors = np.geterr()
+
+    def drain() -> None:
+        with np.errstate(**errors):
+            for block in queue:
+                results[block] = work(edges[block], edges[block + 1])
+
+    helpers = [_pool().submit(drain) for _ in range(threads - 1)]
+    drain()
+    for helper in helpers:
+        # On a busy machine a helper may not have started, and nothing is left for it.
+        if not helper.cancel():
+            helper.result()
+    return [results[block] for block in range(len(edges) - 1)]
+
+
+def cores() -> int:
+    """How many cores this process may use, by its affinity and its container's CPU quota."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min(allowed or 1, cpu_quota()))
+
+
+@cache
+def cpu_quota(root: Path = Path("/sys/fs/cgroup"), own: Path = Path("/proc/self/cgroup")) -> float:
+    """The tightest cgroup (v1 or v2) quota over this process, in cores; infinite if none."""
+    groups = {Path(line.split(":", 2)[-1].lstrip("/")) for line in _read(own).splitlines()}
+    quota = math.inf
+    for group in {Path(), *groups, *(parent for child in groups for parent in child.parents)}:
+        v1 = root / "cpu" / group
+        text = _read(root / group / "cpu.max")
+        text = text or f"{_read(v1 / 'cpu.cfs_quota_us')} {_read(v1 / 'cpu.cfs_period_us')}"
+        match text.split():
+            case [limit, period] if limit.isdigit():
+                quota = min(quota, int(limit) / int(period))
+    return quota
+
+
+@contextmanager
+def blas_threads(limit: int) -> Iterator[None]:
+    """Hold BLAS to at most `limit` threads, and never raise a count that the user has lowered."""
+    lowered = [
+        (blas, count) for blas in _blas().lib_controllers if (count := blas.num_threads) > limit
+    ]
+    for blas, _ in lowered:
+        blas.set_num_threads(limit)
+    try:
+        yield
+    finally:
+        for blas, count in lowered:
+            blas.set_num_threads(count)
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="fewfit")
+
+
+if hasattr(os, "register_at_fork"):
+    # A child inherits the pool but none of its threads.
+    os.register_at_fork(after_in_child=_pool.cache_clear)

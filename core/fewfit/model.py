@@ -1,0 +1,195 @@
+"""The one record that every method returns."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import BaseModel, Field
+
+from fewfit.arrays import Floats
+from fewfit.errors import InputError, Notice
+from fewfit.linalg import orthonormal_rows
+from fewfit.progress import Convergence, StopReason
+from fewfit.scaling import Scaling
+
+FORMAT = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """θ ~ N(mean, FFᵀ + diag ψ) and y ~ N(xᵀθ, noise_variance), in standardised coordinates.
+
+    mean is (p,), the factor F (p, k) for any k, and the diagonal ψ (p,).
+    """
+
+    mean: Floats
+    factor: Floats
+    diagonal: Floats
+    noise_variance: float
+
+
+@dataclass(frozen=True)
+class Options:
+    """What `fit` was asked for: `fit(tasks, **vars(options))` repeats it."""
+
+    method: str
+    rank: int | Literal["auto"]
+    intercept: bool
+    standardize: bool
+    seed: int
+    params: dict[str, Any]
+
+
+class Subspace(BaseModel):
+    """What tasks share. Vectors have one entry per column, the intercept first if there is one."""
+
+    basis: list[list[float]] = Field(description="Orthonormal rows, in the caller's units.")
+    mean: list[float] = Field(description="The population's coefficients, in the caller's units.")
+    centres: list[float] = Field(
+        description="A standardised row is (row − centres) / scales, with 1 for the intercept."
+    )
+    scales: list[float]
+    target_centre: float = Field(description="A standardised y is (y − centre) / scale.")
+    target_scale: float
+    standardised_basis: list[list[float]] = Field(description="The rows B that `weights` refer to.")
+    prior_mean: list[float] = Field(description="μ of the standardised θ ~ N(μ, FFᵀ + diag ψ).")
+    prior_factor: list[list[float]] = Field(description="F, a row per column.")
+    prior_diagonal: list[float] = Field(description="ψ.")
+    noise_variance: float = Field(description="σ² of the standardised target.")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """A fitted prior over tasks' coefficients.
+
+    The fields are in standardised coordinates, so that no answer depends on the caller's units:
+    `components` is B (rank, p) and `theta` Θ (T, p). `basis`, `coefficients` and `mean` are mapped
+    back. `rank_search` holds the held-out error of each rank that was tried.
+    """
+
+    options: Options
+    scaling: Scaling
+    components: Floats
+    prior: Prior
+    convergence: Convergence
+    theta: Floats | None = None
+    rank_search: tuple[tuple[int, float], ...] = ()
+    warnings: tuple[Notice, ...] = ()
+
+    def __repr__(self) -> str:
+        return f"Model(method={self.method!r}, rank={self.rank}, n_features={self.n_features})"
+
+    @property
+    def method(self) -> str:
+        return self.options.method
+
+    @property
+    def rank(self) -> int:
+        return len(self.components)
+
+    @property
+    def n_features(self) -> int:
+        return len(self.scaling.x_scale)
+
+    @property
+    def has_intercept(self) -> bool:
+        return self.scaling.intercept
+
+    @cached_property
+    def basis(self) -> Floats:
+        """(rank, p) orthonormal rows that span the subspace in the caller's units."""
+        return orthonormal_rows(self.scaling.directions(self.components))
+
+    @cached_property
+    def mean(self) -> Floats:
+        """(p,) the coefficients of a task with no rows, in the caller's units."""
+        return self.scaling.coefficients(self.prior.mean)
+
+    @cached_property
+    def coefficients(self) -> Floats:
+        """(T, p) the method's own Θ in the caller's units, a row per training task."""
+        if self.theta is None:
+            raise InputError("A stored model keeps no coefficients. Adapt it to the task's rows.")
+        return self.scaling.coefficients(self.theta)
+
+    @property
+    def nbytes(self) -> int:
+        held = [*vars(self).values(), *vars(self.prior).values(), *vars(self.scaling).values()]
+        return sum(value.nbytes for value in held if isinstance(value, np.ndarray))
+
+    def subspace(self) -> Subspace:
+        """The model as plain lists: enough to adapt a task without this library."""
+        scaling, prior = self.scaling, self.prior
+        return Subspace(
+            basis=self.basis.tolist(),
+            mean=self.mean.tolist(),
+            centres=[0.0] * scaling.intercept + scaling.x_centre.tolist(),
+            scales=[1.0] * scaling.intercept + scaling.x_scale.tolist(),
+            target_centre=scaling.y_centre,
+            target_scale=scaling.y_scale,
+            standardised_basis=self.components.tolist(),
+            prior_mean=prior.mean.tolist(),
+            prior_factor=prior.factor.tolist(),
+            prior_diagonal=prior.diagonal.tolist(),
+            noise_variance=prior.noise_variance,
+        )
+
+    def to_arrays(self) -> dict[str, NDArray[Any]]:
+        """Everything but Θ, as arrays that `np.savez` stores without pickling."""
+        about = {
+            "options": asdict(self.options),
+            "stop_reason": self.convergence.stop_reason,
+            "rank_search": self.rank_search,
+            "warnings": [asdict(notice) for notice in self.warnings],
+        }
+        values = {
+            "format": FORMAT,
+            "about": json.dumps(about).encode(),
+            "x_centre": self.scaling.x_centre,
+            "x_scale": self.scaling.x_scale,
+            "y_centre": self.scaling.y_centre,
+            "y_scale": self.scaling.y_scale,
+            "components": self.components,
+            "prior_mean": self.prior.mean,
+            "prior_factor": self.prior.factor,
+            "prior_diagonal": self.prior.diagonal,
+            "noise_variance": self.prior.noise_variance,
+            "losses": self.convergence.losses,
+        }
+        return {key: np.asarray(value) for key, value in values.items()}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, NDArray[Any]]) -> "Model":
+        """The model that `to_arrays` described."""
+        if int(arrays["format"]) > FORMAT:
+            raise InputError(
+                f"This model has format {arrays['format']}. Upgrade fewfit to read it."
+            )
+        about = json.loads(arrays["about"].item())
+        options = Options(**about["options"])
+        return cls(
+            options=options,
+            scaling=Scaling(
+                options.intercept,
+                arrays["x_centre"],
+                arrays["x_scale"],
+                float(arrays["y_centre"]),
+                float(arrays["y_scale"]),
+            ),
+            components=arrays["components"],
+            prior=Prior(
+                arrays["prior_mean"],
+                arrays["prior_factor"],
+                arrays["prior_diagonal"],
+                float(arrays["noise_variance"]),
+            ),
+            convergence=Convergence(
+                StopReason(about["stop_reason"]), tuple(arrays["losses"].tolist())
+            ),
+            rank_search=tuple((rank, error) for rank, error in about["rank_search"]),
+            warnings=tuple(Notice(**notice) for notice in about["warnings"]),
+        )

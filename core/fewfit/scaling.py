@@ -1,0 +1,83 @@
+"""The standardised coordinates that models are fitted in, and the way back."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fewfit import kernels
+from fewfit.arrays import Floats, require_finite
+from fewfit.errors import InputError
+from fewfit.tasks import Tasks
+
+# A column whose spread is below this share of its size differs by rounding alone.
+CONSTANT_SPREAD = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """x → (x − x_centre) / x_scale, after a column of ones if there is an intercept; y alike.
+
+    x_centre and x_scale are (d,). A standardised row has p = d or 1 + d columns. Without an
+    intercept nothing is centred, since that would add one.
+    """
+
+    intercept: bool
+    x_centre: Floats
+    x_scale: Floats
+    y_centre: float
+    y_scale: float
+
+    @classmethod
+    def fit(cls, tasks: Tasks, *, intercept: bool, standardize: bool) -> "Scaling":
+        """Measure the columns. This is also where a fit refuses values that are not finite."""
+        x_centre, x_scale = _centre_and_scale(tasks, tasks.x, "x", intercept)
+        y_centre, y_scale = _centre_and_scale(tasks, tasks.y[:, None], "y", intercept)
+        if not standardize:
+            return cls(intercept, np.zeros_like(x_centre), np.ones_like(x_scale), 0.0, 1.0)
+        return cls(intercept, x_centre, x_scale, float(y_centre[0]), float(y_scale[0]))
+
+    def apply(self, tasks: Tasks) -> Tasks:
+        """The tasks in standardised coordinates. x is copied unless it stays as it is."""
+        x = tasks.x
+        if self.intercept or (self.x_scale != 1).any():
+            x = kernels.columns.standardise(tasks, self.x_centre, self.x_scale, self.intercept)
+        return Tasks(x, (tasks.y - self.y_centre) / self.y_scale, tasks.offsets, tasks.ids)
+
+    def rows(self, x: Floats) -> Floats:
+        """A few rows (n, d) as standardised rows (n, p), without the compiled kernels."""
+        scaled = (x - self.x_centre) / self.x_scale
+        return np.hstack([np.ones((len(x), 1)), scaled]) if self.intercept else scaled
+
+    def directions(self, theta: Floats) -> Floats:
+        """Differences of standardised coefficients (..., p), in the caller's units."""
+        if not self.intercept:
+            return theta * (self.y_scale / self.x_scale)
+        result: Floats = theta * (self.y_scale / np.concatenate([[1.0], self.x_scale]))
+        result[..., 0] -= result[..., 1:] @ self.x_centre
+        return result
+
+    def coefficients(self, theta: Floats) -> Floats:
+        """Standardised coefficients (..., p) in the caller's units, the intercept first."""
+        result = self.directions(theta)
+        result[..., 0] += self.y_centre
+        return result
+
+
+def _centre_and_scale(
+    tasks: Tasks, values: Floats, name: str, centred: bool
+) -> tuple[Floats, Floats]:
+    """Each column's mean and standard deviation, or else zero and its root mean square."""
+    with np.errstate(all="ignore"):
+        mean, deviation = kernels.columns.moments(tasks, values)
+        size = np.hypot(mean, deviation)
+        overflows = ~np.isfinite(size**2 * len(values))
+    if overflows.any():
+        require_finite(values, name)
+        raise InputError(
+            f"Column {overflows.argmax()} of {name} is too large to square. Rescale it."
+        )
+    size[size == 0] = 1.0
+    if not centred:
+        return np.zeros_like(mean), size
+    # Dividing a constant column by its size leaves its rounding errors negligible.
+    return mean, np.where(deviation > CONSTANT_SPREAD * size, deviation, size)
