@@ -1,0 +1,13 @@
+"""A column that a model reads. It stands apart from `tables` so that the client needs no polars."""
+
+from typing import Literal
+
+from pydantic import BaseModel
+
+
+class Feature(BaseModel):
+    """A column that a model reads. An empty cell of a categorical one is the level `""`."""
+
+    name: str
+    type: Literal["numeric", "categorical"]
+    levels: list[str] | None = None

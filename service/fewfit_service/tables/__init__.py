@@ -1,0 +1,32 @@
+"""Users' files and JSON rows to typed columns, and the one encoder from those to a matrix.
+
+A file is told by its content and opened as batches of cells (`formats`, `source`). One pass counts
+the kinds of cell in each column (`survey`), the counts decide how each is read (`kinds`), and a
+second pass reads them (`convert` for training, `queries` for scoring). Only the typed columns are
+ever held whole.
+"""
+
+from fewfit_service.feature import Feature
+from fewfit_service.tables.encoder import Encoder, check_log
+from fewfit_service.tables.export import write_scores
+from fewfit_service.tables.options import Dialect, ReadOptions, UnknownLevel
+from fewfit_service.tables.queries import Queries, read_queries
+from fewfit_service.tables.rows import rows_to_frame
+from fewfit_service.tables.spelling import task_id
+from fewfit_service.tables.table import Table, read_table
+
+__all__ = [
+    "Dialect",
+    "Encoder",
+    "Feature",
+    "Queries",
+    "ReadOptions",
+    "Table",
+    "UnknownLevel",
+    "check_log",
+    "read_queries",
+    "read_table",
+    "rows_to_frame",
+    "task_id",
+    "write_scores",
+]

@@ -1,0 +1,144 @@
+"""The shapes that a table takes in JSON, each turned into one flat object for each row."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from fewfit import Notice
+from fewfit_service.errors import ServiceError
+from fewfit_service.tables.formats.json_stream import JsonStream, too_deep, unique_keys
+from fewfit_service.tables.limits import check_width
+from fewfit_service.tables.source import Upload, column_names, numbered_feature, unreadable
+from fewfit_service.tables.spelling import count, show, show_all, spell
+
+Record = dict[str, Any]
+
+_WRAPPERS = ("tasks", "rows", "records", "data", "items", "results")
+_SHAPES = 'Send an array of objects, JSON Lines, or {"tasks": [{"id", "x", "y"}]}.'
+
+
+def read_records(stream: JsonStream, upload: Upload, notices: list[Notice]) -> Iterator[Record]:
+    if stream.peek() == "[":
+        yield from _rows(stream.elements(), None, upload)
+    else:
+        yield from _document(stream, upload, notices)
+    while stream.peek():  # JSON Lines
+        if stream.peek() not in "[{":
+            raise stream.invalid("Expecting an object")
+        yield from _rows(
+            stream.elements() if stream.peek() == "[" else [stream.value()], None, upload
+        )
+
+
+def _document(stream: JsonStream, upload: Upload, notices: list[Notice]) -> Iterator[Record]:
+    """The first object of a file: a wrapper of rows or tasks, a table by columns, or a row."""
+    pairs, wrapper, held = [], None, 0
+    for key in stream.keys():
+        if wrapper is None and key.lower() in _WRAPPERS and stream.peek() == "[":
+            wrapper = key
+            yield from _rows(stream.elements(), dict(pairs).get("columns"), upload)
+            continue
+        value = stream.value()
+        pairs.append((key, value))
+        check_width(len(pairs), upload.settings)
+        # As Python objects, values cost many times what they will in a column.
+        held += len(value) if isinstance(value, list | dict) else 0
+        upload.check_room(128 * held if held > 1 << 20 else 0)
+    members = unique_keys(pairs)
+    if wrapper is not None:
+        for key, value in members.items():
+            check_depth(value, 2, upload)
+            if key != "columns":
+                message = f"Only {show(wrapper)} was read from the JSON, and not {show(key)}."
+                notices.append(Notice("ignored_key", message))
+    elif not stream.peek() and _is_by_columns(members):
+        yield from _by_columns(members, upload)
+    else:
+        yield from _rows([members], None, upload)
+
+
+def _is_by_columns(members: Record) -> bool:
+    return bool(members) and all(isinstance(value, list | dict) for value in members.values())
+
+
+def _by_columns(members: Record, upload: Upload) -> Iterator[Record]:
+    """{"y": [1, 2]}, or pandas' {"y": {"0": 1, "1": 2}}."""
+    columns = {k: v if isinstance(v, dict) else dict(enumerate(v)) for k, v in members.items()}
+    first = next(iter(columns))
+    for name, column in columns.items():
+        if column.keys() != columns[first].keys():
+            detail = f"The keys {show(first)} and {show(name)} do not hold the same rows. {_SHAPES}"
+            raise ServiceError(422, "ragged_rows", detail)
+    rows = ({name: column[i] for name, column in columns.items()} for i in columns[first])
+    return _rows(rows, None, upload)
+
+
+def _rows(items: Iterable[Any], header: object, upload: Upload) -> Iterator[Record]:
+    """Objects are rows or tasks. Arrays are rows under `header`, or under the first of them."""
+    names = _names(header, upload)
+    for item in items:
+        if isinstance(item, dict):
+            if isinstance(item.get("x"), list) and isinstance(item.get("y"), list):
+                yield from _task(item, upload)
+            else:
+                yield _flat(item, upload)
+        elif isinstance(item, list) and names is not None:
+            if len(item) != len(names):
+                detail = (
+                    f"The rows are ragged: one has {count(len(item), 'value')}, and the columns "
+                    f"are {show_all(names)}."
+                )
+                raise ServiceError(422, "ragged_rows", detail)
+            yield dict(zip(names, item, strict=True))
+        elif (names := _names(item, upload)) is None:
+            check_depth(item, 2, upload)
+            raise unreadable(f"The JSON holds {show(item)} where a row should be. {_SHAPES}")
+
+
+def _names(header: object, upload: Upload) -> list[str] | None:
+    if not (isinstance(header, list) and header and all(isinstance(n, str) for n in header)):
+        return None
+    check_width(len(header), upload.settings)
+    return column_names(header)
+
+
+def _task(task: Record, upload: Upload) -> Iterator[Record]:
+    """The rows of {"id", "x", "y"}. Any other key of the task is a feature of each of its rows."""
+    shared = {key: value for key, value in task.items() if key not in ("x", "y")}
+    if "task" not in shared and "id" in shared:
+        shared = {"task" if key == "id" else key: value for key, value in shared.items()}
+    x, y, name = task["x"], task["y"], shared.get("task")
+    if name is None or isinstance(name, list | dict):
+        raise unreadable(f"A task in the JSON has no `id`. {_SHAPES}")
+    if len(x) != len(y):
+        detail = f"Task {show(spell(name))} has {count(len(x), 'row')} in x but {len(y):,} in y."
+        raise ServiceError(422, "ragged_rows", detail)
+    for row, target in zip(x, y, strict=True):
+        features = row if isinstance(row, list | dict) else [row]
+        yield _flat({**shared, "x": features, "y": target}, upload)
+
+
+def _flat(record: Record, upload: Upload) -> Record:
+    """A row with the array or object under its key `x` spread into columns."""
+    x = record.get("x")
+    if not isinstance(x, list | dict):
+        return record
+    check_width(len(x), upload.settings)
+    spread = list(x.items()) if isinstance(x, dict) else _numbered(x)
+    flat = []
+    for key, value in record.items():
+        flat += spread if key == "x" else [(key, value)]
+    return unique_keys(flat)
+
+
+def _numbered(x: list[Any]) -> list[tuple[str, Any]]:
+    return [(numbered_feature(place), value) for place, value in enumerate(x)]
+
+
+def check_depth(value: object, depth: int, upload: Upload) -> None:
+    """Refuse a value that, lying at `depth`, goes deeper than the limit."""
+    level = [value]
+    while level := [v for v in level if isinstance(v, list | dict)]:
+        if depth > upload.settings.max_json_depth:
+            raise too_deep(upload.settings)
+        level = [item for v in level for item in (v.values() if isinstance(v, dict) else v)]
+        depth += 1

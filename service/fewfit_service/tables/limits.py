@@ -1,0 +1,41 @@
+"""The refusals of files that are too large, each naming the setting that would allow them."""
+
+from fewfit_service.errors import ServiceError
+from fewfit_service.settings import Settings
+from fewfit_service.tables.spelling import show
+
+# A value costs this much in memory, however few bytes it took in the file.
+CELL_BYTES = 8
+
+
+def too_large(cause: str, settings: Settings) -> ServiceError:
+    limit = settings.max_upload_bytes.human_readable(separator=" ")
+    detail = f"{cause} is over the limit of {limit}. Send less, or raise FEWFIT_MAX_UPLOAD_BYTES."
+    return ServiceError(413, "too_large", detail)
+
+
+def check_size(size: int, what: str, settings: Settings) -> None:
+    if size > settings.max_upload_bytes:
+        raise too_large(f"The size of {what}", settings)
+
+
+def too_many_columns(cause: str, settings: Settings) -> ServiceError:
+    detail = (
+        f"{cause}; a model takes at most {settings.max_columns:,}. Leave some out, "
+        "or raise FEWFIT_MAX_COLUMNS."
+    )
+    return ServiceError(422, "too_many_columns", detail)
+
+
+def check_width(width: int, settings: Settings) -> None:
+    """A file may be wider than a model, since `features` can pick from it; but not endlessly."""
+    if width > 4 * settings.max_columns + 100:
+        raise too_many_columns(f"The file has {width:,} columns or more", settings)
+
+
+def too_many_levels(name: str, settings: Settings) -> ServiceError:
+    detail = (
+        f"The column {show(name)} has more than {settings.max_levels:,} levels. Leave it out with "
+        "`ignore`, merge its rare levels, or raise FEWFIT_MAX_LEVELS."
+    )
+    return ServiceError(422, "too_many_levels", detail)

@@ -1,0 +1,114 @@
+"""Numbers as people write them: 1,234.5, 1 234,5, −3, (3), 12%, $5; and the ways to write none."""
+
+import math
+import re
+
+import polars as pl
+
+from fewfit_service.tables.options import Mark
+from fewfit_service.tables.spelling import trimmed
+
+_PLAIN = re.compile(r"\s*[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?\s*", re.ASCII)
+
+_MISSING = (
+    r"(?i)^(?:|n/?a|n\.a\.?|<na>|nat|null|\(null\)|none|nil|missing|undefined|\\n|-{1,3}|\?|\."
+    r"|[+-]?(?:nan|inf|infinity|∞|1\.#(?:inf|ind|qnan)0*)|\p{Sc} ?-|- ?\p{Sc}"
+    r"|#(?:n/a|na|nv|div/0!|value!|ref!|num!|name\?|null!|spill!|calc!))$"
+)
+CURRENCY = r"(?:(?:US|[ACR])?\p{Sc}|USD|EUR|GBP|CHF|JPY)"
+_EXPONENT = r"(?:[eE][+-]?[0-9]+)?"
+# Digits come ungrouped, in threes, or (with a decimal point) in India's twos.
+_FORMS = {
+    ".": r"^[+-]?(?:(?:[0-9]+|[1-9][0-9]{0,2}(?:(?:,[0-9]{3})+|(?:[ '][0-9]{3})+)"
+    rf"|[1-9][0-9]?(?:,[0-9]{{2}})+,[0-9]{{3}})(?:\.[0-9]*)?|\.[0-9]+){_EXPONENT}$",
+    ",": r"^[+-]?(?:(?:[0-9]+|[1-9][0-9]{0,2}(?:(?:\.[0-9]{3})+|(?:[ '][0-9]{3})+))"
+    rf"(?:,[0-9]*)?|,[0-9]+){_EXPONENT}$",
+}
+# Not NFKC, which would read 10² as 102.
+_LOOKALIKES = {
+    **dict.fromkeys("−–—‐‑－", "-"),
+    **dict.fromkeys("\xa0\u2009\u202f\u2007", " "),
+    **dict(zip("０１２３４５６７８９．，＋％’", "0123456789.,+%'", strict=True)),
+}
+
+
+def plain_number(text: str) -> float | None:
+    """The finite number that `text` spells as a program would write it, or None."""
+    if len(text) > 400 or not _PLAIN.fullmatch(text):
+        return None
+    number = float(text)
+    return number if math.isfinite(number) else None
+
+
+def plain(cells: pl.Expr) -> pl.Expr:
+    """Float64, and null wherever a cell is not written as a program would. The quick way."""
+    return cells.cast(pl.Float64, strict=False)
+
+
+def finite(values: pl.Expr) -> pl.Expr:
+    return pl.when(values.is_finite()).then(values)
+
+
+def read_numbers(cells: pl.LazyFrame) -> pl.LazyFrame:
+    """Read the text in the column `cell` in both ways.
+
+    Adds `text` (the cell, trimmed), `blank` (it says that there is no value), and its value if
+    the decimal mark is `.` and if it is `,`, under those names; each is null if it has none.
+    """
+    text, bare = pl.col("text"), pl.col("bare")
+    unadorned = (
+        text.str.replace(rf" *{CURRENCY} *| *%", "")
+        .str.replace(r"^\( *([0-9.,][^()]*?) *\)$|^([0-9.,].*[0-9]) *-$", "-${1}${2}")
+        .str.replace(r"^([+-]) +", "${1}")
+    )
+    # A sign of currency or per cent belongs at either end: 1$2 is no number.
+    stray = text.str.contains(rf"[0-9.,] *(?:{CURRENCY}|%) *[0-9.,]")
+    return (
+        cells.with_columns(text=trimmed(pl.col("cell")).str.replace_many(_LOOKALIKES))
+        .with_columns(
+            blank=text.str.contains(_MISSING).fill_null(value=True),
+            bare=pl.when(~stray).then(unadorned),
+            percent=text.str.contains("%", literal=True),
+        )
+        .with_columns(_value(bare, mark).alias(mark) for mark in _FORMS)
+        .drop("bare")
+    )
+
+
+def _value(bare: pl.Expr, mark: str) -> pl.Expr:
+    digits = bare.str.replace_all("[, ']" if mark == "." else "[. ']", "")
+    digits = digits.str.replace(",", ".", literal=True)
+    # Moving the exponent gives exactly the float of 0.123; dividing 12.3 by 100 does not.
+    hundredth = pl.coalesce(plain(digits + "e-2"), plain(digits) / 100)
+    value = pl.when("percent").then(hundredth).otherwise(plain(digits))
+    return pl.when(bare.str.contains(_FORMS[mark])).then(value)
+
+
+def to_numbers(batch: pl.DataFrame, marks: dict[str, Mark]) -> pl.DataFrame:
+    """The columns in `marks` as Float64: null for a missing value, NaN for text that is none."""
+    cells = batch.select(*marks)
+    values = cells.select(plain(pl.all()))
+    parsed, present = values.count().row(0, named=True), cells.count().row(0, named=True)
+    values = values.select(finite(pl.all()).name.keep())
+    schema = cells.schema
+    for mark in _FORMS:
+        unusual = [
+            column
+            for column in marks
+            if marks[column] == mark
+            and schema[column] == pl.String
+            and (mark == "," or parsed[column] < present[column])
+        ]
+        if unusual:
+            values = values.with_columns(_read_unusual(cells.select(unusual), mark))
+    return values
+
+
+def _read_unusual(cells: pl.DataFrame, mark: str) -> list[pl.Series]:
+    """All the columns are read as one, since each call to polars has to win the GIL back."""
+    value = pl.col(mark)
+    stacked = read_numbers(cells.lazy().unpivot(value_name="cell")).select(
+        pl.when(value.is_not_null()).then(finite(value)).when(~pl.col("blank")).then(math.nan)
+    )
+    values, n = stacked.collect(engine="in-memory").to_series(), cells.height
+    return [values.slice(i * n, n).alias(column) for i, column in enumerate(cells.columns)]

@@ -1,0 +1,118 @@
+"""What every format is read into: named columns, in batches of rows that can be read again."""
+
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import polars as pl
+
+from fewfit import Notice
+from fewfit_service.errors import Fault, ServiceError
+from fewfit_service.settings import Settings
+from fewfit_service.tables.limits import CELL_BYTES, too_large
+from fewfit_service.tables.options import Dialect
+from fewfit_service.tables.spelling import MAX_NAME, fold, make_unique, show, show_all, tidy
+
+ROW = "row"
+BATCH_CELLS = 1 << 19
+
+_UNNAMED = re.compile(r"Unnamed: \d+(\.\d+)?|\.\.\.\d+|__index_level_\d+__")
+
+
+@dataclass(frozen=True)
+class Upload:
+    """A file to read, and all that its reader may need."""
+
+    path: Path
+    dialect: Dialect
+    expected: list[str]
+    """Names that the header probably holds; they tell it from the titles above it."""
+    settings: Settings
+    scratch: Path
+    sent_bytes: int
+
+    def check_room(self, size: int) -> None:
+        """Refuse a table that takes more memory than the limit, and than plain text could."""
+        if size > max(self.settings.max_upload_bytes, 2 * CELL_BYTES * self.sent_bytes):
+            raise too_large("The size of the table in memory", self.settings)
+
+
+@dataclass(frozen=True)
+class Source:
+    """An open file.
+
+    A batch has the row's number in ROW, and the column at place i under the name `str(i)`: to
+    polars, a user's name such as `*` or `^a$` would be a pattern.
+    """
+
+    names: list[str]
+    batches: Callable[[], Iterator[pl.DataFrame]]
+    warnings: list[Notice] = field(default_factory=list)
+    point_is_decimal: bool = True
+    """Whether 1.234 is a little over one, if nothing else in the file settles it."""
+    nested: frozenset[str] = frozenset()
+    """Columns whose text stands for JSON arrays or objects."""
+
+
+def column_names(header: Sequence[str]) -> list[str]:
+    """Check a header, and call its unnamed columns what pandas would."""
+    names = [tidy(name) for name in header]
+    seen = set()
+    for name in filter(None, names):
+        if len(name) > MAX_NAME:
+            detail = f"The column name {show(name)} is longer than {MAX_NAME} characters."
+            raise ServiceError(422, "invalid_header", detail)
+        if fold(name) in seen:
+            detail = (
+                f"The column {show(name)} is a duplicate (case and outer spaces do not count). "
+                f"Rename or remove it. The columns are: {show_all(names)}."
+            )
+            fault = Fault(column=name, message="appears more than once")
+            raise ServiceError(422, "duplicate_column", detail, [fault])
+        seen.add(fold(name))
+    fillers = iter(make_unique((f"Unnamed: {i}" for i, n in enumerate(names) if not n), names))
+    return [name or next(fillers) for name in names]
+
+
+def numbered_feature(place: int) -> str:
+    """The name of a feature that came in an array."""
+    return f"x{place}"
+
+
+def is_unnamed(name: str) -> bool:
+    return bool(_UNNAMED.fullmatch(name))
+
+
+def unreadable(detail: str, row: int | None = None) -> ServiceError:
+    faults = [] if row is None else [Fault(row=row, message=detail)]
+    return ServiceError(422, "unreadable_file", detail, faults)
+
+
+def no_rows(names: Sequence[str] = ()) -> ServiceError:
+    detail = f"The file has no rows, only the columns {show_all(names)}."
+    return ServiceError(422, "no_rows", detail if names else "The file is empty: it has no rows.")
+
+
+def as_batch(columns: Iterable[pl.Series], first_row: int) -> pl.DataFrame:
+    frame = pl.DataFrame([column.alias(str(place)) for place, column in enumerate(columns)])
+    return frame.with_row_index(ROW, first_row)
+
+
+def batch_rows(width: int) -> int:
+    return max(BATCH_CELLS // max(width, 8), 1)
+
+
+def is_scalar(dtype: pl.DataType) -> bool:
+    """Whether a column holds what a cell of a CSV could."""
+    return not (dtype.is_nested() or dtype in (pl.Binary, pl.Duration, pl.Object))
+
+
+def simplified(batch: pl.DataFrame) -> pl.DataFrame:
+    """A batch with dates, booleans and the like as text, and its floats as Float64."""
+    casts = {
+        column: pl.Float64 if dtype.is_float() else pl.String
+        for column, dtype in batch.schema.items()
+        if is_scalar(dtype) and not (dtype in (pl.String, pl.Float64) or dtype.is_integer())
+    }
+    return batch.cast(casts) if casts else batch  # type: ignore[arg-type]

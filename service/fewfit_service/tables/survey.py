@@ -1,0 +1,150 @@
+"""The first pass over a file: count what kinds of cell each column holds."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+import polars as pl
+
+from fewfit_service.tables.limits import CELL_BYTES
+from fewfit_service.tables.numbers import CURRENCY, plain, read_numbers
+from fewfit_service.tables.source import Source, Upload, is_scalar
+
+# A column with no more distinct values than this may be a set of codes.
+FEW = 20
+
+_MONTH = r"(?:jan|feb|m[aä]r|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])\p{L}{0,6}\.?"
+_DAY = r"[0-3]?[0-9](?:st|nd|rd|th)?"
+_YEAR = r"(?:1[89]|2[01])[0-9]{2}"
+_TIME = r"[0-2]?[0-9]:[0-5][0-9]"
+_DATE = (
+    rf"(?i)^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(?:"
+    rf"[0-9]{{4}}[-/.年] ?[01]?[0-9][-/.月] ?{_DAY}[日.]?|{_YEAR}(?:[-/][01][0-9]|-?W[0-9]{{2}})"
+    rf"|{_DAY}[-/.] ?{_DAY}[-/.] ?(?:{_YEAR}|[0-9]{{2}})|[01]?[0-9]/{_YEAR}|{_YEAR}[0-9]{{4}}T.*"
+    rf"|{_DAY}\.?[-/ ]?{_MONTH}(?:[-/, ]*[0-9]{{2,4}})?|{_MONTH}[-/ ]+{_DAY},? +{_YEAR}"
+    rf"|{_MONTH}[-/ ](?:{_YEAR}|[0-9]{{2}})|{_TIME}:[0-5][0-9](?:\.[0-9]+)?(?: ?[ap]m)?"
+    rf")(?:(?:T|,? +|:){_TIME}.*)?$"
+)
+# 20240131 is a date only in a column whose name says so.
+_COMPACT_DATE = rf"^{_YEAR}(?:0[1-9]|1[0-2])[0-3][0-9]$"
+_DATE_NAME = re.compile(r"date|datum|fecha|(?<![a-z])(day|dt)(?![a-z])", re.IGNORECASE)
+_OPEN_ENDED = r"(?i)^(?:[<>≤≥]=? ?[0-9]+|[0-9]+ ?(?:\+|or (?:more|less|fewer)))$"
+
+
+@dataclass
+class Tally:
+    """Counts of a column's cells. A missing value, however it is written, is in none of them."""
+
+    numbers: int = 0  # with either decimal mark
+    need_point: int = 0  # 1.5 and 1,234.5
+    need_comma: int = 0  # 1,5 and 1.234,5
+    percents: int = 0
+    words: int = 0  # all that is no number
+    open_ended: int = 0  # 4+ and <18
+    dates: int = 0
+    distinct_numbers: int = 0  # the most in any one batch; exact only up to FEW
+    words_new_in_batch: int = 0
+    word_hashes: set[int] = field(default_factory=set)  # stops growing past the limit on levels
+    two_ways: set[str] = field(default_factory=set)  # examples such as 1,234
+    currencies: set[str] = field(default_factory=set)
+    nested: bool = False
+
+    @property
+    def filled(self) -> int:
+        return self.numbers + self.words
+
+
+def survey(
+    batches: Iterable[pl.DataFrame], columns: Iterable[int], source: Source, upload: Upload
+) -> tuple[int, dict[str, Tally]]:
+    """The number of rows, and a tally for each of the given columns, by its key in a batch."""
+    names = {str(place): source.names[place] for place in columns}
+    tallies = {column: Tally(nested=column in source.nested) for column in names}
+    maybe_dates = [column for column, name in names.items() if _DATE_NAME.search(name)]
+    n_rows = 0
+    for batch in batches:
+        n_rows += batch.height
+        upload.check_room(n_rows * (len(names) + 2) * CELL_BYTES)
+        schema = batch.schema
+        for column, tally in tallies.items():
+            tally.nested |= not is_scalar(schema[column])
+        scalar = {column: tally for column, tally in tallies.items() if not tally.nested}
+        if not (scalar and batch.height):
+            continue
+        if unusual := _count_plain(batch, scalar):
+            _count_unusual(batch.select(unusual), tallies, upload.settings.max_levels)
+        for column in scalar.keys() & maybe_dates:
+            compact = batch.get_column(column).cast(pl.String).str.strip_suffix(".0")
+            tallies[column].dates += int(compact.str.contains(_COMPACT_DATE).sum())
+    return n_rows, tallies
+
+
+def _count_plain(batch: pl.DataFrame, tallies: Mapping[str, Tally]) -> list[str]:
+    """Count the columns that hold only plainly written numbers, and return the others."""
+
+    def each(summary: pl.Expr) -> dict[str, int]:
+        row = batch.select(summary)
+        return row.row(0, named=True) if row.width else {}
+
+    schema = batch.schema
+    values = batch.select(plain(pl.col(*tallies)))
+    parsed, present = values.count().row(0, named=True), batch.count().row(0, named=True)
+    finite = values.select(pl.all().is_finite().sum()).row(0, named=True)
+    plainly = [column for column in tallies if parsed[column] == present[column]]
+    distinct = each(pl.col([c for c in plainly if tallies[c].distinct_numbers <= FEW]).n_unique())
+    # The point in 1.234 may group thousands, until a cell such as 1.5 shows that it does not.
+    unproven = pl.col([c for c in plainly if schema[c] == pl.String and not tallies[c].need_point])
+    pointed = each(unproven.str.contains(".", literal=True).sum())
+    proof = each(unproven.str.contains(r"\.(?:[0-9]{1,2}|[0-9]{4,})$|^-?0\.").sum())
+    unusual = []
+    for column, tally in tallies.items():
+        if parsed[column] < present[column] or (pointed.get(column) and not proof[column]):
+            unusual.append(column)
+        else:
+            tally.numbers += finite[column]
+            tally.need_point += proof.get(column, finite[column] if tally.need_point else 0)
+            tally.distinct_numbers = max(tally.distinct_numbers, distinct.get(column, 0))
+    return unusual
+
+
+def _count_unusual(cells: pl.DataFrame, tallies: Mapping[str, Tally], max_levels: int) -> None:
+    text, n, point, comma = pl.col("text"), pl.col("len"), pl.col("."), pl.col(",")
+    number, word = pl.col("number"), ~pl.col("number")
+    distinct = cells.lazy().unpivot(value_name="cell").group_by("variable", "cell").len()
+    summary = (
+        read_numbers(distinct)
+        .filter(~pl.col("blank"))
+        .with_columns(number=point.is_not_null() | comma.is_not_null())
+        .with_columns(
+            date=pl.when(word).then(text).str.contains(_DATE),
+            open_ended=pl.when(word).then(text).str.contains(_OPEN_ENDED),
+            currency=pl.when(number).then(text).str.extract(CURRENCY, 0),
+            hash=pl.when(word).then(text.str.to_lowercase().hash()),
+        )
+        .group_by("variable")
+        .agg(
+            numbers=(n * number).sum(),
+            need_point=(n * (number & comma.is_null())).sum(),
+            need_comma=(n * (number & point.is_null())).sum(),
+            percents=(n * (number & pl.col("percent"))).sum(),
+            words=(n * word).sum(),
+            open_ended=(n * pl.col("open_ended")).sum(),
+            dates=(n * pl.col("date")).sum(),
+            words_new_in_batch=word.sum(),
+            distinct_numbers=number.sum(),
+            word_hashes=pl.col("hash").drop_nulls().unique().head(max_levels + 1),
+            two_ways=text.filter(point != comma).min(),
+            currencies=pl.col("currency").drop_nulls().unique(),
+        )
+    )
+    for found in summary.collect(engine="in-memory").iter_rows(named=True):
+        tally = tallies[found.pop("variable")]
+        tally.distinct_numbers = max(tally.distinct_numbers, found.pop("distinct_numbers"))
+        tally.currencies.update(found.pop("currencies"))
+        hashes, example = found.pop("word_hashes"), found.pop("two_ways")
+        if len(tally.word_hashes) <= max_levels:
+            tally.word_hashes.update(hashes)
+        if example:
+            tally.two_ways.add(example)
+        for name, more in found.items():
+            setattr(tally, name, getattr(tally, name) + more)

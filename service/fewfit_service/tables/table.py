@@ -1,0 +1,112 @@
+"""A file to a training table: survey its columns, decide how to read each, then read them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import polars as pl
+
+from fewfit import Notice
+from fewfit_service.errors import ServiceError
+from fewfit_service.feature import Feature
+from fewfit_service.settings import Settings
+from fewfit_service.tables.convert import Converter
+from fewfit_service.tables.formats import open_source
+from fewfit_service.tables.furniture import without_furniture
+from fewfit_service.tables.kinds import choose_marks, judge
+from fewfit_service.tables.limits import too_many_columns
+from fewfit_service.tables.options import ReadOptions
+from fewfit_service.tables.roles import DEFAULT_TARGET, DEFAULT_TASK, Roles, assign_roles
+from fewfit_service.tables.source import Source, Upload, no_rows, simplified
+from fewfit_service.tables.spelling import show, show_all
+from fewfit_service.tables.survey import Tally, survey
+
+
+@dataclass(frozen=True)
+class Table:
+    """A file's usable rows, in its order.
+
+    `frame` has the task (String), the features (finite Float64, or String holding one of the
+    feature's levels) and the target (finite Float64), under the names that the file gave them.
+    """
+
+    frame: pl.DataFrame
+    task: str
+    target: str
+    features: list[Feature]
+    warnings: list[Notice]
+
+
+def read_table(path: Path, options: ReadOptions, settings: Settings, scratch: Path) -> Table:
+    """Read a file of any format. This blocks; `scratch` is a folder for temporary files."""
+    expected = [options.task] if options.task else [*DEFAULT_TASK]
+    expected += [options.target] if options.target else DEFAULT_TARGET
+    upload = Upload(path, options, expected, settings, scratch, path.stat().st_size)
+    source = open_source(upload)
+    names, warnings = source.names, list(source.warnings)
+    roles = assign_roles(names, options)
+    task, target = str(roles.task), str(roles.target)
+
+    def batches(notices: list[Notice]) -> Iterator[pl.DataFrame]:
+        return without_furniture(map(simplified, source.batches()), names, roles, notices)
+
+    n_rows, tallies = survey(batches(warnings), [*roles.candidates, roles.target], source, upload)
+    if not n_rows:
+        raise no_rows(names)
+    _check_target(names[roles.target], tallies[target])
+    kinds = _choose_features(source, roles, tallies, settings, warnings)
+    numeric = [column for column, kind in kinds.items() if kind == "numeric"] + [target]
+    marks, notices = choose_marks(numeric, tallies, source, options.decimal)
+
+    converter = Converter(upload, names, task, [*kinds, target], marks, options.missing)
+    frame = pl.concat([converter.convert(batch) for batch in batches([])], rechunk=False)
+    warnings += notices + converter.dropped(frame.height)
+    features = [converter.feature(column) for column in kinds]
+    width = sum(len(feature.levels) if feature.levels else 1 for feature in features)
+    if width > settings.max_columns:
+        raise too_many_columns(f"With one for each level, there are {width:,} columns", settings)
+    frame.columns = [names[int(column)] for column in frame.columns]
+    return Table(frame, names[roles.task], names[roles.target], features, warnings)
+
+
+def _check_target(name: str, tally: Tally) -> None:
+    if not (tally.numbers or tally.words):
+        reason = "does not hold one number a row" if tally.nested else "is empty throughout"
+        detail = f"The target {show(name)} {reason}. Set `target` to a column of numbers."
+        raise ServiceError(422, "empty_column", detail)
+
+
+def _choose_features(
+    source: Source,
+    roles: Roles,
+    tallies: dict[str, Tally],
+    settings: Settings,
+    warnings: list[Notice],
+) -> dict[str, str]:
+    """The kind of each column that becomes a feature. Why the others do not goes to `warnings`."""
+    kinds: dict[str, str] = {}
+    reasons = []
+    for place in roles.candidates:
+        verdict = judge(
+            source.names[place],
+            tallies[str(place)],
+            asked_for=place in roles.asked_for,
+            categorical=place in roles.categorical,
+            most=settings.max_levels,
+        )
+        if verdict.kind != "left_out":
+            kinds[str(place)] = verdict.kind
+        if verdict.notice:
+            reasons.append(verdict.notice)
+    if not kinds:
+        detail = f"No column is left to be a feature. The columns are: {show_all(source.names)}."
+        raise ServiceError(
+            422, "no_features", " ".join([detail, *(r.message for r in reasons[:9])])
+        )
+    if len(kinds) > settings.max_columns:
+        raise too_many_columns(f"The table has {len(kinds):,} feature columns", settings)
+    warnings += reasons
+    if roles.unwanted:
+        unwanted = show_all([source.names[place] for place in roles.unwanted])
+        warnings.append(Notice("ignored_columns", f"Left out, as the options ask: {unwanted}."))
+    return kinds
