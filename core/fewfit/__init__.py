@@ -1,5 +1,6 @@
 """Few-shot regression: learn what related tasks share, then fit a new one from a few rows."""
 
+from fewfit.adapt import AdaptedTask, Solver
 from fewfit.errors import FewfitError, FitError, InputError, Notice
 from fewfit.fitting import check_fit, estimate_memory, fit
 from fewfit.kernels import warm_up
@@ -13,6 +14,7 @@ from fewfit.tasks import Tasks
 
 __all__ = [
     "METHODS",
+    "AdaptedTask",
     "FewfitError",
     "FitError",
     "InputError",
@@ -21,6 +23,7 @@ __all__ = [
     "Notice",
     "Progress",
     "Simulation",
+    "Solver",
     "StopReason",
     "Subspace",
     "Tasks",

@@ -151,7 +151,7 @@ def _record(options: Options, scaling: Scaling, tasks: Tasks, solution: Solution
         theta = kernels.least_squares.solve(kernels.passes.project(tasks, basis)) @ basis
     if prior is None:
         zero = np.zeros(tasks.n_features)
-        prior = Prior(zero, basis.T, zero, 1.0)
+        prior = Prior(zero, basis.T, zero, 1.0, zero)
     if not all(np.isfinite(np.sum(part)) for part in (basis, theta, *vars(prior).values())):
         raise _broke_down(options.method)
     return Model(

@@ -7,9 +7,10 @@ from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from pydantic import BaseModel, Field
 
+from fewfit.adapt import AdaptedTask, Solver, adapt
 from fewfit.arrays import Floats
 from fewfit.errors import InputError, Notice
 from fewfit.linalg import orthonormal_rows
@@ -21,15 +22,28 @@ FORMAT = 1
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """θ ~ N(mean, FFᵀ + diag ψ) and y ~ N(xᵀθ, noise_variance), in standardised coordinates.
+    """θ ~ N(mean, FFᵀ + diag ψ) and y ~ N(xᵀθ, σ² + Σ κ_j x_j²), in standardised coordinates.
 
-    mean is (p,), the factor F (p, k) for any k, and the diagonal ψ (p,).
+    mean is (p,), the factor F (p, k) for any k, the diagonal ψ (p,) and the noise's growth κ (p,).
+    Intervals let each task scale these variances: the prior counts as `scale_dof` rows.
     """
 
     mean: Floats
     factor: Floats
     diagonal: Floats
     noise_variance: float
+    noise_growth: Floats
+    scale_dof: float = 20.0
+
+    def spread(self, x: Floats) -> Floats:
+        """(...,) the variance of xᵀθ, for rows x (..., p)."""
+        z = x @ self.factor
+        variance: Floats = np.vecdot(z, z) + (x * x) @ self.diagonal
+        return variance
+
+    def noise(self, x: Floats) -> Floats:
+        """(...,) the variance of y about xᵀθ, for rows x (..., p)."""
+        return self.noise_variance + (x * x) @ self.noise_growth
 
 
 @dataclass(frozen=True)
@@ -60,6 +74,8 @@ class Subspace(BaseModel):
     prior_factor: list[list[float]] = Field(description="F, a row per column.")
     prior_diagonal: list[float] = Field(description="ψ.")
     noise_variance: float = Field(description="σ² of the standardised target.")
+    noise_growth: list[float] = Field(description="κ: a row's noise variance is σ² + Σ κ_j x_j².")
+    scale_dof: float = Field(description="ν: after n rows, intervals are Student-t with ν + n.")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -121,6 +137,13 @@ class Model:
         held = [*vars(self).values(), *vars(self.prior).values(), *vars(self.scaling).values()]
         return sum(value.nbytes for value in held if isinstance(value, np.ndarray))
 
+    def adapt(self, x: ArrayLike, y: ArrayLike, solver: Solver = "posterior") -> AdaptedTask:
+        """Fit a task to its rows x (n, d), y (n,). With no rows, it is the population.
+
+        "posterior" uses the whole prior. "least_squares" is the paper's, in the subspace alone.
+        """
+        return adapt(self, x, y, solver)
+
     def subspace(self) -> Subspace:
         """The model as plain lists: enough to adapt a task without this library."""
         scaling, prior = self.scaling, self.prior
@@ -136,6 +159,8 @@ class Model:
             prior_factor=prior.factor.tolist(),
             prior_diagonal=prior.diagonal.tolist(),
             noise_variance=prior.noise_variance,
+            noise_growth=prior.noise_growth.tolist(),
+            scale_dof=prior.scale_dof,
         )
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
@@ -158,6 +183,8 @@ class Model:
             "prior_factor": self.prior.factor,
             "prior_diagonal": self.prior.diagonal,
             "noise_variance": self.prior.noise_variance,
+            "noise_growth": self.prior.noise_growth,
+            "scale_dof": self.prior.scale_dof,
             "losses": self.convergence.losses,
         }
         return {key: np.asarray(value) for key, value in values.items()}
@@ -186,6 +213,8 @@ class Model:
                 arrays["prior_factor"],
                 arrays["prior_diagonal"],
                 float(arrays["noise_variance"]),
+                arrays["noise_growth"],
+                float(arrays["scale_dof"]),
             ),
             convergence=Convergence(
                 StopReason(about["stop_reason"]), tuple(arrays["losses"].tolist())
