@@ -10,7 +10,7 @@ from fewfit_service.feature import Feature
 from fewfit_service.tables.encoder import Encoder, check_log
 from fewfit_service.tables.export import write_scores
 from fewfit_service.tables.options import Dialect, ReadOptions, UnknownLevel
-from fewfit_service.tables.queries import Queries, read_queries
+from fewfit_service.tables.queries import Queries, read_queries, read_rows
 from fewfit_service.tables.rows import rows_to_frame
 from fewfit_service.tables.spelling import task_id
 from fewfit_service.tables.table import Table, read_table
@@ -25,6 +25,7 @@ __all__ = [
     "UnknownLevel",
     "check_log",
     "read_queries",
+    "read_rows",
     "read_table",
     "rows_to_frame",
     "task_id",

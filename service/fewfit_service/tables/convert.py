@@ -10,10 +10,10 @@ from fewfit import Notice
 from fewfit_service.errors import MAX_FAULTS, Fault, ServiceError
 from fewfit_service.feature import Feature
 from fewfit_service.tables.levels import Levels
-from fewfit_service.tables.limits import too_many_levels
+from fewfit_service.tables.limits import memory_of, too_many_levels
 from fewfit_service.tables.numbers import to_numbers
 from fewfit_service.tables.options import Mark
-from fewfit_service.tables.source import ROW, Upload, is_scalar
+from fewfit_service.tables.source import ROW, Upload
 from fewfit_service.tables.spelling import (
     ID_RULE,
     MAX_LEVEL,
@@ -25,9 +25,6 @@ from fewfit_service.tables.spelling import (
     spelled,
     task_ids,
 )
-
-# What polars spends on a string besides its characters.
-_VIEW_BYTES = 16
 
 
 @dataclass
@@ -53,7 +50,7 @@ class Converter:
         """The task, features and target of the rows that have them all."""
         numbers = to_numbers(batch, self.marks)
         self._refuse(batch, numbers.select(pl.all().is_nan()), "invalid_value", self._not_a_number)
-        ids = read_ids(batch, self.task, self._name(self.task)).to_frame()
+        ids = batch.select(task_ids(self.task, batch.schema[self.task]))
         unfit = ids.select(is_unfit_id(pl.all()))
         self._refuse(batch, unfit, "invalid_task", lambda _, cell: f"{show(cell)}: {ID_RULE}")
         typed = ids.hstack(numbers)
@@ -65,7 +62,7 @@ class Converter:
             )
         typed = self._drop_incomplete(batch, typed)
         typed = typed.with_columns(self._labels(typed.get_column(column)) for column in labelled)
-        self._size += int(typed.estimated_size()) + _VIEW_BYTES * typed.height * (1 + len(labelled))
+        self._size += memory_of(typed)
         self.upload.check_room(self._size)
         return typed.select(self.task, *self.columns)
 
@@ -158,12 +155,3 @@ class Converter:
         if faults:
             detail = f"Row {faults[0].row}, column {show(faults[0].column)}: {faults[0].message}."
             raise ServiceError(422, code, detail, faults)
-
-
-def read_ids(batch: pl.DataFrame, column: str, name: str) -> pl.Series:
-    """The task ids of a batch, null where there is none."""
-    dtype = batch.schema[column]
-    if not is_scalar(dtype):
-        detail = f"The column {show(name)} cannot name tasks: {ID_RULE}."
-        raise ServiceError(422, "invalid_task", detail)
-    return batch.select(task_ids(column, dtype)).to_series()

@@ -1,6 +1,8 @@
 """Scores, written beside the rows that they are for."""
 
+import json
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -60,14 +62,16 @@ def _write_csv(pieces: Iterator[pl.DataFrame], names: list[str], out: Path) -> N
 
 def _defused(frame: pl.DataFrame) -> pl.DataFrame:
     """The frame with an apostrophe before any text that a spreadsheet would take for a formula."""
-    frame = frame.with_columns(
-        pl.Series(column.name, [None if v is None else str(v) for v in column.to_list()], pl.String)
-        for column in frame
-        if not is_scalar(column.dtype)
-    )
+    frame = frame.with_columns(_as_text(column) for column in frame if not is_scalar(column.dtype))
     text = pl.col(pl.String)
     risky = text.str.contains(_FORMULA) & ~text.str.contains(_SIGNED_NUMBER)
     return frame.with_columns(pl.when(risky).then("'" + text).otherwise(text).name.keep())
+
+
+def _as_text(column: pl.Series) -> pl.Series:
+    write = partial(json.dumps, default=str) if column.dtype.is_nested() else str
+    texts = [None if value is None else write(value) for value in column.to_list()]
+    return pl.Series(column.name, texts, pl.String)
 
 
 def _write_parquet(

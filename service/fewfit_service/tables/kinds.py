@@ -75,7 +75,7 @@ def _is_codes(tally: Tally) -> bool:
     distinct = tally.distinct_numbers + len(tally.word_hashes)
     if not tally.words or distinct > FEW:
         return False
-    whole = not (tally.need_point or tally.need_comma or tally.two_ways)
+    whole = not (tally.needs.total() or tally.two_ways)
     if whole and tally.open_ended == tally.words:
         return True
     repeats = 2 * distinct <= tally.filled and (whole or tally.words > len(tally.word_hashes))
@@ -101,9 +101,9 @@ def choose_marks(
 
 
 def _own_mark(tally: Tally) -> Mark | None:
-    if not (tally.need_point or tally.need_comma):
+    if not tally.needs.total():
         return None
-    return "," if tally.need_comma > tally.need_point else "."
+    return "," if tally.needs[","] > tally.needs["."] else "."
 
 
 def _settle(

@@ -29,7 +29,9 @@ class Levels:
             return index
         # JSON and spreadsheets turn the codes 01 and 2.50 into 1 and 2.5.
         number = plain_number(text)
-        equal = [] if number is None else self._numbers.get(number, [])
+        if number is None or spell(number) != text:
+            return None
+        equal = self._numbers.get(number, [])
         return equal[0] if len(equal) == 1 else None
 
     def adopt(self, value: str | float | None) -> str:

@@ -1,11 +1,18 @@
 """The refusals of files that are too large, each naming the setting that would allow them."""
 
+import polars as pl
+
 from fewfit_service.errors import ServiceError
 from fewfit_service.settings import Settings
 from fewfit_service.tables.spelling import show
 
 # A value costs this much in memory, however few bytes it took in the file.
 CELL_BYTES = 8
+
+
+def memory_of(frame: pl.DataFrame) -> int:
+    """polars' estimate, and the 16 bytes for each string that it leaves out."""
+    return int(frame.estimated_size()) + 16 * frame.height * frame.dtypes.count(pl.String())
 
 
 def too_large(cause: str, settings: Settings) -> ServiceError:

@@ -18,7 +18,7 @@ _MISSING = (
 CURRENCY = r"(?:(?:US|[ACR])?\p{Sc}|USD|EUR|GBP|CHF|JPY)"
 _EXPONENT = r"(?:[eE][+-]?[0-9]+)?"
 # Digits come ungrouped, in threes, or (with a decimal point) in India's twos.
-_FORMS = {
+_FORMS: dict[Mark, str] = {
     ".": r"^[+-]?(?:(?:[0-9]+|[1-9][0-9]{0,2}(?:(?:,[0-9]{3})+|(?:[ '][0-9]{3})+)"
     rf"|[1-9][0-9]?(?:,[0-9]{{2}})+,[0-9]{{3}})(?:\.[0-9]*)?|\.[0-9]+){_EXPONENT}$",
     ",": r"^[+-]?(?:(?:[0-9]+|[1-9][0-9]{0,2}(?:(?:\.[0-9]{3})+|(?:[ '][0-9]{3})+))"
@@ -40,8 +40,11 @@ def plain_number(text: str) -> float | None:
     return number if math.isfinite(number) else None
 
 
-def plain(cells: pl.Expr) -> pl.Expr:
-    """Float64, and null wherever a cell is not written as a program would. The quick way."""
+def plain(cells: pl.Expr, mark: Mark = ".") -> pl.Expr:
+    """Float64, and null wherever text is not written as a program would. The quick way."""
+    if mark == ",":
+        pointless = ~cells.str.contains(".", literal=True)
+        cells = pl.when(pointless).then(cells.str.replace(",", ".", literal=True))
     return cells.cast(pl.Float64, strict=False)
 
 
@@ -75,7 +78,7 @@ def read_numbers(cells: pl.LazyFrame) -> pl.LazyFrame:
     )
 
 
-def _value(bare: pl.Expr, mark: str) -> pl.Expr:
+def _value(bare: pl.Expr, mark: Mark) -> pl.Expr:
     digits = bare.str.replace_all("[, ']" if mark == "." else "[. ']", "")
     digits = digits.str.replace(",", ".", literal=True)
     # Moving the exponent gives exactly the float of 0.123; dividing 12.3 by 100 does not.
@@ -104,11 +107,17 @@ def to_numbers(batch: pl.DataFrame, marks: dict[str, Mark]) -> pl.DataFrame:
     return values
 
 
-def _read_unusual(cells: pl.DataFrame, mark: str) -> list[pl.Series]:
+def _read_unusual(cells: pl.DataFrame, mark: Mark) -> list[pl.Series]:
     """All the columns are read as one, since each call to polars has to win the GIL back."""
-    value = pl.col(mark)
-    stacked = read_numbers(cells.lazy().unpivot(value_name="cell")).select(
-        pl.when(value.is_not_null()).then(finite(value)).when(~pl.col("blank")).then(math.nan)
+    cell, quick = pl.col("cell"), pl.col("quick")
+    stacked = (
+        cells.lazy()
+        .unpivot(value_name="cell")
+        .with_columns(quick=plain(cell.str.strip_chars(" "), mark))
+        .with_columns(cell=pl.when(quick.is_null()).then(cell))
     )
-    values, n = stacked.collect(engine="in-memory").to_series(), cells.height
+    value = pl.coalesce(quick, mark)
+    read = pl.when(value.is_not_null()).then(finite(value)).when(~pl.col("blank")).then(math.nan)
+    values = read_numbers(stacked).select(read).collect(engine="in-memory").to_series()
+    n = cells.height
     return [values.slice(i * n, n).alias(column) for i, column in enumerate(cells.columns)]

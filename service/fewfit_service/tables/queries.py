@@ -11,16 +11,24 @@ from numpy.typing import NDArray
 from fewfit_service.errors import Fault, ServiceError
 from fewfit_service.feature import Feature
 from fewfit_service.settings import Settings
-from fewfit_service.tables.convert import read_ids
 from fewfit_service.tables.encoder import Encoder, Floats
 from fewfit_service.tables.formats import open_source
 from fewfit_service.tables.kinds import choose_marks
 from fewfit_service.tables.levels import Levels
+from fewfit_service.tables.limits import memory_of
 from fewfit_service.tables.numbers import to_numbers
 from fewfit_service.tables.options import Dialect, Mark, UnknownLevel
 from fewfit_service.tables.roles import DEFAULT_TASK, find_column, places_by_name
-from fewfit_service.tables.source import Source, Upload, no_rows, simplified
-from fewfit_service.tables.spelling import ID_RULE, fold, is_unfit_id, show, show_all, spelled
+from fewfit_service.tables.source import ROW, Source, Upload, check_scalar, no_rows, simplified
+from fewfit_service.tables.spelling import (
+    ID_RULE,
+    fold,
+    is_unfit_id,
+    show,
+    show_all,
+    spelled,
+    task_ids,
+)
 from fewfit_service.tables.survey import survey
 
 
@@ -55,47 +63,75 @@ def read_queries(
     unknown_level: UnknownLevel,
     settings: Settings,
     scratch: Path,
+    *,
+    trained_task: str | None = None,
 ) -> Queries:
-    """Read a file of any format. It and `scratch` must last until the scores are written."""
-    expected = [task or DEFAULT_TASK[0], *(feature.name for feature in encoder.features)]
+    """Read a file of any format. It and `scratch` must last until the scores are written.
+
+    The task column is `task`; or else `trained_task` or "task", if the file has either.
+    """
+    task_names = [task] if task else [*filter(None, [trained_task]), *DEFAULT_TASK]
+    expected = task_names + [feature.name for feature in encoder.features]
     upload = Upload(path, dialect, expected, settings, scratch, path.stat().st_size)
     source = open_source(upload)
-    features = _find_features(source.names, encoder)
-    task_column = None
-    if task or DEFAULT_TASK[0] in places_by_name(source.names):
-        task_column = str(find_column("task", task, DEFAULT_TASK, source.names))
+    features = _find_features(source, encoder.features)
+    task_place = None
+    if task or not places_by_name(source.names).keys().isdisjoint(map(fold, task_names)):
+        task_place = find_column("task", task, task_names, source.names)
+        check_scalar(source, task_place)
     marks = _find_marks(source, features, upload)
+    checks = _Checks(features, marks, encoder.log, levels=unknown_level == "error")
 
-    frames, ids, problems = [], [], []
+    parts, size = [], 0
     for batch in map(simplified, source.batches()):
-        typed, faults = _read_features(batch, features, marks, encoder.log, unknown_level)
-        if task_column is not None:
-            ids.append(read_ids(batch, task_column, source.names[int(task_column)]))
-            typed = typed.with_columns(task=ids[-1])
-            faults.append(pl.when(pl.col("task").is_null()).then(pl.lit("the task is missing")))
-            faults.append(pl.when(is_unfit_id(pl.col("task"))).then(pl.lit(ID_RULE)))
-        cells = batch.select(pl.col(*features).name.prefix("cell "))
-        first_fault = pl.coalesce(*faults, pl.lit(None, pl.String)).alias("error")
-        problems.append(typed.hstack(cells).with_columns(first_fault).get_column("error"))
-        frames.append(typed.select(*features))
-    frame = pl.concat(frames, rechunk=False)
-    frame.columns = [feature.name for feature in features.values()]
-    tasks = pl.concat(ids).alias("task") if ids else None
-    return Queries(tasks, pl.concat(problems), frame, encoder, source, marks, scratch)
+        part = checks.read(batch)
+        parts.append(part if task_place is None else _with_tasks(part, batch, str(task_place)))
+        size += memory_of(parts[-1])
+        upload.check_room(size)
+    rows = pl.concat(parts, rechunk=False)
+    frame = pl.DataFrame([rows[column].alias(f.name) for column, f in features.items()])
+    tasks = None if task_place is None else rows["task"]
+    return Queries(tasks, rows["error"], frame, encoder, source, marks, scratch)
 
 
-def _find_features(names: Sequence[str], encoder: Encoder) -> dict[str, Feature]:
-    """The model's features, by their keys in a batch."""
-    places = places_by_name(names)
-    absent = [feature.name for feature in encoder.features if fold(feature.name) not in places]
+def read_rows(
+    path: Path,
+    dialect: Dialect,
+    features: Sequence[Feature],
+    target: str | None,
+    settings: Settings,
+    scratch: Path,
+) -> tuple[list[dict[str, float | str]], list[float] | None]:
+    """A small file as the `x` and `y` of a JSON request. Any bad row is refused."""
+    wanted = [*features, *([Feature(name=target, type="numeric")] if target else [])]
+    upload = Upload(path, dialect, [f.name for f in wanted], settings, scratch, path.stat().st_size)
+    source = open_source(upload)
+    columns = _find_features(source, wanted)
+    checks = _Checks(columns, _find_marks(source, columns, upload), log=(), levels=False)
+    rows = []
+    for batch in map(simplified, source.batches()):
+        for number, row in zip(batch[ROW], checks.read(batch).iter_rows(named=True), strict=True):
+            if problem := row["error"]:
+                fault = Fault(row=number, message=problem)
+                raise ServiceError(422, "invalid_value", f"Row {number}, {problem}.", [fault])
+            rows.append({feature.name: row[column] for column, feature in columns.items()})
+    return rows, [row.pop(target) for row in rows] if target else None
+
+
+def _find_features(source: Source, features: Sequence[Feature]) -> dict[str, Feature]:
+    """The features, by their keys in a batch."""
+    places = places_by_name(source.names)
+    absent = [feature.name for feature in features if fold(feature.name) not in places]
     if absent:
         detail = (
             f"The file lacks {show_all(absent)}, which the model needs. "
-            f"Its columns are: {show_all(names)}."
+            f"Its columns are: {show_all(source.names)}."
         )
         faults = [Fault(column=name, message="is missing") for name in absent]
         raise ServiceError(422, "missing_feature", detail, faults)
-    return {str(places[fold(feature.name)]): feature for feature in encoder.features}
+    for feature in features:
+        check_scalar(source, places[fold(feature.name)])
+    return {str(places[fold(feature.name)]): feature for feature in features}
 
 
 def _find_marks(source: Source, features: Mapping[str, Feature], upload: Upload) -> dict[str, Mark]:
@@ -104,42 +140,70 @@ def _find_marks(source: Source, features: Mapping[str, Feature], upload: Upload)
     n_rows, tallies = survey(batches, range(len(source.names)), source, upload)
     if not n_rows:
         raise no_rows(source.names)
-    for column, feature in features.items():
-        if tallies[column].nested:
-            detail = f"The column {show(feature.name)} holds lists, objects or raw bytes."
-            raise ServiceError(422, "nested_column", detail)
     numeric = [column for column, feature in features.items() if feature.type == "numeric"]
     return choose_marks(numeric, tallies, source, upload.dialect.decimal)[0]
 
 
-def _read_features(
-    batch: pl.DataFrame,
-    features: Mapping[str, Feature],
-    marks: dict[str, Mark],
-    log: Sequence[str],
-    unknown_level: UnknownLevel,
-) -> tuple[pl.DataFrame, list[pl.Expr]]:
-    """A batch's typed features, and expressions that say what is wrong with a row, or give null."""
-    schema = batch.schema
-    labelled = [column for column in features if column not in marks]
-    columns = to_numbers(batch, marks).get_columns() if marks else []
-    columns += batch.select(spelled(c, schema[c]).fill_null("") for c in labelled).get_columns()
-    typed = pl.DataFrame(columns)
-    faults = []
-    for column, feature in features.items():
-        value, name = pl.col(column), pl.lit(f"column {show(feature.name)}: ")
-        cell = "'" + pl.col(f"cell {column}").cast(pl.String).fill_null("").str.head(80) + "'"
-        if column in marks:
-            fault = (
-                pl.when(value.is_null())
-                .then(name + "the value is missing or infinite")
-                .when(value.is_nan())
-                .then(name + cell + " is not a number")
-                .when((value <= 0) & (feature.name in log))
-                .then(name + "the model takes its log, so it must be above 0")
-            )
-            faults.append(fault)
-        elif unknown_level == "error":
-            new = pl.lit(Levels(feature.levels or ()).codes(typed.get_column(column)) < 0)
-            faults.append(pl.when(new).then(name + "the level " + cell + " was not in training"))
-    return typed, faults
+def _with_tasks(part: pl.DataFrame, batch: pl.DataFrame, column: str) -> pl.DataFrame:
+    task, error = pl.col("task"), pl.col("error")
+    ids = batch.select(task=task_ids(column, batch.schema[column]))
+    problem = (
+        pl.when(task.is_null())
+        .then(pl.lit("the task is missing"))
+        .when(is_unfit_id(task))
+        .then(pl.lit(ID_RULE))
+    )
+    return part.hstack(ids).with_columns(
+        error=pl.coalesce(problem, error), task=pl.when(problem.is_null()).then(task)
+    )
+
+
+@dataclass(frozen=True)
+class _Checks:
+    """What a row must satisfy to be scored. `levels`: that it has none but the known ones."""
+
+    features: Mapping[str, Feature]
+    marks: dict[str, Mark]
+    log: Sequence[str]
+    levels: bool
+
+    def read(self, batch: pl.DataFrame) -> pl.DataFrame:
+        """A batch's typed features, and in `error` the first thing wrong with each row."""
+        schema = batch.schema
+        labelled = [column for column in self.features if column not in self.marks]
+        labels = batch.select(spelled(c, schema[c]).fill_null("") for c in labelled)
+        numbers = to_numbers(batch, self.marks) if self.marks else pl.DataFrame()
+        clean = numbers.select(pl.all().is_finite().all(ignore_nulls=False))
+        faults = [
+            self._number_fault(values, batch[values.name])
+            for values in numbers
+            if not clean.item(0, values.name) or self.features[values.name].name in self.log
+        ]
+        if self.levels:
+            faults += map(self._level_fault, labels)
+        typed = pl.DataFrame([*numbers, *labels])
+        return typed.with_columns(error=pl.coalesce(*faults, pl.lit(None, pl.String)))
+
+    def _number_fault(self, values: pl.Series, cells: pl.Series) -> pl.Expr:
+        name, value = self.features[values.name].name, pl.col(values.name)
+        place = f"column {show(name)}: "
+        return (
+            pl.when(value.is_null())
+            .then(pl.lit(place + "the value is missing or infinite"))
+            .when(value.is_nan())
+            .then(pl.lit(place) + _quoted(cells) + " is not a number")
+            .when((value <= 0) & (name in self.log))
+            .then(pl.lit(place + "the model takes its log, so it must be above 0"))
+        )
+
+    def _level_fault(self, cells: pl.Series) -> pl.Expr:
+        feature = self.features[cells.name]
+        new = pl.lit(Levels(feature.levels or ()).codes(cells) < 0)
+        place = f"column {show(feature.name)}: "
+        return pl.when(new).then(
+            pl.lit(place + "the level ") + _quoted(cells) + " was not in training"
+        )
+
+
+def _quoted(cells: pl.Series) -> pl.Expr:
+    return pl.lit("'") + pl.lit(cells).cast(pl.String).str.head(80) + pl.lit("'")

@@ -72,15 +72,11 @@ def as_number(value: object, index: int, column: str) -> float:
 
 
 def as_label(value: object, index: int, column: str) -> str | float | None:
-    if isinstance(value, str):
-        if len(value) <= MAX_LEVEL:
-            return value
+    if isinstance(value, str) and len(value) > MAX_LEVEL:
         message = f"a level has at most {MAX_LEVEL:,} characters"
-    elif (
-        value is None
-        or isinstance(value, int)
-        or (isinstance(value, float) and math.isfinite(value))
-    ):
+    elif isinstance(value, float) and not math.isfinite(value):
+        message = f"{value} is not a level; send null for an empty cell"
+    elif value is None or isinstance(value, str | int | float):
         return value
     else:
         message = f"{show(value)} is not a level; send text, a number, a boolean or null"

@@ -12,7 +12,15 @@ from fewfit_service.errors import Fault, ServiceError
 from fewfit_service.settings import Settings
 from fewfit_service.tables.limits import CELL_BYTES, too_large
 from fewfit_service.tables.options import Dialect
-from fewfit_service.tables.spelling import MAX_NAME, fold, make_unique, show, show_all, tidy
+from fewfit_service.tables.spelling import (
+    MAX_NAME,
+    fold,
+    make_unique,
+    show,
+    show_all,
+    tidy,
+    trimmed,
+)
 
 ROW = "row"
 BATCH_CELLS = 1 << 19
@@ -52,7 +60,7 @@ class Source:
     point_is_decimal: bool = True
     """Whether 1.234 is a little over one, if nothing else in the file settles it."""
     nested: frozenset[str] = frozenset()
-    """Columns whose text stands for JSON arrays or objects."""
+    """Columns of lists, objects or raw bytes, which no cell of a CSV could hold."""
 
 
 def column_names(header: Sequence[str]) -> list[str]:
@@ -84,6 +92,12 @@ def is_unnamed(name: str) -> bool:
     return bool(_UNNAMED.fullmatch(name))
 
 
+def check_scalar(source: Source, place: int) -> None:
+    if str(place) in source.nested:
+        detail = f"The column {show(source.names[place])} holds lists, objects or raw bytes."
+        raise ServiceError(422, "nested_column", detail)
+
+
 def unreadable(detail: str, row: int | None = None) -> ServiceError:
     faults = [] if row is None else [Fault(row=row, message=detail)]
     return ServiceError(422, "unreadable_file", detail, faults)
@@ -97,6 +111,15 @@ def no_rows(names: Sequence[str] = ()) -> ServiceError:
 def as_batch(columns: Iterable[pl.Series], first_row: int) -> pl.DataFrame:
     frame = pl.DataFrame([column.alias(str(place)) for place, column in enumerate(columns)])
     return frame.with_row_index(ROW, first_row)
+
+
+def without_blank_rows(batch: pl.DataFrame) -> pl.DataFrame:
+    def is_blank(cells: pl.Expr) -> pl.Expr:
+        return trimmed(cells.cast(pl.String)).fill_null("") == ""
+
+    if not batch.select(is_blank(pl.col("0")).any()).item():
+        return batch
+    return batch.filter(~pl.all_horizontal(is_blank(pl.exclude(ROW))))
 
 
 def batch_rows(width: int) -> int:

@@ -1,14 +1,17 @@
 """The first pass over a file: count what kinds of cell each column holds."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import polars as pl
 
 from fewfit_service.tables.limits import CELL_BYTES
 from fewfit_service.tables.numbers import CURRENCY, plain, read_numbers
-from fewfit_service.tables.source import Source, Upload, is_scalar
+from fewfit_service.tables.options import Mark
+from fewfit_service.tables.source import Source, Upload
 
 # A column with no more distinct values than this may be a set of codes.
 FEW = 20
@@ -36,8 +39,7 @@ class Tally:
     """Counts of a column's cells. A missing value, however it is written, is in none of them."""
 
     numbers: int = 0  # with either decimal mark
-    need_point: int = 0  # 1.5 and 1,234.5
-    need_comma: int = 0  # 1,5 and 1.234,5
+    needs: Counter[Mark] = field(default_factory=Counter)  # 1.5 and 1,234.5 need the point
     percents: int = 0
     words: int = 0  # all that is no number
     open_ended: int = 0  # 4+ and <18
@@ -60,57 +62,76 @@ def survey(
     """The number of rows, and a tally for each of the given columns, by its key in a batch."""
     names = {str(place): source.names[place] for place in columns}
     tallies = {column: Tally(nested=column in source.nested) for column in names}
-    maybe_dates = [column for column, name in names.items() if _DATE_NAME.search(name)]
+    scalar = [column for column in names if column not in source.nested]
+    maybe_dates = [column for column in scalar if _DATE_NAME.search(names[column])]
     n_rows = 0
     for batch in batches:
         n_rows += batch.height
         upload.check_room(n_rows * (len(names) + 2) * CELL_BYTES)
-        schema = batch.schema
-        for column, tally in tallies.items():
-            tally.nested |= not is_scalar(schema[column])
-        scalar = {column: tally for column, tally in tallies.items() if not tally.nested}
         if not (scalar and batch.height):
             continue
-        if unusual := _count_plain(batch, scalar):
-            _count_unusual(batch.select(unusual), tallies, upload.settings.max_levels)
-        for column in scalar.keys() & maybe_dates:
+        _count(batch.select(*scalar), tallies, upload.settings.max_levels)
+        for column in maybe_dates:
             compact = batch.get_column(column).cast(pl.String).str.strip_suffix(".0")
             tallies[column].dates += int(compact.str.contains(_COMPACT_DATE).sum())
     return n_rows, tallies
 
 
-def _count_plain(batch: pl.DataFrame, tallies: Mapping[str, Tally]) -> list[str]:
-    """Count the columns that hold only plainly written numbers, and return the others."""
+def _count(cells: pl.DataFrame, tallies: Mapping[str, Tally], max_levels: int) -> None:
+    """Each step takes the cells that it can read, and leaves the rest to a slower one."""
+    cells = _count_plain(cells, tallies, ".")
+    for mark in ".", ",":
+        if cells.width:
+            cells = _count_plain(cells.select(pl.all().str.strip_chars(" ")), tallies, mark)
+    if cells.width:
+        _count_unusual(cells, tallies, max_levels)
 
-    def each(summary: pl.Expr) -> dict[str, int]:
-        row = batch.select(summary)
-        return row.row(0, named=True) if row.width else {}
 
-    schema = batch.schema
-    values = batch.select(plain(pl.col(*tallies)))
-    parsed, present = values.count().row(0, named=True), batch.count().row(0, named=True)
-    finite = values.select(pl.all().is_finite().sum()).row(0, named=True)
-    plainly = [column for column in tallies if parsed[column] == present[column]]
-    distinct = each(pl.col([c for c in plainly if tallies[c].distinct_numbers <= FEW]).n_unique())
+def _count_plain(cells: pl.DataFrame, tallies: Mapping[str, Tally], mark: Mark) -> pl.DataFrame:
+    """Count the plainly written numbers. Returns the columns with other cells, and only those."""
+    values = cells.select(plain(pl.all(), mark))
+    parsed, present = values.count().row(0, named=True), cells.count().row(0, named=True)
+    numbers = _each(values, pl.all().is_finite().sum())
+    few = pl.col([c for c, n in numbers.items() if n and tallies[c].distinct_numbers <= FEW])
+    for column, n in _each(values, few.filter(few.is_finite()).n_unique()).items():
+        tallies[column].distinct_numbers = max(tallies[column].distinct_numbers, n)
+
     # The point in 1.234 may group thousands, until a cell such as 1.5 shows that it does not.
-    unproven = pl.col([c for c in plainly if schema[c] == pl.String and not tallies[c].need_point])
-    pointed = each(unproven.str.contains(".", literal=True).sum())
-    proof = each(unproven.str.contains(r"\.(?:[0-9]{1,2}|[0-9]{4,})$|^-?0\.").sum())
-    unusual = []
-    for column, tally in tallies.items():
-        if parsed[column] < present[column] or (pointed.get(column) and not proof[column]):
-            unusual.append(column)
-        else:
-            tally.numbers += finite[column]
-            tally.need_point += proof.get(column, finite[column] if tally.need_point else 0)
-            tally.distinct_numbers = max(tally.distinct_numbers, distinct.get(column, 0))
-    return unusual
+    schema = cells.schema
+    unproven = pl.col(
+        [
+            c
+            for c, n in numbers.items()
+            if n and schema[c] == pl.String and not tallies[c].needs[mark]
+        ]
+    )
+    marked = unproven.filter(unproven.str.contains(mark, literal=True))
+    marked = marked.filter(plain(marked, mark).is_not_null())
+    two_ways = marked.str.contains(rf"^[+-]?[1-9][0-9]{{0,2}}[{mark}][0-9]{{3}}$")
+    proofs = _each(cells, (~two_ways).sum())
+    examples = _each(cells, marked.filter(two_ways).first())
+    for column, n in numbers.items():
+        tally = tallies[column]
+        tally.numbers += n
+        tally.needs[mark] += n if tally.needs[mark] else proofs.get(column, 0)
+        if examples.get(column):
+            tally.two_ways.add(examples[column])
+
+    rest = pl.col([column for column in parsed if parsed[column] < present[column]])
+    return cells.select(pl.when(plain(rest, mark).is_null()).then(rest))
+
+
+def _each(frame: pl.DataFrame, summary: pl.Expr) -> dict[str, Any]:
+    row = frame.select(summary)
+    return row.row(0, named=True) if row.width else {}
 
 
 def _count_unusual(cells: pl.DataFrame, tallies: Mapping[str, Tally], max_levels: int) -> None:
     text, n, point, comma = pl.col("text"), pl.col("len"), pl.col("."), pl.col(",")
     number, word = pl.col("number"), ~pl.col("number")
-    distinct = cells.lazy().unpivot(value_name="cell").group_by("variable", "cell").len()
+    distinct = (
+        cells.lazy().unpivot(value_name="cell").drop_nulls().group_by("variable", "cell").len()
+    )
     summary = (
         read_numbers(distinct)
         .filter(~pl.col("blank"))
@@ -140,6 +161,7 @@ def _count_unusual(cells: pl.DataFrame, tallies: Mapping[str, Tally], max_levels
     for found in summary.collect(engine="in-memory").iter_rows(named=True):
         tally = tallies[found.pop("variable")]
         tally.distinct_numbers = max(tally.distinct_numbers, found.pop("distinct_numbers"))
+        tally.needs.update({".": found.pop("need_point"), ",": found.pop("need_comma")})
         tally.currencies.update(found.pop("currencies"))
         hashes, example = found.pop("word_hashes"), found.pop("two_ways")
         if len(tally.word_hashes) <= max_levels:

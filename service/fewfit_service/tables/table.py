@@ -17,7 +17,7 @@ from fewfit_service.tables.kinds import choose_marks, judge
 from fewfit_service.tables.limits import too_many_columns
 from fewfit_service.tables.options import ReadOptions
 from fewfit_service.tables.roles import DEFAULT_TARGET, DEFAULT_TASK, Roles, assign_roles
-from fewfit_service.tables.source import Source, Upload, no_rows, simplified
+from fewfit_service.tables.source import Source, Upload, check_scalar, no_rows, simplified
 from fewfit_service.tables.spelling import show, show_all
 from fewfit_service.tables.survey import Tally, survey
 
@@ -53,7 +53,7 @@ def read_table(path: Path, options: ReadOptions, settings: Settings, scratch: Pa
     n_rows, tallies = survey(batches(warnings), [*roles.candidates, roles.target], source, upload)
     if not n_rows:
         raise no_rows(names)
-    _check_target(names[roles.target], tallies[target])
+    _check_roles(source, roles, tallies[target])
     kinds = _choose_features(source, roles, tallies, settings, warnings)
     numeric = [column for column, kind in kinds.items() if kind == "numeric"] + [target]
     marks, notices = choose_marks(numeric, tallies, source, options.decimal)
@@ -69,10 +69,11 @@ def read_table(path: Path, options: ReadOptions, settings: Settings, scratch: Pa
     return Table(frame, names[roles.task], names[roles.target], features, warnings)
 
 
-def _check_target(name: str, tally: Tally) -> None:
-    if not (tally.numbers or tally.words):
-        reason = "does not hold one number a row" if tally.nested else "is empty throughout"
-        detail = f"The target {show(name)} {reason}. Set `target` to a column of numbers."
+def _check_roles(source: Source, roles: Roles, target: Tally) -> None:
+    check_scalar(source, roles.task)
+    check_scalar(source, roles.target)
+    if not target.filled:
+        detail = f"The target {show(source.names[roles.target])} is empty throughout. Set `target`."
         raise ServiceError(422, "empty_column", detail)
 
 

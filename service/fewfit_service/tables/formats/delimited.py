@@ -35,8 +35,9 @@ from fewfit_service.tables.source import (
     column_names,
     no_rows,
     unreadable,
+    without_blank_rows,
 )
-from fewfit_service.tables.spelling import count, show, show_all, trimmed
+from fewfit_service.tables.spelling import count, show, show_all
 
 BLOCK = 1 << 22
 _MAX_LINE = 1 << 22
@@ -144,6 +145,9 @@ def _batches(layout: _Layout) -> Iterator[pl.DataFrame]:
         row = 1 + sum(1 for _ in islice(titles, layout.header_row))
         size = BLOCK // 4
         while block := file.read(size) + _read_line(file):
+            if block.isspace():
+                row += block.count("\n")
+                continue
             regular = _parse_regular(block, layout)
             if regular is not None:
                 frames = iter([regular])
@@ -151,7 +155,7 @@ def _batches(layout: _Layout) -> Iterator[pl.DataFrame]:
                 frames = _parse_irregular(block, lines, layout, row)
             first = row
             for frame in frames:
-                batch = _without_blank_rows(frame.with_row_index(ROW, row))
+                batch = without_blank_rows(frame.with_row_index(ROW, row))
                 row += frame.height
                 if batch.height:
                     yield batch
@@ -236,15 +240,6 @@ def _records(block: str, more: Iterator[str], layout: _Layout, row: int) -> Iter
 def _frame(rows: list[list[str]], layout: _Layout) -> pl.DataFrame:
     frame = pl.DataFrame(rows, schema=_schema(layout), orient="row")
     return frame.select(pl.all().replace("", None))
-
-
-def _without_blank_rows(batch: pl.DataFrame) -> pl.DataFrame:
-    def is_blank(cells: pl.Expr) -> pl.Expr:
-        return trimmed(cells).fill_null("") == ""
-
-    if not batch.select(is_blank(pl.col("0")).any()).item():
-        return batch
-    return batch.filter(~pl.all_horizontal(is_blank(pl.exclude(ROW))))
 
 
 def _ragged(row: int, n_cells: int, layout: _Layout) -> ServiceError:

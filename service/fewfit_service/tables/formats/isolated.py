@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
+from functools import partial
 from typing import Literal
 
 import psutil
@@ -44,6 +45,7 @@ class Outcome(BaseModel):
     """What the child answers. Its batches are in the spool."""
 
     names: list[str] = []
+    nested: frozenset[str] = frozenset()
     n_batches: int = 0
     warnings: list[Notice] = []
     problem: Problem | None = None
@@ -63,25 +65,30 @@ def open_isolated(format: Format, upload: Upload) -> Source:
     request, answer, log = (upload.scratch / name for name in ("order", "outcome", "stderr"))
     request.write_bytes(order.model_dump_json().encode())
     command = [sys.executable, "-P", "-m", _CHILD]
-    with request.open("rb") as stdin, answer.open("wb") as stdout, log.open("wb") as stderr:
-        with subprocess.Popen(command, stdin=stdin, stdout=stdout, stderr=stderr) as child:
-            try:
-                within_memory = _watch(child, max(upload.settings.max_upload_bytes, _LEAST_MEMORY))
-            finally:
-                child.kill()
+    with (
+        request.open("rb") as stdin,
+        answer.open("wb") as stdout,
+        log.open("wb") as stderr,
+        subprocess.Popen(command, stdin=stdin, stdout=stdout, stderr=stderr) as child,
+    ):
+        try:
+            within_memory = _watch(child, max(upload.settings.max_upload_bytes, _LEAST_MEMORY))
+        finally:
+            child.kill()
     if not within_memory or b"memory allocation of" in log.read_bytes():
         what = "workbook (has it a stray cell far from the table?)"
         what = what if format == "workbook" else "Parquet file"
         raise too_large(f"The memory needed to unpack the {what}", upload.settings)
     if child.returncode:
-        raise damaged(format)
+        raise _damaged(format)
     outcome = Outcome.model_validate_json(answer.read_bytes())
     if problem := outcome.problem:
         raise ServiceError(problem.status, problem.code, problem.detail, problem.errors or ())
-    return Source(outcome.names, lambda: read_spool(upload, outcome.n_batches), outcome.warnings)
+    batches = partial(read_spool, upload, outcome.n_batches)
+    return Source(outcome.names, batches, outcome.warnings, nested=outcome.nested)
 
 
-def damaged(format: Format) -> ServiceError:
+def _damaged(format: Format) -> ServiceError:
     kind = "xlsx workbook" if format == "workbook" else "Parquet file"
     return unreadable(f"The {kind} is truncated or damaged. Save it and send it again.")
 

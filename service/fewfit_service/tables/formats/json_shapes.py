@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from fewfit import Notice
-from fewfit_service.errors import ServiceError
+from fewfit_service.errors import Fault, ServiceError
 from fewfit_service.tables.formats.json_stream import JsonStream, too_deep, unique_keys
 from fewfit_service.tables.limits import check_width
 from fewfit_service.tables.source import Upload, column_names, numbered_feature, unreadable
@@ -17,6 +17,29 @@ _SHAPES = 'Send an array of objects, JSON Lines, or {"tasks": [{"id", "x", "y"}]
 
 
 def read_records(stream: JsonStream, upload: Upload, notices: list[Notice]) -> Iterator[Record]:
+    """Each row, with any array or object under its key `x` spread into columns."""
+    names: list[str] = []
+    for row, record in enumerate(_records(stream, upload, notices), 1):
+        x = record.get("x")
+        if isinstance(x, list):
+            check_width(len(x), upload.settings)
+            names = names or [numbered_feature(place) for place in range(len(x))]
+            if len(x) != len(names):
+                message = f"has {count(len(x), 'value')} in x where the first has {len(names)}"
+                detail = f"The rows are ragged: row {row} {message}."
+                raise ServiceError(422, "ragged_rows", detail, [Fault(row=row, message=message)])
+            x = dict(zip(names, x, strict=True))
+        yield _spread(record, x) if isinstance(x, dict) else record
+
+
+def _spread(record: Record, x: Record) -> Record:
+    pairs: list[tuple[str, Any]] = []
+    for key, value in record.items():
+        pairs += x.items() if key == "x" else [(key, value)]
+    return unique_keys(pairs)
+
+
+def _records(stream: JsonStream, upload: Upload, notices: list[Notice]) -> Iterator[Record]:
     if stream.peek() == "[":
         yield from _rows(stream.elements(), None, upload)
     else:
@@ -24,15 +47,15 @@ def read_records(stream: JsonStream, upload: Upload, notices: list[Notice]) -> I
     while stream.peek():  # JSON Lines
         if stream.peek() not in "[{":
             raise stream.invalid("Expecting an object")
-        yield from _rows(
-            stream.elements() if stream.peek() == "[" else [stream.value()], None, upload
-        )
+        items = stream.elements() if stream.peek() == "[" else [stream.value()]
+        yield from _rows(items, None, upload)
 
 
 def _document(stream: JsonStream, upload: Upload, notices: list[Notice]) -> Iterator[Record]:
     """The first object of a file: a wrapper of rows or tasks, a table by columns, or a row."""
-    pairs, wrapper, held = [], None, 0
-    for key in stream.keys():
+    pairs: list[tuple[str, Any]] = []
+    wrapper, held = None, 0
+    for key in stream.members():
         if wrapper is None and key.lower() in _WRAPPERS and stream.peek() == "[":
             wrapper = key
             yield from _rows(stream.elements(), dict(pairs).get("columns"), upload)
@@ -78,9 +101,9 @@ def _rows(items: Iterable[Any], header: object, upload: Upload) -> Iterator[Reco
     for item in items:
         if isinstance(item, dict):
             if isinstance(item.get("x"), list) and isinstance(item.get("y"), list):
-                yield from _task(item, upload)
+                yield from _task(item)
             else:
-                yield _flat(item, upload)
+                yield item
         elif isinstance(item, list) and names is not None:
             if len(item) != len(names):
                 detail = (
@@ -101,7 +124,7 @@ def _names(header: object, upload: Upload) -> list[str] | None:
     return column_names(header)
 
 
-def _task(task: Record, upload: Upload) -> Iterator[Record]:
+def _task(task: Record) -> Iterator[Record]:
     """The rows of {"id", "x", "y"}. Any other key of the task is a feature of each of its rows."""
     shared = {key: value for key, value in task.items() if key not in ("x", "y")}
     if "task" not in shared and "id" in shared:
@@ -114,24 +137,7 @@ def _task(task: Record, upload: Upload) -> Iterator[Record]:
         raise ServiceError(422, "ragged_rows", detail)
     for row, target in zip(x, y, strict=True):
         features = row if isinstance(row, list | dict) else [row]
-        yield _flat({**shared, "x": features, "y": target}, upload)
-
-
-def _flat(record: Record, upload: Upload) -> Record:
-    """A row with the array or object under its key `x` spread into columns."""
-    x = record.get("x")
-    if not isinstance(x, list | dict):
-        return record
-    check_width(len(x), upload.settings)
-    spread = list(x.items()) if isinstance(x, dict) else _numbered(x)
-    flat = []
-    for key, value in record.items():
-        flat += spread if key == "x" else [(key, value)]
-    return unique_keys(flat)
-
-
-def _numbered(x: list[Any]) -> list[tuple[str, Any]]:
-    return [(numbered_feature(place), value) for place, value in enumerate(x)]
+        yield {**shared, "x": features, "y": target}
 
 
 def check_depth(value: object, depth: int, upload: Upload) -> None:

@@ -77,7 +77,7 @@ class JsonStream:
         for _ in self._items("]"):
             yield self.value()
 
-    def keys(self) -> Iterator[str]:
+    def members(self) -> Iterator[str]:
         """The keys of the object under the cursor. The caller reads the value after each."""
         for _ in self._items("}"):
             key = self.value()

@@ -43,7 +43,7 @@ class _Columns:
     places: dict[str, int] = field(default_factory=dict)
     folded: dict[str, int] = field(default_factory=dict)
     dtypes: dict[str, set[pl.DataType]] = field(default_factory=dict)
-    nested: set[int] = field(default_factory=set)
+    types: dict[str, set[type]] = field(default_factory=dict)
 
     def place_values(self, record: Record, upload: Upload) -> list[Any]:
         """The record's values in the order of the columns, of which it may add some."""
@@ -77,7 +77,7 @@ def open_json(upload: Upload, text: Text) -> Source:
     def batches() -> Iterator[pl.DataFrame]:
         return (_unified(batch, columns) for batch in read_spool(upload, n_batches))
 
-    nested = frozenset(map(str, columns.nested))
+    nested = frozenset(column for column, types in columns.types.items() if types <= {list, dict})
     return Source(column_names(columns.names), batches, warnings[:20], nested=nested)
 
 
@@ -107,9 +107,9 @@ def _batch(
         types = set(map(type, values)) - {NoneType}
         if types & {list, dict}:
             check_depth(list(values), 2, upload)
-            columns.nested.add(place)
         series.append(_series(values, types))
         if types:
+            columns.types.setdefault(str(place), set()).update(types)
             columns.dtypes.setdefault(str(place), set()).add(series[-1].dtype)
     return as_batch(series, first_row)
 

@@ -1,0 +1,40 @@
+"""The child process of `isolated`: an order on standard input, its outcome on standard output."""
+
+import resource
+import sys
+from pathlib import Path
+
+from fewfit_service.errors import ServiceError
+from fewfit_service.settings import Settings
+from fewfit_service.tables.formats.isolated import Order, Outcome
+from fewfit_service.tables.formats.parquet import open_parquet
+from fewfit_service.tables.formats.spool import write_spool
+from fewfit_service.tables.formats.workbook import open_workbook
+from fewfit_service.tables.source import Upload
+
+
+def carry_out(order: Order) -> Outcome:
+    limits = order.model_dump(include={"max_upload_bytes", "max_columns"})
+    upload = Upload(
+        path=Path(order.path),
+        dialect=order.dialect,
+        expected=order.expected,
+        settings=Settings(**limits),
+        scratch=Path(order.scratch),
+        sent_bytes=order.sent_bytes,
+    )
+    try:
+        source = open_parquet(upload) if order.format == "parquet" else open_workbook(upload)
+        n_batches = write_spool(source.batches(), upload)
+    except ServiceError as error:
+        return Outcome(problem=error.problem)
+    return Outcome(
+        names=source.names, nested=source.nested, n_batches=n_batches, warnings=source.warnings
+    )
+
+
+if __name__ == "__main__":
+    # An abort is expected here now and then, and must not leave users' rows in a core dump.
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    outcome = carry_out(Order.model_validate_json(sys.stdin.buffer.read()))
+    sys.stdout.buffer.write(outcome.model_dump_json().encode())
