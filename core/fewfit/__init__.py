@@ -2,6 +2,7 @@
 
 from fewfit.adapt import AdaptedTask, Solver
 from fewfit.errors import FewfitError, FitError, InputError, Notice
+from fewfit.evaluation import Cell, check_evaluation, evaluate
 from fewfit.fitting import check_fit, estimate_memory, fit
 from fewfit.kernels import warm_up
 from fewfit.methods import METHODS
@@ -15,6 +16,7 @@ from fewfit.tasks import Tasks
 __all__ = [
     "METHODS",
     "AdaptedTask",
+    "Cell",
     "FewfitError",
     "FitError",
     "InputError",
@@ -27,10 +29,12 @@ __all__ = [
     "StopReason",
     "Subspace",
     "Tasks",
+    "check_evaluation",
     "check_fit",
     "dist1",
     "dist2",
     "estimate_memory",
+    "evaluate",
     "fit",
     "simulate",
     "warm_up",

@@ -53,12 +53,11 @@ def fit(
     rank = "auto" if rank == "auto" else int(rank)
     given = parsed.model_dump(exclude_unset=True)
     options = Options(method, rank, bool(intercept), bool(standardize), int(seed), given)
+    standardize = options.standardize and entry.shares
 
     # An overflow shows as a value that is not finite, which is refused.
     with kernels.blocks.blas_threads(kernels.blocks.cores()), np.errstate(all="ignore"):
-        scaling = Scaling.fit(
-            tasks, intercept=options.intercept, standardize=standardize and entry.shares
-        )
+        scaling = Scaling.fit(tasks, intercept=options.intercept, standardize=standardize)
         problem = Problem(
             scaling.apply(tasks),
             rank=min(tasks.n_tasks, intercept + tasks.n_features) if rank == "auto" else rank,
@@ -66,6 +65,8 @@ def fit(
             seed=options.seed,
             report=report,
             choose_rank=rank == "auto",
+            centred=options.intercept and standardize,
+            y_scale=scaling.y_scale,
         )
         try:
             solution = _solve(entry, problem, parsed)
@@ -147,8 +148,10 @@ def _solve(method: Method, problem: Problem, params: Params) -> Solution:
 def _record(options: Options, scaling: Scaling, tasks: Tasks, solution: Solution) -> Model:
     """Complete a solution with the parts that its method leaves open."""
     basis, theta, prior = solution.basis, solution.theta, solution.prior
+    scaling = replace(scaling, y_centre=scaling.y_centre + solution.offset * scaling.y_scale)
+    tasks = Tasks(tasks.x, tasks.y - solution.offset, tasks.offsets, tasks.ids)
     if theta is None:
-        theta = kernels.least_squares.solve(kernels.passes.project(tasks, basis)) @ basis
+        theta = kernels.least_squares.in_basis(tasks, basis) @ basis
     if prior is None:
         zero = np.zeros(tasks.n_features)
         prior = Prior(zero, basis.T, zero, 1.0, zero)

@@ -21,3 +21,22 @@ def random_basis(rank: int, n_features: int, seed: int) -> Floats:
 def top_eigenvectors(symmetric: Floats, count: int) -> Floats:
     """(count, d) the eigenvectors with the largest eigenvalues, the largest first."""
     return np.ascontiguousarray(np.linalg.eigh(symmetric)[1].T[::-1][:count])
+
+
+def principal_basis(weights: Floats, basis: Floats, rank: int) -> Floats:
+    """(rank, d) the top right singular vectors of Θ = WB, for W (T, s) and any B (s, d).
+
+    If `rank` exceeds s, the last rows are some orthonormal completion.
+    """
+    padded = np.zeros((max(rank, len(basis)), basis.shape[1]))
+    padded[: len(basis)] = basis
+    span = orthonormal_rows(padded)
+    within = weights @ (basis @ span.T)
+    return top_eigenvectors(within.T @ within, rank) @ span
+
+
+def solve_semidefinite(matrix: Floats, rhs: Floats) -> Floats:
+    """M⁻¹ rhs for a positive semidefinite M, with just enough ridge to survive a singular one."""
+    ridge = 1e-12 * matrix.trace() + 1e-300
+    solution: Floats = np.linalg.solve(matrix + ridge * np.eye(len(matrix)), rhs)
+    return solution

@@ -3,9 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fewfit.arrays import as_floats
+from fewfit.arrays import Floats, as_floats
 from fewfit.errors import InputError
 from fewfit.linalg import orthonormal_rows
+from fewfit.model import Model
 
 
 def dist1(theta: ArrayLike, truth: ArrayLike) -> float:
@@ -27,3 +28,12 @@ def dist2(basis: ArrayLike, truth: ArrayLike) -> float:
     basis, truth = orthonormal_rows(basis), orthonormal_rows(truth)
     # The residual keeps small angles exact, where √(1 − cos²) stops at 1e-8.
     return min(1.0, float(np.linalg.norm(truth - truth @ basis.T @ basis, 2)))
+
+
+def distances(model: Model, truth: Floats) -> tuple[float, float]:
+    """Dist1 and Dist2 of a fitted model from the true Θ (T, d), whose intercepts are zero."""
+    if model.has_intercept:
+        truth = np.pad(truth, ((0, 0), (1, 0)))
+    squares, vectors = np.linalg.eigh(truth.T @ truth)
+    true_basis = vectors.T[squares >= 1e-12 * squares[-1]]
+    return dist1(model.coefficients, truth), dist2(model.basis, true_basis)

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from fewfit.kernels import columns as columns
     from fewfit.kernels import least_squares as least_squares
     from fewfit.kernels import passes as passes
+    from fewfit.kernels import pursuit as pursuit
 else:
 
     def __getattr__(name: str) -> ModuleType:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
+import scipy.linalg  # noqa: F401  (loads its own BLAS, which `blas_threads` must find)
 from threadpoolctl import ThreadpoolController
 
 from fewfit.tasks import Tasks

@@ -50,5 +50,5 @@ def inline(function: F) -> F:
 
     Keep it in their file: the cache notices changes only there.
     """
-    options = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
+    options: dict[str, Any] = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
     return cast(F, numba.njit(**options)(function))

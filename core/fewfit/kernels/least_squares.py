@@ -5,13 +5,18 @@ import numpy as np
 from fewfit.arrays import Floats
 from fewfit.kernels.blocks import blas_threads, map_blocks
 from fewfit.kernels.jit import Out2, Out3, inline, kernel
-from fewfit.kernels.passes import correlate, task_grams
+from fewfit.kernels.passes import correlate, project, task_grams
 from fewfit.tasks import Tasks
 
 # The normal equations square the condition number: a task with a smaller pivot gets an SVD.
 MIN_PIVOT = 1e-6
 # A direction below this share of a task's largest singular value is rounding error.
 MIN_SINGULAR_VALUE = 1e-11
+
+
+def in_basis(tasks: Tasks, basis: Floats) -> Floats:
+    """(T, s) the weights w_t = (X_t Bᵀ)⁺y_t, for B (s, d)."""
+    return solve(project(tasks, basis))
 
 
 def solve(tasks: Tasks) -> Floats:

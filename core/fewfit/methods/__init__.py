@@ -3,10 +3,20 @@
 from collections.abc import Mapping
 from types import MappingProxyType
 
-from fewfit.methods import meta_sp
+from fewfit.methods import (
+    alt_min,
+    alt_min_gd,
+    anil,
+    burer_monteiro,
+    lsq_pinv,
+    meta_sp,
+    mom,
+    mom2,
+    random_b,
+)
 from fewfit.methods.method import Method
 
-_MODULES = (meta_sp,)
+_MODULES = (meta_sp, alt_min, alt_min_gd, burer_monteiro, mom, mom2, anil, random_b, lsq_pinv)
 
 METHODS: Mapping[str, Method] = MappingProxyType(
     {module.METHOD.name: module.METHOD for module in _MODULES}

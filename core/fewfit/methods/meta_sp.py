@@ -1,4 +1,4 @@
-"""Meta Subspace Pursuit: Algorithm 1 of the paper."""
+"""Meta Subspace Pursuit: Algorithm 1 of the paper. `pursuit.py` runs it when no step is given."""
 
 import numpy as np
 from pydantic import Field
@@ -6,26 +6,53 @@ from pydantic import Field
 from fewfit import kernels
 from fewfit.linalg import top_eigenvectors
 from fewfit.methods.method import Method, Params, Problem, Solution
-from fewfit.progress import Convergence, StopReason
+from fewfit.methods.monitor import Monitor
+from fewfit.methods.pursuit import pursue
+
+MAX_ITER = 1000
 
 
 class MetaSpParams(Params):
-    step_size: float | None = Field(None, gt=0)
-    max_iter: int | None = Field(None, ge=1)
+    step_size: float | None = Field(
+        None, gt=0, description="γ of Algorithm 1. Without it, steps come from the data."
+    )
+    max_iter: int | None = Field(
+        None,
+        ge=1,
+        description=f"At most this many iterations ({MAX_ITER} unless given). "
+        "With step_size, exactly this many.",
+    )
 
 
 def solve(problem: Problem, params: MetaSpParams) -> Solution:
+    if params.step_size is None:
+        return pursue(problem, params.max_iter or MAX_ITER)
+    return algorithm_1(problem, params.step_size, params.max_iter)
+
+
+def algorithm_1(problem: Problem, step_size: float, iterations: int | None) -> Solution:
     tasks = problem.tasks
-    step = params.step_size or 1 / np.linalg.norm(kernels.passes.gram(tasks) / tasks.n_rows, 2) / 4
+    monitor = Monitor(problem, iterations or MAX_ITER, "step_size")
     theta = np.zeros((tasks.n_tasks, tasks.n_features))
-    losses = []
-    for _ in range(params.max_iter or 40):
-        residual = tasks.y - kernels.passes.predict(tasks, theta)
-        theta += step / tasks.sizes[:, None] * kernels.passes.correlate(tasks, residual)
+    residual = tasks.y
+    while monitor.running:
+        # Gradient descent: θ_t += (γ / m_t) X_tᵀ(y_t − X_t θ_t).
+        theta += kernels.passes.correlate(tasks, residual * (step_size / tasks.sizes)[tasks.owner])
+        # Representation update: the top right singular vectors of Θ are the eigenvectors of ΘᵀΘ.
         basis = top_eigenvectors(theta.T @ theta, problem.rank)
+        # Hard thresholding: H_s(Θ) = ΘBᵀB.
         theta = theta @ basis.T @ basis
-        losses.append(float(np.mean(residual**2)))
-    return Solution(basis, theta, Convergence(StopReason.MAX_ITER, tuple(losses)))
+
+        residual = tasks.y - kernels.passes.predict(tasks, theta)
+        monitor.record(np.mean(residual**2))
+        if iterations is None:
+            monitor.stop_if_settled()
+    return Solution(basis, theta, monitor.finish())
 
 
-METHOD = Method("meta_sp", "The paper's Meta Subspace Pursuit.", MetaSpParams, solve)
+METHOD = Method(
+    "meta_sp",
+    "Meta Subspace Pursuit: a gradient step for each task, then truncation to the rank.",
+    MetaSpParams,
+    solve,
+)

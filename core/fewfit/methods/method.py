@@ -6,6 +6,7 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict
 
+from fewfit.adapt import Solver
 from fewfit.arrays import Floats
 from fewfit.model import Prior
 from fewfit.progress import Convergence, Report, ignore
@@ -23,6 +24,7 @@ class Problem:
     """Standardised tasks, whose first column is all ones if `intercept`, and the rank to fit.
 
     With `choose_rank`, which only a method that `chooses_rank` sees, `rank` is the most allowed.
+    `centred` and `y_scale` say what standardising did to y.
     """
 
     tasks: Tasks
@@ -31,6 +33,8 @@ class Problem:
     seed: int = 0
     report: Report = ignore
     choose_rank: bool = False
+    centred: bool = False
+    y_scale: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +42,7 @@ class Solution:
     """B (rank, p) with orthonormal rows, and whatever else the method has of its own.
 
     Without `theta` (T, p), Θ is each task's least squares in B. Without `prior`, it is estimated
-    with B held fixed.
+    with B held fixed. `offset` moves the centre of a centred y: the rest fits y − offset.
     """
 
     basis: Floats
@@ -46,6 +50,7 @@ class Solution:
     convergence: Convergence = field(default_factory=Convergence)
     prior: Prior | None = None
     rank_search: tuple[tuple[int, float], ...] = ()
+    offset: float = 0.0
 
 
 def no_extra_cells(n_rows: int, n_tasks: int, n_columns: int, rank: int) -> int:
@@ -65,7 +70,7 @@ class Method:
     summary: str
     params: type[Params]
     solve: Callable[[Problem, Any], Solution]
-    solver: str = "least_squares"
+    solver: Solver = "least_squares"
     chooses_rank: bool = False
     shares: bool = True
     extra_cells: Callable[[int, int, int, int], int] = no_extra_cells

@@ -1,0 +1,266 @@
+"""The paper's protocol for comparing methods on a table.
+
+80% of the tasks learn the model and the rest are new. Each task gives `shots` random rows for
+fitting, and its other rows for testing. Nothing, scaling included, is learned from those.
+"""
+
+import itertools
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Literal, get_args
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from pydantic import BaseModel, Field
+
+from fewfit import kernels
+from fewfit.adapt import Solver
+from fewfit.arrays import Floats, Ints, as_floats
+from fewfit.errors import FewfitError, InputError
+from fewfit.fitting import Rank, check_fit, fit
+from fewfit.methods import METHODS
+from fewfit.metrics import distances
+from fewfit.model import Model
+from fewfit.progress import Progress, Report, ignore, part_of
+from fewfit.tasks import Tasks
+
+Stage = Literal["meta-test", "test-train", "test-test"]
+STAGES: tuple[Stage, ...] = get_args(Stage)
+META_SHARE = 0.8
+DEFAULT_SHOTS = (5, 10)
+_AUTO: tuple[Rank] = ("auto",)
+
+
+class Scores(BaseModel):
+    """Errors on the target's original scale. One that cannot be computed is null."""
+
+    m_mre: float | None = Field(
+        None, description="The mean over tasks of the mean |error| / |truth|, where truth is not 0."
+    )
+    rmse: float | None = None
+    mae: float | None = None
+
+
+class Cell(Scores):
+    """One method's errors at one rank, number of rows and stage, as means over the splits."""
+
+    method: str
+    rank: Rank
+    shots: int
+    solver: Solver
+    stage: Stage = Field(
+        description="meta-test: the training tasks' unseen rows. test-train: the rows that new "
+        "tasks were adapted to. test-test: the new tasks' unseen rows."
+    )
+    spread: Scores = Field(description="The standard deviation of each error over the splits.")
+    seconds: float = Field(description="The time of one fit.")
+    dist1: float | None = None
+    dist2: float | None = None
+    error: str | None = Field(None, description="Why this cell has no figures.")
+
+
+@dataclass(frozen=True, eq=False)
+class _Split:
+    """Which tasks are `meta` (T,), and each row's `position` (N,) in its shuffled task."""
+
+    meta: NDArray[np.bool_]
+    position: Ints
+
+
+@dataclass(frozen=True)
+class _Trial:
+    seconds: float
+    scores: dict[Stage, Scores]
+    distances: tuple[float | None, float | None] = (None, None)
+    error: str | None = None
+
+
+def evaluate(
+    tasks: Tasks,
+    *,
+    methods: Sequence[str] | None = None,
+    ranks: Sequence[Rank] | None = None,
+    shots: Sequence[int] | None = None,
+    splits: int = 3,
+    solver: Solver | None = None,
+    seed: int = 0,
+    intercept: bool = True,
+    standardize: bool = True,
+    log_target: bool = False,
+    truth: ArrayLike | None = None,
+    progress: Report | None = None,
+) -> list[Cell]:
+    """A cell for each method, rank, number of `shots` and stage. All see the same splits.
+
+    By default: every method, rank "auto", and 5 and 10 shots. Unless `solver` is given, the paper's
+    methods adapt by least squares and ours by the posterior. `log_target` says that y is a log.
+    `truth` is the true Θ (T, d). A method that fails gives cells with an `error`.
+    """
+    most = int(tasks.sizes.max())
+    shape = {"n_tasks": tasks.n_tasks, "max_rows": most, "n_features": tasks.n_features}
+    check_evaluation(methods, ranks, shots, **shape, intercept=intercept)
+    true_theta = None if truth is None else as_floats(truth, "truth", 2)
+    _check_options(tasks, splits, solver, seed, true_theta)
+    shots = shots or [m for m in DEFAULT_SHOTS if m < most] or [most - 1]
+    grid = [*dict.fromkeys(itertools.product(methods or METHODS, ranks or _AUTO, shots))]
+    rng = np.random.default_rng(seed)
+    report = progress or ignore
+
+    def trial(split: _Split, method: str, rank: Rank, m: int, watch: Report) -> _Trial:
+        training = tasks.select(split.meta[tasks.owner] & (split.position < m))
+        start = time.perf_counter()
+        try:
+            options = {"intercept": intercept, "standardize": standardize}
+            model = fit(training, method, rank, **options, seed=seed, params=None, progress=watch)
+            seconds = time.perf_counter() - start
+            predictions = _predict(tasks, model, split, m, solver or METHODS[method].solver)
+        except FewfitError as error:
+            return _Trial(time.perf_counter() - start, {}, error=str(error))
+        scores = {
+            stage: _score(tasks, predictions, rows, log_target)
+            for stage, rows in _stage_rows(tasks, split, m).items()
+        }
+        known = (None, None) if true_theta is None else distances(model, true_theta[split.meta])
+        return _Trial(seconds, scores, known)
+
+    kernels.warm_up()  # or the first method's time would include it
+    trials: list[list[_Trial]] = [[] for _ in grid]
+    done, total = 0, splits * len(grid)
+    for _ in range(splits):
+        split = _draw_split(tasks, rng)
+        for results, key in zip(trials, grid, strict=True):
+            results.append(
+                trial(split, *key, part_of(report, done / total, (done + 1) / total, key[0]))
+            )
+            done += 1
+    report(Progress("evaluate", 1.0, total, None))
+    return [
+        _summarise(results, method, rank, m, solver or METHODS[method].solver, stage)
+        for results, (method, rank, m) in zip(trials, grid, strict=True)
+        for stage in STAGES
+    ]
+
+
+def check_evaluation(
+    methods: Sequence[str] | None,
+    ranks: Sequence[Rank] | None,
+    shots: Sequence[int] | None,
+    *,
+    n_tasks: int,
+    max_rows: int,
+    n_features: int,
+    intercept: bool,
+) -> None:
+    """Raise InputError if `evaluate` would refuse these. `max_rows` is the largest task's size."""
+    if n_tasks < 2 or max_rows < 2:
+        raise InputError("An evaluation needs two tasks or more, and a task with two rows or more.")
+    for name, given in {"methods": methods, "ranks": ranks, "shots": shots}.items():
+        if given is not None and (isinstance(given, str) or len(given) == 0):
+            raise InputError(f"{name} must be a list of one or more. Leave it out for the default.")
+    for m in shots or ():
+        if not isinstance(m, Integral) or not 1 <= m < max_rows:
+            raise InputError(
+                f"shots must be from 1 to {max_rows - 1}, not {m!r}: the largest task has "
+                f"{max_rows} rows, and some must be left to test on."
+            )
+    for method, rank in itertools.product(methods or METHODS, ranks or _AUTO):
+        check_fit(
+            method, rank, None, n_tasks=_n_meta(n_tasks), n_features=n_features, intercept=intercept
+        )
+
+
+def _check_options(
+    tasks: Tasks, splits: int, solver: Solver | None, seed: int, truth: Floats | None
+) -> None:
+    if splits < 1 or seed < 0:
+        raise InputError("splits must be at least 1, and seed at least 0.")
+    if solver not in (None, *get_args(Solver)):
+        raise InputError(f"solver must be one of {get_args(Solver)}, not {solver!r}.")
+    if truth is not None and truth.shape != (tasks.n_tasks, tasks.n_features):
+        raise InputError("truth must have a row for each task and a column for each feature.")
+
+
+def _n_meta(n_tasks: int) -> int:
+    return min(round(META_SHARE * n_tasks), n_tasks - 1)
+
+
+def _draw_split(tasks: Tasks, rng: np.random.Generator) -> _Split:
+    meta = rng.permutation(tasks.n_tasks) < _n_meta(tasks.n_tasks)
+    shuffled = np.lexsort((rng.random(tasks.n_rows), tasks.owner))
+    return _Split(meta, shuffled - tasks.offsets[tasks.owner])
+
+
+def _stage_rows(tasks: Tasks, split: _Split, m: int) -> dict[Stage, NDArray[np.bool_]]:
+    meta, seen = split.meta[tasks.owner], split.position < m
+    return {"meta-test": meta & ~seen, "test-train": ~meta & seen, "test-test": ~meta & ~seen}
+
+
+def _predict(tasks: Tasks, model: Model, split: _Split, m: int, solver: Solver) -> Floats:
+    """(N,) from the method's own Θ for training tasks, and from `adapt` for the new ones."""
+    slopes, intercepts = np.empty((tasks.n_tasks, tasks.n_features)), np.zeros(tasks.n_tasks)
+    slopes[split.meta] = model.coefficients[:, int(model.has_intercept) :]
+    if model.has_intercept:
+        intercepts[split.meta] = model.coefficients[:, 0]
+    for t in np.flatnonzero(~split.meta):
+        first, last = tasks.offsets[t : t + 2]
+        rows = first + np.flatnonzero(split.position[first:last] < m)
+        adapted = model.adapt(tasks.x[rows], tasks.y[rows], solver)
+        slopes[t], intercepts[t] = adapted.coefficients, adapted.intercept
+    predictions: Floats = kernels.passes.predict(tasks, slopes) + intercepts[tasks.owner]
+    return predictions
+
+
+def _score(tasks: Tasks, predictions: Floats, rows: NDArray[np.bool_], log_target: bool) -> Scores:
+    if not rows.any():
+        return Scores()
+    with np.errstate(all="ignore"):
+        predicted, actual = predictions[rows], tasks.y[rows]
+        if log_target:
+            predicted, actual = np.exp(predicted), np.exp(actual)
+        error, usable = np.abs(predicted - actual), actual != 0
+        owner = tasks.owner[rows][usable]
+        counts, sums = np.bincount(owner), np.bincount(owner, (error / np.abs(actual))[usable])
+        m_mre = np.mean(sums[counts > 0] / counts[counts > 0]) if usable.any() else None
+        return Scores(m_mre=m_mre, rmse=np.sqrt(np.mean(error**2)), mae=np.mean(error))
+
+
+def _summarise(
+    trials: list[_Trial], method: str, rank: Rank, m: int, solver: Solver, stage: Stage
+) -> Cell:
+    seconds = float(np.mean([trial.seconds for trial in trials]))
+    cell = Cell(
+        method=method,
+        rank=rank,
+        shots=m,
+        solver=solver,
+        stage=stage,
+        spread=Scores(),
+        seconds=seconds,
+    )
+    cell.error = next((trial.error for trial in trials if trial.error), None)
+    if cell.error:
+        return cell
+    for name in Scores.model_fields:
+        mean, spread = _mean_and_spread([getattr(trial.scores[stage], name) for trial in trials])
+        setattr(cell, name, mean)
+        setattr(cell.spread, name, spread)
+    cell.dist1, cell.dist2 = (
+        _mean_and_spread([trial.distances[i] for trial in trials])[0] for i in (0, 1)
+    )
+    if not METHODS[method].shares:
+        cell.dist2 = None  # it has no subspace to compare
+    if cell.rmse is None:
+        tested = any(trial.scores[stage].rmse is not None for trial in trials)
+        cell.error = "The errors overflowed." if tested else "No task has rows left for this stage."
+    return cell
+
+
+def _mean_and_spread(values: list[float | None]) -> tuple[float | None, float | None]:
+    known = [value for value in values if value is not None]
+    if not known:
+        return None, None
+    with np.errstate(all="ignore"):
+        mean, spread = np.mean(known), np.std(known, ddof=int(len(known) > 1))
+    return (float(mean), float(spread)) if np.isfinite(spread) else (None, None)

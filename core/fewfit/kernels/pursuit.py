@@ -1,0 +1,153 @@
+"""Residuals and gradients at Θ = WB, fused into one pass that never forms Θ."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fewfit.arrays import Floats
+from fewfit.kernels.blocks import map_blocks
+from fewfit.kernels.jit import In1, In2, Offsets, Out1, Out2, inline, kernel
+from fewfit.tasks import Tasks
+
+
+@dataclass(frozen=True, eq=False)
+class Curvature:
+    """Each task's step is 1/c_t, and each sweep updates c (T,) in place.
+
+    It becomes the curvature ‖X_t Δθ_t‖² / ‖Δθ_t‖² met on the task's last move, if that is more than
+    half its old value and than `floor` (T,). `fitted` (N,) is X_t θ_t from before that move.
+    """
+
+    values: Floats
+    floor: Floats
+    fitted: Floats
+
+
+def sweep(
+    tasks: Tasks, y: Floats, weights: Floats, basis: Floats, curvature: Curvature, moved: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """The residuals r (N,), the steps δ_t = B g_t / c_t (T, s), and Σ (w_t + δ_t) g_tᵀ (s, d).
+
+    Here r_t = y_t − X_t Bᵀw_t and g_t = X_tᵀr_t, for W (T, s) and B (s, d). `moved` (T,) is
+    ‖Δθ_t‖² since the last sweep.
+    """
+    return _run(tasks, y, weights, basis, curvature, moved, look_ahead=1.0)
+
+
+def descent(
+    tasks: Tasks, y: Floats, weights: Floats, basis: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """The residuals r (N,), and minus the gradients of ½‖r‖² in W (T, s) and in B (s, d)."""
+    unit = Curvature(np.ones(tasks.n_tasks), np.ones(tasks.n_tasks), np.zeros(tasks.n_rows))
+    return _run(tasks, y, weights, basis, unit, np.zeros(tasks.n_tasks), look_ahead=0.0)
+
+
+def _run(
+    tasks: Tasks,
+    y: Floats,
+    weights: Floats,
+    basis: Floats,
+    curvature: Curvature,
+    moved: Floats,
+    look_ahead: float,
+) -> tuple[Floats, Floats, Floats]:
+    weights, basis = np.ascontiguousarray(weights), np.ascontiguousarray(basis)
+    residual, steps = np.empty(tasks.n_rows), np.empty_like(weights)
+
+    def block(first: int, last: int) -> Floats:
+        part, total = slice(first, last), np.zeros_like(basis)
+        _sweep(
+            tasks.x,
+            y,
+            tasks.offsets[first : last + 1],
+            weights[part],
+            basis,
+            look_ahead,
+            moved[part],
+            curvature.floor[part],
+            curvature.values[part],
+            curvature.fitted,
+            residual,
+            steps[part],
+            total,
+            np.empty(tasks.n_features),
+        )
+        return total
+
+    first, *others = map_blocks(tasks, block)
+    return residual, steps, sum(others, first)
+
+
+# Both helpers take four rows at a time, which loads the vector once for all four.
+@inline
+def _dot_rows(a: In2, first: int, last: int, vector: In1, out: Out1) -> None:
+    """out[first:last] = a[first:last] @ vector."""
+    whole = last - (last - first) % 4
+    for i in range(first, whole, 4):
+        s0 = s1 = s2 = s3 = 0.0
+        for j in range(len(vector)):
+            s0 += a[i, j] * vector[j]
+            s1 += a[i + 1, j] * vector[j]
+            s2 += a[i + 2, j] * vector[j]
+            s3 += a[i + 3, j] * vector[j]
+        out[i], out[i + 1], out[i + 2], out[i + 3] = s0, s1, s2, s3
+    for i in range(whole, last):
+        s0 = 0.0
+        for j in range(len(vector)):
+            s0 += a[i, j] * vector[j]
+        out[i] = s0
+
+
+@inline
+def _sum_rows(a: In2, first: int, last: int, by: In1, out: Out1) -> None:
+    """out = by[first:last] @ a[first:last]."""
+    for j in range(len(out)):
+        out[j] = 0.0
+    whole = last - (last - first) % 4
+    for i in range(first, whole, 4):
+        c0, c1, c2, c3 = by[i], by[i + 1], by[i + 2], by[i + 3]
+        for j in range(len(out)):
+            out[j] += c0 * a[i, j] + c1 * a[i + 1, j] + c2 * a[i + 2, j] + c3 * a[i + 3, j]
+    for i in range(whole, last):
+        c0 = by[i]
+        for j in range(len(out)):
+            out[j] += c0 * a[i, j]
+
+
+@kernel
+def _sweep(
+    x: In2,
+    y: In1,
+    offsets: Offsets,
+    weights: In2,
+    basis: In2,
+    look_ahead: float,
+    moved: In1,
+    floor: In1,
+    curvature: Out1,
+    fitted: Out1,
+    residual: Out1,
+    steps: Out2,
+    total: Out2,
+    vector: Out1,
+) -> None:
+    rank = len(basis)
+    for t in range(len(weights)):
+        first, last = offsets[t], offsets[t + 1]
+        _sum_rows(basis, 0, rank, weights[t], vector)  # θ_t
+        _dot_rows(x, first, last, vector, residual)
+        change = 0.0
+        for i in range(first, last):
+            change += (residual[i] - fitted[i]) ** 2
+            fitted[i] = residual[i]
+            residual[i] = y[i] - fitted[i]
+        met = change / moved[t] if moved[t] > 0 else 0.0
+        curvature[t] = max(met, curvature[t] / 2, floor[t])
+
+        _sum_rows(x, first, last, residual, vector)  # g_t, while X_t is still in the cache
+        _dot_rows(basis, 0, rank, vector, steps[t])
+        for k in range(rank):
+            steps[t, k] /= curvature[t]
+            weight = weights[t, k] + look_ahead * steps[t, k]
+            for j in range(len(vector)):
+                total[k, j] += weight * vector[j]

@@ -1,0 +1,20 @@
+"""Lsq-Pinv, the paper's control without sharing: θ_t = X_t⁺y_t."""
+
+import numpy as np
+
+from fewfit import kernels
+from fewfit.methods.method import Method, Params, Problem, Solution
+
+
+def solve(problem: Problem, params: Params) -> Solution:
+    return Solution(np.eye(problem.tasks.n_features), kernels.least_squares.solve(problem.tasks))
+
+
+METHOD = Method(
+    "lsq_pinv",
+    "Each task's own least squares, with no sharing. It ignores rank and standardize.",
+    Params,
+    solve,
+    shares=False,
+    extra_cells=lambda rows, tasks, columns, rank: 2 * rows * columns,
+)

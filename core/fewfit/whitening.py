@@ -1,0 +1,67 @@
+"""Coordinates in which the features are uncorrelated, so that one step size suits them all."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fewfit import kernels
+from fewfit.arrays import Floats
+from fewfit.tasks import Tasks
+
+# A standardised column with a smaller mean square was constant.
+MIN_MEAN_SQUARE = 1e-23
+# A direction with a smaller share of the variance is a linear dependence among the columns.
+MIN_EIGENVALUE = 1e-11
+SAMPLE_ROWS_PER_COLUMN = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Whitening:
+    """The map x → Ax, with A (k, d), that makes XᵀX / N the identity. None stands for A = I.
+
+    `size` is k, which is less than d if columns are constant or collinear.
+    """
+
+    size: int
+    matrix: Floats | None = None
+
+    @classmethod
+    def fit(cls, tasks: Tasks) -> "Whitening":
+        if _looks_white(tasks):
+            return cls(tasks.n_features)
+        gram = kernels.passes.gram(tasks) / tasks.n_rows
+        squares = gram.diagonal()
+        varies = squares > MIN_MEAN_SQUARE * min(1.0, squares.max())
+        if not varies.any():
+            return cls(tasks.n_features)
+        # With unit diagonal, the eigenvalues do not depend on the columns' units.
+        unit = np.divide(1, np.sqrt(squares), out=np.zeros(len(gram)), where=varies)
+        values, vectors = np.linalg.eigh(gram * unit * unit[:, None])
+        kept = values > MIN_EIGENVALUE * values[-1]
+        return cls(int(kept.sum()), (vectors[:, kept] / np.sqrt(values[kept])).T * unit)
+
+    def gradients(self, rows: Floats) -> Floats:
+        """Rows of x or gradients (n, d), in the white coordinates (n, k)."""
+        return rows if self.matrix is None else rows @ self.matrix.T
+
+    def coefficients(self, rows: Floats) -> Floats:
+        """White coefficients (n, k), as coefficients of the tasks' own columns (n, d)."""
+        return rows if self.matrix is None else rows @ self.matrix
+
+
+def _looks_white(tasks: Tasks) -> bool:
+    """Whether a sample of rows shows XᵀX / N to be within 1 of I, in the Frobenius norm.
+
+    XᵀX costs as much as d/10 gradient steps, so with many columns it pays to look first.
+    """
+    d = tasks.n_features
+    share = SAMPLE_ROWS_PER_COLUMN * d / tasks.n_rows
+    if d < 32 or share > 0.5:
+        return False
+    # Sampling by the later digits of y gives the same rows in whatever order they come.
+    digits = tasks.y * (1009 / (tasks.y.std() or 1.0))
+    sample = tasks.x[digits - np.floor(digits) < share][: 2 * SAMPLE_ROWS_PER_COLUMN * d + 1]
+    if not 0.5 <= len(sample) / (share * tasks.n_rows) <= 2:
+        return False
+    distance = np.sum((sample.T @ sample / len(sample) - np.eye(d)) ** 2)
+    return bool(distance - d * (d + 1) / len(sample) < 1)  # less what sampling alone would give
