@@ -18,7 +18,7 @@ lint: $(READY)
 	$(BIN)/hadolint Dockerfile
 
 up: .env  ## Postgres, the API and a worker, in containers
-	docker compose up --build --detach --wait
+	docker compose up --build --detach
 
 .env:
 	umask 077 && for name in POSTGRES_PASSWORD FEWFIT_ADMIN_KEYS FEWFIT_PREDICT_KEYS; do \

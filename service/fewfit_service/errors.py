@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from http import HTTPStatus
+from typing import Any, Self
 
 from pydantic import BaseModel
 
@@ -45,6 +46,19 @@ class ServiceError(Exception):
         self.errors = list(errors[:MAX_FAULTS])
         self.headers = dict(headers or {})
 
+    @classmethod
+    def invalid(cls, errors: Sequence[Mapping[str, Any]]) -> Self:
+        """The refusal for pydantic's validation errors. It names fields and repeats no value."""
+        faults = [
+            Fault(
+                column=".".join(map(str, error["loc"]))[:100] or None,
+                message="Unknown field" if error["type"] == "extra_forbidden" else error["msg"],
+            )
+            for error in errors[:MAX_FAULTS]
+        ]
+        causes = (f"`{f.column}`: {f.message}" if f.column else f.message for f in faults)
+        return cls(422, "invalid_request", "; ".join(causes) + ".", faults)
+
     @property
     def problem(self) -> Problem:
         return Problem(
@@ -54,3 +68,7 @@ class ServiceError(Exception):
             detail=self.detail,
             errors=self.errors or None,
         )
+
+
+class StartupError(Exception):
+    """Why a process cannot start, in words for whoever started it."""

@@ -16,6 +16,8 @@ class Settings(BaseSettings):
     predict_keys: Keys = ()
     no_auth: bool = False
     log_level: Literal["debug", "info", "warning", "error"] = "info"
+    cache_bytes: ByteSize = ByteSize(256 << 20)
+    takeover_seconds: float = Field(default=10, ge=1)
 
     max_upload_bytes: ByteSize = ByteSize(1 << 30)
     max_columns: PositiveInt = 2_000
@@ -26,6 +28,10 @@ class Settings(BaseSettings):
     max_queued_jobs: PositiveInt = 1_000
     max_job_seconds: PositiveFloat = 3_600
     max_fit_bytes: ByteSize = ByteSize(8 << 30)
+
+    @property
+    def local_only(self) -> bool:
+        return not (self.admin_keys or self.predict_keys or self.no_auth)
 
     @field_validator("admin_keys", "predict_keys", mode="before")
     @classmethod

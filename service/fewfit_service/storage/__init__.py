@@ -1,0 +1,1 @@
+"""The database: its connections, its tables, and what every domain's store shares."""

@@ -1,0 +1,129 @@
+"""The tables. A change here needs a migration; a test holds the two together."""
+
+import sqlalchemy as sa
+
+metadata = sa.MetaData(
+    naming_convention={
+        "pk": "pk_%(table_name)s",
+        "fk": "fk_%(table_name)s_%(referred_table_name)s",
+        "ix": "ix_%(table_name)s_%(column_0_name)s",
+    }
+)
+
+# Keys sort by code point on both databases, so that pages come in the same order.
+Key = sa.Text().with_variant(sa.Text(collation="C"), "postgresql")
+Json = sa.JSON(none_as_null=True)
+Time = sa.Double  # seconds since 1970
+
+datasets = sa.Table(
+    "datasets",
+    metadata,
+    sa.Column("id", Key, primary_key=True),
+    sa.Column("state", sa.Text, nullable=False),  # loading, ready or deleted
+    sa.Column("touched_at", Time, nullable=False),
+    sa.Column("chunk_rows", sa.Integer, nullable=False),
+    sa.Column("info", Json, nullable=False),
+    sa.Column("truth", sa.LargeBinary),  # a simulation's true basis and weights
+)
+
+# A dataset's rows, grouped by task. Row r is in chunk r // chunk_rows.
+dataset_chunks = sa.Table(
+    "dataset_chunks",
+    metadata,
+    sa.Column("dataset", Key, sa.ForeignKey("datasets.id"), primary_key=True),
+    sa.Column("number", sa.Integer, primary_key=True),
+    sa.Column("parquet", sa.LargeBinary, nullable=False),
+)
+
+dataset_tasks = sa.Table(
+    "dataset_tasks",
+    metadata,
+    sa.Column("dataset", Key, sa.ForeignKey("datasets.id"), primary_key=True),
+    sa.Column("task", Key, primary_key=True),
+    sa.Column("first_row", sa.BigInteger, nullable=False),
+    sa.Column("n_rows", sa.BigInteger, nullable=False),
+)
+
+jobs = sa.Table(
+    "jobs",
+    metadata,
+    sa.Column("id", Key, primary_key=True),
+    sa.Column("kind", sa.Text, nullable=False),
+    sa.Column("status", sa.Text, nullable=False, index=True),
+    sa.Column("dataset", Key, nullable=False),
+    sa.Column("request", Json, nullable=False),
+    sa.Column("run", sa.Integer, nullable=False),  # only the newest run may write
+    sa.Column("beat", sa.BigInteger, nullable=False),  # rises while that run's worker lives
+    sa.Column("attempts", sa.Integer, nullable=False),
+    sa.Column("step", Json),
+    sa.Column("result", Json),
+    sa.Column("error", Json),
+    sa.Column("created_at", Time, nullable=False),
+    sa.Column("started_at", Time),
+    sa.Column("ended_at", Time),
+)
+
+# A name's row is never deleted, so no version number is ever given twice. Every write under the
+# name raises `changes` first: that row lock orders the writers, and the count tells caches.
+models = sa.Table(
+    "models",
+    metadata,
+    sa.Column("name", Key, primary_key=True),
+    sa.Column("last_version", sa.Integer, nullable=False),
+    sa.Column("changes", sa.BigInteger, nullable=False),
+)
+
+versions = sa.Table(
+    "versions",
+    metadata,
+    sa.Column("name", Key, sa.ForeignKey("models.name"), primary_key=True),
+    sa.Column("version", sa.Integer, primary_key=True),
+    sa.Column("dataset", Key, sa.ForeignKey("datasets.id"), nullable=False, index=True),
+    sa.Column("job", Key, nullable=False, index=True, unique=True),
+    sa.Column("created_at", Time, nullable=False),
+    sa.Column("info", Json, nullable=False),
+    sa.Column("encoder", Json, nullable=False),
+    sa.Column("arrays", sa.LargeBinary, nullable=False),
+)
+
+aliases = sa.Table(
+    "aliases",
+    metadata,
+    sa.Column("name", Key, primary_key=True),
+    sa.Column("alias", Key, primary_key=True),
+    sa.Column("version", sa.Integer, nullable=False),
+    sa.ForeignKeyConstraint(["name", "version"], ["versions.name", "versions.version"]),
+)
+
+tasks = sa.Table(
+    "tasks",
+    metadata,
+    sa.Column("name", Key, sa.ForeignKey("models.name"), primary_key=True),
+    sa.Column("task", Key, primary_key=True),
+    sa.Column("revision", sa.BigInteger, nullable=False),
+    # The revision that last replaced or deleted the task. Above 0, its training rows are hidden.
+    sa.Column("reset_revision", sa.BigInteger, nullable=False),
+    sa.Column("deleted", sa.Boolean, nullable=False),
+    sa.Column("solver", sa.Text, nullable=False),
+    sa.Column("n_rows", sa.BigInteger, nullable=False),
+)
+
+# The rows of one adapt call, as they were sent: JSON {target, x: [{column: value}], y: [value]}.
+task_batches = sa.Table(
+    "task_batches",
+    metadata,
+    sa.Column("name", Key, primary_key=True),
+    sa.Column("task", Key, primary_key=True),
+    sa.Column("revision", sa.BigInteger, primary_key=True),
+    sa.Column("batch", sa.Text, nullable=False),
+    sa.ForeignKeyConstraint(["name", "task"], ["tasks.name", "tasks.task"]),
+)
+
+idempotency_keys = sa.Table(
+    "idempotency_keys",
+    metadata,
+    sa.Column("key", Key, primary_key=True),
+    sa.Column("fingerprint", sa.Text, nullable=False),
+    sa.Column("answer", sa.Text, nullable=False),
+    sa.Column("created_at", Time, nullable=False, index=True),
+)
