@@ -1,0 +1,3 @@
+from fewfit_service.cli import main
+
+main()

@@ -1,0 +1,68 @@
+"""The options, connection and exit codes that commands share."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from enum import IntEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, NoReturn
+
+import typer
+from typer import Argument, Option
+
+if TYPE_CHECKING:
+    from fewfit_service.client import Client
+
+
+class Exit(IntEnum):
+    REFUSED = 1
+    USAGE = 2
+    UNREACHABLE = 3
+    JOB_FAILED = 4
+    ROWS_UNSCORED = 5
+
+
+READING = "Reading the file"
+
+File = Annotated[
+    Path, Argument(exists=True, dir_okay=False, help="CSV, TSV, xlsx, Parquet, JSON or npz.")
+]
+Url = Annotated[
+    str | None,
+    Option(envvar="FEWFIT_URL", help="The service. Its key is read from FEWFIT_API_KEY."),
+]
+AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
+Delimiter = Annotated[str | None, Option(help="Between cells.", rich_help_panel=READING)]
+Decimal = Annotated[str | None, Option(help="The decimal mark.", rich_help_panel=READING)]
+Encoding = Annotated[str | None, Option(help="Such as cp1252.", rich_help_panel=READING)]
+Sheet = Annotated[str | None, Option(help="Of a workbook.", rich_help_panel=READING)]
+
+
+def fail(message: str, code: Exit) -> NoReturn:
+    print(f"fewfit: {message}", file=sys.stderr)
+    raise typer.Exit(code)
+
+
+@contextmanager
+def connect(url: str | None) -> Iterator["Client"]:
+    """A client whose errors end the command with one line."""
+    import httpx
+
+    from fewfit_service.client import APIError, Client, JobError, UnreachableError
+    from fewfit_service.errors import ServiceError
+
+    try:
+        with Client(url) as client:
+            yield client
+    except UnreachableError as error:
+        fail(error.detail, Exit.UNREACHABLE)
+    except JobError as error:
+        fail(error.detail, Exit.JOB_FAILED)
+    except (APIError, ServiceError) as error:
+        fail(error.detail, Exit.REFUSED)
+    except httpx.InvalidURL as error:
+        fail(f"The service's URL is wrong: {error}", Exit.USAGE)
+    except BrokenPipeError:  # as into `head`
+        raise
+    except OSError as error:
+        fail(f"{error.filename}: {error.strerror}.", Exit.USAGE)

@@ -1,0 +1,200 @@
+"""The commands that store tables and learn from them."""
+
+import json
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from typer import Argument, BadParameter, Option
+
+from fewfit_service.cli import common
+from fewfit_service.cli.common import AsJson, Url, connect
+
+if TYPE_CHECKING:
+    from fewfit_service.client import Client
+    from fewfit_service.jobs.schemas import Job
+
+Source = Annotated[
+    str, Argument(metavar="DATASET", help="A dataset's id, or a file to upload first.")
+]
+Task = Annotated[str | None, Option(help="The file's column that names each row's task.")]
+Target = Annotated[str | None, Option(help="The file's column to predict.")]
+Columns = Annotated[list[str] | None, Option(metavar="COLUMNS", rich_help_panel=common.READING)]
+Log = Annotated[
+    list[str] | None, Option(metavar="COLUMNS", help="Columns to model by their logarithm.")
+]
+Intercept = Annotated[bool, Option(help="Give each task an intercept.")]
+Standardize = Annotated[bool, Option(help="Scale the features and the target.")]
+
+
+def upload(
+    file: common.File,
+    task: Task = None,
+    target: Target = None,
+    name: Annotated[str | None, Option(help="A label; by default the file's name.")] = None,
+    features: Columns = None,
+    ignore: Columns = None,
+    categorical: Columns = None,
+    missing: Annotated[
+        Literal["drop", "error"],
+        Option(help="For rows with an empty number.", rich_help_panel=common.READING),
+    ] = "drop",
+    delimiter: common.Delimiter = None,
+    decimal: common.Decimal = None,
+    encoding: common.Encoding = None,
+    sheet: common.Sheet = None,
+    url: Url = None,
+    as_json: AsJson = False,
+) -> None:
+    """Store a table as a dataset, and show what was understood."""
+    from fewfit_service.cli import display
+
+    with connect(url) as client, display.transfer(file.name) as progress:
+        dataset = client.upload(
+            file,
+            progress=progress,
+            task=task,
+            target=target,
+            name=name,
+            features=features,
+            ignore=ignore,
+            categorical=categorical,
+            missing=missing,
+            delimiter=delimiter,
+            decimal=decimal,
+            encoding=encoding,
+            sheet=sheet,
+        )
+    display.show(dataset, as_json, display.dataset)
+
+
+def simulate(
+    tasks: Annotated[int, Option(help="T.")] = 750,
+    rows: Annotated[int, Option(help="m, for each task.")] = 25,
+    features: Annotated[int, Option(help="d.")] = 100,
+    rank: Annotated[int, Option(help="s.")] = 5,
+    noise: Annotated[float, Option(help="σ.")] = 1.0,
+    seed: int = 0,
+    url: Url = None,
+    as_json: AsJson = False,
+) -> None:
+    """Store the paper's simulation as a dataset."""
+    from fewfit_service.cli import display
+
+    with connect(url) as client:
+        dataset = client.simulate(tasks, rows, features=features, rank=rank, noise=noise, seed=seed)
+    display.show(dataset, as_json, display.dataset)
+
+
+def fit(
+    source: Source,
+    model: Annotated[str, Option(help="The model's name.")],
+    task: Task = None,
+    target: Target = None,
+    method: str = "auto",
+    rank: Annotated[str, Option(help="A number, or auto.")] = "auto",
+    param: Annotated[
+        list[str] | None, Option(metavar="NAME=VALUE", help="One of the method's parameters.")
+    ] = None,
+    log: Log = None,
+    include_stored_tasks: Annotated[
+        bool, Option("--include-stored-tasks", help="Also learn from the model's stored rows.")
+    ] = False,
+    intercept: Intercept = True,
+    standardize: Standardize = True,
+    seed: int = 0,
+    url: Url = None,
+    as_json: AsJson = False,
+) -> None:
+    """Fit the next version of a model, and show how well it does on new tasks."""
+    from fewfit_service.cli import display
+    from fewfit_service.jobs.schemas import FitResult
+
+    fields = {
+        "model": model,
+        "method": method,
+        "rank": _value(rank),
+        "params": dict(map(_parameter, param or ())),
+        "log": log,
+        "include_stored_tasks": include_stored_tasks,
+        "intercept": intercept,
+        "standardize": standardize,
+        "seed": seed,
+    }
+    with connect(url) as client:
+        result = _run(client, _dataset(client, source, task, target), fields).result
+        assert isinstance(result, FitResult)
+        version = client.model(f"{result.model}@{result.version}")
+    display.show(version, as_json, lambda version: display.model(version, client.url))
+
+
+def evaluate(
+    source: Source,
+    task: Task = None,
+    target: Target = None,
+    methods: Annotated[str | None, Option(metavar="A,B", help="By default, all.")] = None,
+    ranks: Annotated[str | None, Option(metavar="2,auto")] = None,
+    shots: Annotated[str | None, Option(metavar="5,10", help="Rows per task to fit on.")] = None,
+    splits: Annotated[int | None, Option(help="How many random splits.")] = None,
+    solver: Literal["posterior", "least_squares"] | None = None,
+    log: Log = None,
+    intercept: Intercept = True,
+    standardize: Standardize = True,
+    seed: int = 0,
+    url: Url = None,
+    as_json: AsJson = False,
+) -> None:
+    """Compare methods on a dataset, by the paper's protocol."""
+    from fewfit_service.cli import display
+
+    lists = {"methods": methods, "ranks": ranks, "shots": shots}
+    fields = {
+        "kind": "evaluate",
+        **{name: list(map(_value, text.split(","))) for name, text in lists.items() if text},
+        "splits": splits,
+        "solver": solver,
+        "log": log,
+        "intercept": intercept,
+        "standardize": standardize,
+        "seed": seed,
+    }
+    with connect(url) as client:
+        job = _run(client, _dataset(client, source, task, target), fields)
+    display.show(job, as_json, lambda job: display.evaluation(job, client.url))
+
+
+def _dataset(client: "Client", source: str, task: str | None, target: str | None) -> str:
+    from fewfit_service.cli import display
+
+    if source.startswith("ds_") and not Path(source).exists():
+        return source
+    with display.transfer(Path(source).name) as progress:
+        dataset = client.upload(source, task=task, target=target, progress=progress)
+    display.notices(dataset.warnings)
+    return dataset.id
+
+
+def _run(client: "Client", dataset: str, fields: dict[str, Any]) -> "Job":
+    from fewfit_service.cli import display
+
+    job = client.submit(dataset, **fields)
+    try:
+        with display.working() as progress:
+            return client.wait(job, progress=progress)
+    except KeyboardInterrupt:
+        client.cancel(job)
+        raise
+
+
+def _parameter(text: str) -> tuple[str, object]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise BadParameter(f"{text!r} is not NAME=VALUE.", param_hint="--param")
+    return name, _value(value)
+
+
+def _value(text: str) -> object:
+    """A number or a boolean if it reads as one. The service checks the rest."""
+    with suppress(ValueError):
+        return json.loads(text)
+    return text.strip()

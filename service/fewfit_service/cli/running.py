@@ -1,0 +1,58 @@
+"""The commands that run the service. Settings come from FEWFIT_* variables."""
+
+import os
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Annotated
+
+from typer import Option
+
+from fewfit_service.cli.common import Exit, fail
+
+
+def serve(
+    host: Annotated[str, Option(help="The address to listen on.")] = "127.0.0.1",
+    port: Annotated[int, Option(min=0, max=65535, help="0 picks a free one.")] = 8000,
+    workers: Annotated[int, Option(min=1, help="How many API processes.")] = 1,
+    no_worker: Annotated[bool, Option("--no-worker", help="Leave jobs to others.")] = False,
+    example: Annotated[bool, Option("--example", help="Fit the flights example.")] = False,
+    no_auth: Annotated[bool, Option("--no-auth", help="Serve any address with no key.")] = False,
+) -> None:
+    """Migrate the database, then run the API and one fitting worker."""
+    if no_auth:
+        os.environ["FEWFIT_NO_AUTH"] = "true"  # so that every API process sees it
+    with _starting():
+        from fewfit_service.operations import launch
+
+        launch.serve(host, port, workers, worker=not no_worker, example=example)
+
+
+def worker() -> None:
+    """Run a fitting worker alone."""
+    with _starting():
+        from fewfit_service.operations import launch
+
+        launch.work()
+
+
+def migrate() -> None:
+    """Bring the database to this release's schema."""
+    with _starting():
+        from fewfit_service.operations import launch
+
+        launch.migrate()
+    print("The database is up to date.")
+
+
+@contextmanager
+def _starting() -> Iterator[None]:
+    from fewfit_service.errors import ServiceError, StartupError
+
+    for stop in (signal.SIGINT, signal.SIGTERM):  # unwinds, and so stops what has been started
+        signal.signal(stop, lambda *_: sys.exit(0))
+    try:
+        yield
+    except (StartupError, ServiceError) as error:
+        fail(str(error), Exit.REFUSED)

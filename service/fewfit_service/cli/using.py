@@ -1,0 +1,135 @@
+"""The commands that use a fitted model."""
+
+import io
+import sys
+import tempfile
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from typer import Argument, Option
+
+from fewfit_service.cli import common
+from fewfit_service.cli.common import AsJson, Exit, Url, connect, fail
+
+if TYPE_CHECKING:
+    from fewfit_service.client import options
+    from fewfit_service.models.schemas import ModelVersion
+
+Ref = Annotated[str, Argument(metavar="MODEL", help="name, name@3 or name@alias.")]
+Level = Annotated[float | None, Option(help="Add intervals of this coverage, such as 0.9.")]
+UnknownLevel = Annotated[
+    Literal["error", "average"], Option(help="For a level that training never saw.")
+]
+
+
+def adapt(
+    ref: Ref,
+    file: common.File,
+    task: Annotated[str | None, Option(help="Store the rows under this id.")] = None,
+    append: Annotated[bool, Option("--append", help="Add to the task's rows.")] = False,
+    query: Annotated[
+        Path | None, Option(exists=True, dir_okay=False, help="A file of rows to predict.")
+    ] = None,
+    solver: Literal["posterior", "least_squares"] | None = None,
+    level: Level = None,
+    unknown_level: UnknownLevel = "error",
+    delimiter: common.Delimiter = None,
+    decimal: common.Decimal = None,
+    encoding: common.Encoding = None,
+    sheet: common.Sheet = None,
+    url: Url = None,
+    as_json: AsJson = False,
+) -> None:
+    """Fit one task from a file of its rows, which has the model's features and target."""
+    from fewfit_service.cli import display
+
+    dialect: options.Dialect
+    dialect = {"delimiter": delimiter, "decimal": decimal, "encoding": encoding, "sheet": sheet}
+    with connect(url) as client:
+        model = client.model(ref)
+        x, y = _rows(file, dialect, model, model.target)
+        adapted = client.adapt(
+            model,
+            x,
+            y or [],
+            task=task,
+            append=append,
+            solver=solver,
+            query=_rows(query, dialect, model, None)[0] if query else None,
+            level=level,
+            unknown_level=unknown_level,
+        )
+    display.show(adapted, as_json, display.adaptation)
+
+
+def predict(
+    ref: Ref,
+    file: common.File,
+    task: Annotated[str | None, Option(help="Predict every row for this task.")] = None,
+    task_column: Annotated[
+        str | None, Option(help="The column of task ids, if not named as in training.")
+    ] = None,
+    output: Annotated[
+        Path | None, Option("--output", "-o", dir_okay=False, help="A .csv or .parquet to write.")
+    ] = None,
+    level: Level = None,
+    unknown_task: Annotated[
+        Literal["error", "population"], Option(help="For a task with no rows.")
+    ] = "error",
+    unknown_level: UnknownLevel = "error",
+    delimiter: common.Delimiter = None,
+    decimal: common.Decimal = None,
+    encoding: common.Encoding = None,
+    sheet: common.Sheet = None,
+    url: Url = None,
+    as_json: AsJson = False,
+) -> None:
+    """Predict each row of a file."""
+    import polars as pl
+
+    from fewfit_service.cli import display
+
+    as_csv = output is not None and output.suffix != ".parquet"
+    with connect(url) as client:
+        with display.transfer(file.name) as progress:
+            scored = client.predict_table(
+                ref,
+                file,
+                progress=progress,
+                task=task_column,
+                task_id=task,
+                level=level,
+                unknown_task=unknown_task,
+                unknown_level=unknown_level,
+                format="csv" if as_csv else "parquet",
+                delimiter=delimiter,
+                decimal=decimal,
+                encoding=encoding,
+                sheet=sheet,
+            )
+        if output:
+            output.write_bytes(scored)
+    data = io.BytesIO(scored)
+    frame = pl.read_csv(data, infer_schema=False) if as_csv else pl.read_parquet(data)
+    if as_json:
+        print(frame.write_json())
+    elif output:
+        print(f"Wrote {frame.height:,} rows to {output}.", file=sys.stderr)
+    else:
+        display.scores(frame, n_added=2 if level is None else 4)
+    if len(errors := frame.to_series(-1).drop_nulls()):
+        counted = f"{len(errors):,} of {frame.height:,} rows could not be scored."
+        fail(f"{counted} The first: {errors[0]}", Exit.ROWS_UNSCORED)
+
+
+def _rows(
+    file: Path, dialect: "options.Dialect", model: "ModelVersion", target: str | None
+) -> tuple[list[dict[str, Any]], list[float] | None]:
+    """Read here, by the same reader as the service's."""
+    from fewfit_service.settings import Settings
+    from fewfit_service.tables import Dialect, read_rows
+    from fewfit_service.wire import validate
+
+    with tempfile.TemporaryDirectory() as scratch:
+        how = validate(Dialect, dialect)
+        return read_rows(file, how, model.features, target, Settings(), Path(scratch))

@@ -1,0 +1,92 @@
+"""One call to the service, with its retries, written without any I/O.
+
+A `Flow` yields what it wants done, a `Call` or a pause in seconds, and is sent the response.
+The blocking client and the asynchronous one run the same flows.
+"""
+
+import random
+import uuid
+from collections.abc import Callable, Generator, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+from urllib.parse import quote
+
+import httpx
+from pydantic import BaseModel, ValidationError
+
+from fewfit_service.client.errors import APIError
+from fewfit_service.paging import Page
+
+T = TypeVar("T")
+M = TypeVar("M", bound=BaseModel)
+
+RETRIES = 4
+TRANSIENT = frozenset({429, 502, 503, 504})
+
+
+@dataclass(frozen=True)
+class Call:
+    method: str
+    path: str
+    params: dict[str, Any] = field(default_factory=dict)
+    headers: dict[str, str] = field(default_factory=dict)
+    # A function, for a body that is read from its start again on each try.
+    body: bytes | Callable[[], Iterator[bytes]] | None = None
+    on_line: Callable[[str], None] | None = None  # streams a successful answer
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """For httpx."""
+        given = {name: value for name, value in self.params.items() if value is not None}
+        return {"method": self.method, "url": self.path, "params": given, "headers": self.headers}
+
+
+Flow = Generator[Call | float, httpx.Response, T]
+
+
+def path(*parts: str) -> str:
+    """Dots are escaped too, or a task named `..` would be taken for a folder."""
+    escaped = (quote(part, safe="@") if part.strip(".") else "%2E" * len(part) for part in parts)
+    return "/v1/" + "/".join(escaped)
+
+
+def send(call: Call) -> Flow[httpx.Response]:
+    """Every try of a POST has the same Idempotency-Key, so a write counts once."""
+    key = {"Idempotency-Key": uuid.uuid4().hex} if call.method == "POST" else {}
+    call = replace(call, headers=key | call.headers)
+    for retry in range(RETRIES + 1):
+        pause = 0.1 * 2**retry
+        try:
+            response = yield call
+        except httpx.TransportError:
+            if retry == RETRIES:
+                raise
+        else:
+            # An earlier try of a DELETE may have worked, with only its answer lost.
+            gone = call.method == "DELETE" and retry and response.status_code == 404
+            if response.is_success or gone:
+                break
+            if retry == RETRIES or response.status_code not in TRANSIENT:
+                raise APIError(response)
+            asked = response.headers.get("Retry-After", "")
+            pause = min(30, int(asked)) if asked.isdecimal() else pause
+        yield pause * random.uniform(1, 1.25)
+    return response
+
+
+def fetch(schema: type[M], call: Call) -> Flow[M]:
+    response = yield from send(call)
+    try:
+        return schema.model_validate_json(response.content)
+    except ValidationError as error:
+        raise APIError(response) from error
+
+
+def fetch_all(schema: type[Page[T]], *parts: str) -> Flow[list[T]]:
+    items: list[T] = []
+    cursor = None
+    while True:
+        page = yield from fetch(schema, Call("GET", path(*parts), {"cursor": cursor}))
+        items, cursor = items + page.items, page.next
+        if cursor is None:
+            return items

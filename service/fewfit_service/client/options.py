@@ -1,0 +1,79 @@
+"""The keyword arguments of the client's methods. Each is the field of that name in /docs."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, TypedDict
+
+from fewfit_service.client.payloads import RowsLike
+from fewfit_service.wire import Solver
+
+
+class Dialect(TypedDict, total=False):
+    delimiter: str | None
+    decimal: str | None
+    encoding: str | None
+    sheet: str | None
+
+
+class Upload(Dialect, total=False):
+    task: str | None
+    target: str | None
+    name: str | None
+    features: Sequence[str] | None
+    ignore: Sequence[str] | None
+    categorical: Sequence[str] | None
+    missing: Literal["drop", "error"]
+
+
+class Simulate(TypedDict, total=False):
+    features: int
+    rank: int
+    noise: float
+    seed: int
+    name: str
+
+
+class Job(TypedDict, total=False):
+    seed: int
+    intercept: bool
+    standardize: bool
+    log: Sequence[str]
+
+
+class Fit(Job, total=False):
+    method: str
+    rank: int | Literal["auto"]
+    params: Mapping[str, Any]
+    include_stored_tasks: bool
+
+
+class Evaluate(Job, total=False):
+    methods: Sequence[str] | None
+    ranks: Sequence[int | Literal["auto"]] | None
+    shots: Sequence[int] | None
+    splits: int
+    solver: Solver | None
+
+
+class Forecast(TypedDict, total=False):
+    level: float | None
+    unknown_level: Literal["error", "average"]
+
+
+class Adapt(Forecast, total=False):
+    task: str | int | None
+    append: bool
+    solver: Solver | None
+    query: RowsLike | None
+
+
+class Predict(Forecast, total=False):
+    task: Any  # one id, or a sequence, array or series with one for each row
+    unknown_task: Literal["error", "population"]
+    min_revision: int | None
+
+
+class PredictTable(Forecast, Dialect, total=False):
+    task: str | None
+    task_id: str | None
+    unknown_task: Literal["error", "population"]
+    format: Literal["csv", "parquet"]

@@ -1,0 +1,145 @@
+"""Stores a table. It is committed chunk by chunk while hidden, then published in one step."""
+
+import io
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+import polars as pl
+import sqlalchemy as sa
+from numpy.typing import NDArray
+
+import fewfit
+from fewfit_service.datasets.schemas import Dataset, RowsPerTask, SimulateRequest
+from fewfit_service.errors import ServiceError
+from fewfit_service.feature import Feature
+from fewfit_service.storage import arrays, idempotency
+from fewfit_service.storage.db import Database, new_id
+from fewfit_service.storage.schema import dataset_chunks, dataset_tasks, datasets
+from fewfit_service.tables import Table
+
+CHUNK_BYTES = 2 << 20
+TASKS_AT_A_TIME = 5_000
+
+
+@dataclass(frozen=True)
+class Source:
+    """Rows grouped by task, to be taken a slice at a time."""
+
+    ids: pl.Series
+    sizes: NDArray[np.int64]
+    take: Callable[[int, int], pl.DataFrame]  # (start, stop) to those rows
+    about: dict[str, Any]  # the fields of `Dataset` that the rows do not tell
+    truth: bytes | None = None
+    id: str = field(default_factory=lambda: new_id("ds"))
+
+
+def from_table(table: Table, name: str) -> Source:
+    """Tasks keep the order of their first rows, and a task's rows keep theirs."""
+    groups = (
+        pl.DataFrame({"id": table.frame.get_column(table.task)})
+        .with_row_index("rows")
+        .group_by("id", maintain_order=True)
+        .agg("rows")
+    )
+    order = groups["rows"].explode(empty_as_null=False)
+    return Source(
+        ids=groups["id"],
+        sizes=groups["rows"].list.len().to_numpy().astype(np.int64),
+        take=lambda start, stop: table.frame[order[start:stop]],
+        about={
+            "name": name,
+            "task": table.task,
+            "target": table.target,
+            "features": table.features,
+            "warnings": table.warnings,
+        },
+    )
+
+
+def from_simulation(request: SimulateRequest) -> Source:
+    world = fewfit.simulate(**request.model_dump(exclude={"name"}))
+    names = [f"x{column}" for column in range(request.features)]
+    ids = pl.Series("task", range(request.tasks)).cast(pl.String)
+
+    def take(start: int, stop: int) -> pl.DataFrame:
+        rows = pl.from_numpy(world.tasks.x[start:stop], names, orient="row")
+        task = ids[np.arange(start, stop) // request.rows]
+        return pl.DataFrame([task, *rows, pl.Series("y", world.tasks.y[start:stop])])
+
+    return Source(
+        ids=ids,
+        sizes=np.full(request.tasks, request.rows),
+        take=take,
+        about={
+            "name": request.name,
+            "task": "task",
+            "target": "y",
+            "features": [Feature(name=name, type="numeric") for name in names],
+            "warnings": [],
+            "simulation": request,
+        },
+        truth=arrays.pack({"basis": world.basis, "weights": world.weights}),
+    )
+
+
+def store(db: Database, source: Source, ticket: idempotency.Ticket | None) -> str:
+    """Returns the dataset as JSON. What a failure leaves hidden, `purge` removes later."""
+    dataset = _describe(source)
+    chunk_rows = max(1, CHUNK_BYTES // (8 * (len(dataset.features) + 2)))
+    row = datasets.insert().values(
+        id=dataset.id,
+        state="loading",
+        touched_at=time.time(),
+        chunk_rows=chunk_rows,
+        info=dataset.model_dump(mode="json"),
+        truth=source.truth,
+    )
+    with db.writing() as conn:
+        conn.execute(row)
+
+    for number, start in enumerate(range(0, dataset.n_rows, chunk_rows)):
+        parquet = io.BytesIO()
+        chunk = source.take(start, min(start + chunk_rows, dataset.n_rows))
+        chunk.write_parquet(parquet, compression="lz4", statistics=False)
+        values = [{"number": number, "parquet": parquet.getvalue()}]
+        db.writing_with(_add, dataset.id, dataset_chunks, values)
+
+    starts = np.cumsum(source.sizes) - source.sizes
+    index = pl.DataFrame({"task": source.ids, "first_row": starts, "n_rows": source.sizes})
+    for some in index.iter_slices(TASKS_AT_A_TIME):
+        db.writing_with(_add, dataset.id, dataset_tasks, some.to_dicts())
+
+    def publish() -> str:
+        _touch(conn, dataset.id, "ready")
+        return dataset.model_dump_json()
+
+    with db.writing() as conn:
+        return idempotency.once(conn, ticket, publish)
+
+
+def _describe(source: Source) -> Dataset:
+    sizes = source.sizes
+    return Dataset(
+        id=source.id,
+        n_tasks=len(sizes),
+        n_rows=sizes.sum(),
+        rows_per_task=RowsPerTask(min=sizes.min(), median=np.median(sizes), max=sizes.max()),
+        created_at=datetime.now(UTC),
+        **source.about,
+    )
+
+
+def _add(conn: sa.Connection, dataset_id: str, table: sa.Table, rows: list[dict[str, Any]]) -> None:
+    _touch(conn, dataset_id, "loading")
+    conn.execute(table.insert().values(dataset=dataset_id), rows)
+
+
+def _touch(conn: sa.Connection, dataset_id: str, state: str) -> None:
+    loading = datasets.update().filter_by(id=dataset_id, state="loading")
+    if not conn.execute(loading.values(state=state, touched_at=time.time())).rowcount:
+        detail = "The upload stalled for so long that it was given up. Send it again."
+        raise ServiceError(503, "upload_abandoned", detail)

@@ -1,0 +1,1 @@
+"""Fits and evaluations: their queue, and the worker that runs them."""

@@ -1,0 +1,81 @@
+"""Takes a job into the queue, after every check that needs none of the dataset's rows."""
+
+import sqlalchemy as sa
+
+import fewfit
+from fewfit_service.datasets import store as datasets
+from fewfit_service.datasets.schemas import Dataset
+from fewfit_service.errors import ServiceError
+from fewfit_service.jobs import store
+from fewfit_service.jobs.queue import JobQueue
+from fewfit_service.jobs.schemas import FitRequest, Job, JobRequest
+from fewfit_service.serving import store as stored_tasks
+from fewfit_service.settings import Settings
+from fewfit_service.tables import check_log
+
+ADVISORY_LOCK = int.from_bytes(b"fewfitq")
+
+
+def admit(
+    conn: sa.Connection, job_id: str, request: JobRequest, queue: JobQueue, settings: Settings
+) -> Job:
+    dataset = datasets.get(conn, request.dataset, lock=True)
+    log = check_log(request.log, dataset.features, dataset.target)
+    check_memory(_check_options(conn, request, dataset), settings)
+    if (
+        conn.dialect.name == "postgresql"
+    ):  # one at a time, as on SQLite, or the count could be stale
+        conn.execute(sa.select(sa.func.pg_advisory_xact_lock(ADVISORY_LOCK)))
+    if store.count_queued(conn) >= settings.max_queued_jobs:
+        detail = (
+            f"{settings.max_queued_jobs:,} jobs are waiting already. "
+            "Try again later, add workers, or raise FEWFIT_MAX_QUEUED_JOBS."
+        )
+        raise ServiceError(429, "queue_full", detail, headers={"Retry-After": "5"})
+    job = store.create(conn, job_id, request.model_copy(update={"log": log}))
+    queue.enqueue(conn, store.Run(job.id, 1))
+    return job
+
+
+def check_memory(needed: int, settings: Settings) -> None:
+    if needed > settings.max_fit_bytes:
+        detail = (
+            f"This needs about {needed / 2**20:,.0f} MiB of memory, over the limit of "
+            f"{settings.max_fit_bytes / 2**20:,.0f} MiB. "
+            "Use fewer rows or features, or raise FEWFIT_MAX_FIT_BYTES."
+        )
+        raise ServiceError(422, "memory_limit", detail)
+
+
+def _check_options(conn: sa.Connection, request: JobRequest, dataset: Dataset) -> int:
+    """Raises if the library would refuse the options. Returns the bytes that the job needs."""
+    n_rows, n_tasks, width = dataset.n_rows, dataset.n_tasks, dataset.width
+    if isinstance(request, FitRequest):
+        if request.include_stored_tasks:
+            more_tasks, more_rows = stored_tasks.totals(conn, request.model)
+            n_tasks, n_rows = n_tasks + more_tasks, n_rows + more_rows
+        methods, ranks = [request.method], [request.rank]
+        fewfit.check_fit(
+            request.method,
+            request.rank,
+            request.params,
+            n_tasks=n_tasks,
+            n_features=width,
+            intercept=request.intercept,
+        )
+    else:
+        methods, ranks = request.methods or list(fewfit.METHODS), request.ranks or ["auto"]
+        fewfit.check_evaluation(
+            request.methods,
+            request.ranks,
+            request.shots,
+            n_tasks=n_tasks,
+            max_rows=dataset.rows_per_task.max,
+            n_features=width,
+            intercept=request.intercept,
+        )
+    return max(
+        fewfit.estimate_memory(method, rank, n_rows=n_rows, n_tasks=n_tasks, n_features=width)
+        for method in methods
+        for rank in ranks
+    )

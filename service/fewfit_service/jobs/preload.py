@@ -1,0 +1,12 @@
+"""Imported once by the fork server, so that each job's process starts warm."""
+
+import gc
+
+import psycopg  # noqa: F401
+
+import fewfit
+import fewfit_service.cli
+import fewfit_service.jobs.work  # noqa: F401
+
+fewfit.warm_up()
+gc.freeze()  # or each child's collector would touch, and so copy, all of these pages

@@ -1,0 +1,81 @@
+"""The queue. DBOS hands each run of a job to one worker; the entry commits with the job's row."""
+
+import sqlalchemy as sa
+from dbos import DBOSClient, DBOSPortableJSONSerializer, EnqueueOptions
+
+from fewfit_service.jobs import store
+from fewfit_service.jobs.schemas import Failure
+from fewfit_service.jobs.store import Run
+from fewfit_service.storage.db import Database
+from fewfit_service.storage.schema import jobs
+
+# Stored in every queue entry. A release that changed one would strand the jobs of the last.
+APPLICATION = "fewfit"
+APPLICATION_VERSION = "1"
+QUEUE = "jobs"
+WORKFLOW = "run_job"
+
+MAX_ATTEMPTS = 3
+
+
+class JobQueue:
+    def __init__(self, db: Database) -> None:
+        self._dbos = DBOSClient(
+            system_database_engine=db.engine,
+            serializer=DBOSPortableJSONSerializer(),
+            application_name=APPLICATION,
+            lazy=True,
+            retry_connection_errors=False,
+        )
+
+    def enqueue(self, conn: sa.Connection, run: Run) -> None:
+        options: EnqueueOptions = {
+            "queue_name": QUEUE,
+            "workflow_name": WORKFLOW,
+            "workflow_id": _workflow_id(run),
+            "app_version": APPLICATION_VERSION,
+        }
+        self._dbos.enqueue_in_transaction(conn, options, run.job, run.number)
+
+    def hand_back(self, conn: sa.Connection, run: Run) -> None:
+        """Requeues a run that was stopped through no fault of its own. It counts as no attempt."""
+        self._requeue(conn, run, attempts=jobs.c.attempts - 1)
+
+    def retry(self, conn: sa.Connection, run: Run, reason: str) -> None:
+        """Requeues a run whose process died, or fails the job if that keeps happening."""
+        job = store.get(conn, run.job)
+        if job.attempts < MAX_ATTEMPTS:
+            self._requeue(conn, run)
+        else:
+            detail = f"The job was given up after {job.attempts} attempts. The last time, {reason}"
+            failure = Failure(code="process_died", detail=detail)
+            store.finish(conn, run, job.step, failure)
+
+    def _requeue(self, conn: sa.Connection, run: Run, **values: object) -> None:
+        following = Run(run.job, run.number + 1)
+        if store.update(conn, run, status="queued", run=following.number, step=None, **values):
+            self.enqueue(conn, following)
+
+    def withdraw(self, run: Run) -> None:
+        """Spares workers an entry whose job has no more use for it."""
+        self._dbos.cancel_workflow(_workflow_id(run))
+
+    def waiting(self) -> set[Run]:
+        """The runs that no worker has taken yet."""
+        pairs = (workflow.rpartition(".") for workflow in self._workflows(["ENQUEUED"]))
+        return {Run(job, int(number)) for job, _, number in pairs}
+
+    def sweep(self) -> None:
+        """Drops spent entries: a job's history is in its own row."""
+        if spent := self._workflows(["SUCCESS", "ERROR", "CANCELLED"])[:1000]:
+            self._dbos.delete_workflows(spent)
+
+    def _workflows(self, statuses: list[str]) -> list[str]:
+        found = self._dbos.list_workflows(
+            name=WORKFLOW, status=statuses, load_input=False, load_output=False
+        )
+        return [workflow.workflow_id for workflow in found]
+
+
+def _workflow_id(run: Run) -> str:
+    return f"{run.job}.{run.number}"

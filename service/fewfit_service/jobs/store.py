@@ -1,0 +1,133 @@
+"""A job's row, which is the truth about it, and each change of its state.
+
+A job is worked on in numbered runs. Every write by a worker names its run and does nothing unless
+that run is still the job's newest, so a worker that was replaced, or a cancelled job, is harmless.
+"""
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import sqlalchemy as sa
+
+from fewfit_service.errors import ServiceError
+from fewfit_service.jobs.schemas import (
+    UNFINISHED,
+    EvaluationResult,
+    Failure,
+    FitResult,
+    Job,
+    JobRequest,
+    Step,
+)
+from fewfit_service.models import store as models
+from fewfit_service.paging import Page, Paging
+from fewfit_service.storage.db import Row
+from fewfit_service.storage.schema import jobs
+
+Outcome = models.NewVersion | EvaluationResult | Failure
+
+
+@dataclass(frozen=True)
+class Run:
+    job: str
+    number: int
+
+
+def create(conn: sa.Connection, job_id: str, request: JobRequest) -> Job:
+    row = jobs.insert().values(
+        id=job_id,
+        kind=request.kind,
+        status="queued",
+        dataset=request.dataset,
+        request=request.model_dump(mode="json"),
+        run=1,
+        beat=0,
+        attempts=0,
+        created_at=time.time(),
+    )
+    return _job(conn.execute(row.returning(jobs)).one())
+
+
+def get(conn: sa.Connection, job_id: str) -> Job:
+    row = conn.execute(sa.select(jobs).filter_by(id=job_id)).first()
+    if row is None:
+        detail = f"There is no job {job_id!r}. GET /v1/jobs lists their ids."
+        raise ServiceError(404, "job_not_found", detail)
+    return _job(row)
+
+
+def newest_first(conn: sa.Connection, paging: Paging) -> Page[Job]:
+    rows = conn.execute(paging.window(sa.select(jobs), jobs.c.id, descending=True))
+    return paging.page([_job(row) for row in rows], lambda job: job.id)
+
+
+def count_queued(conn: sa.Connection) -> int:
+    return conn.execute(sa.select(sa.func.count()).where(jobs.c.status == "queued")).scalar_one()
+
+
+def heartbeats(conn: sa.Connection) -> dict[Run, int]:
+    """The newest run of each unfinished job, and its beat."""
+    query = sa.select(*jobs.c["id", "run", "beat"]).where(jobs.c.status.in_(UNFINISHED))
+    return {Run(job, number): beat for job, number, beat in conn.execute(query)}
+
+
+def cancel(conn: sa.Connection, job_id: str) -> Run | None:
+    """Returns the run that was cut short. Its worker notices at the next beat."""
+    statement = jobs.update().where(jobs.c.id == job_id, jobs.c.status.in_(UNFINISHED))
+    ended = statement.values(status="cancelled", ended_at=time.time()).returning(jobs.c.run)
+    number = conn.scalar(ended)
+    return None if number is None else Run(job_id, number)
+
+
+def claim(conn: sa.Connection, run: Run) -> Job | None:
+    return update(
+        conn,
+        run,
+        jobs.c.status == "queued",
+        status="running",
+        attempts=jobs.c.attempts + 1,
+        beat=jobs.c.beat + 1,
+        started_at=time.time(),
+    )
+
+
+def beat(conn: sa.Connection, run: Run, step: Step) -> bool:
+    """Whether the run should go on."""
+    return update(conn, run, beat=jobs.c.beat + 1, step=step.model_dump()) is not None
+
+
+def finish(conn: sa.Connection, run: Run, step: Step, outcome: Outcome) -> None:
+    """Ends the job. A fit's version commits with it, or not at all."""
+    ended = {"ended_at": time.time(), "step": step.model_dump()}
+    if isinstance(outcome, Failure):
+        update(conn, run, status="failed", error=outcome.model_dump(), **ended)
+        return
+    ended["step"] = step.model_dump() | {"progress": 1.0}
+    job = update(conn, run, status="succeeded", **ended)
+    if job is None:
+        return
+    result: FitResult | EvaluationResult
+    if isinstance(outcome, models.NewVersion):
+        version = models.add(conn, job.request.dataset, job.id, outcome)
+        result = FitResult(model=outcome.name, version=version)
+    else:
+        result = outcome
+    conn.execute(jobs.update().filter_by(id=job.id).values(result=result.model_dump(mode="json")))
+
+
+def update(
+    conn: sa.Connection, current: Run, /, *conditions: sa.ColumnElement[bool], **values: Any
+) -> Job | None:
+    """Changes the job if `current` is its newest run and it has not ended."""
+    statement = (
+        jobs.update()
+        .filter_by(id=current.job, run=current.number)
+        .where(jobs.c.status.in_(UNFINISHED), *conditions)
+    )
+    row = conn.execute(statement.values(**values).returning(jobs)).first()
+    return None if row is None else _job(row)
+
+
+def _job(row: Row) -> Job:
+    return Job.model_validate({**row._asdict(), **(row.step or {})})

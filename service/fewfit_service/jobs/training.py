@@ -1,0 +1,99 @@
+"""Loads the rows that a job learns from into one matrix, a chunk at a time."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import chain
+
+import numpy as np
+import polars as pl
+
+import fewfit
+from fewfit.arrays import Floats
+from fewfit_service.datasets import store as datasets
+from fewfit_service.datasets.schemas import Dataset
+from fewfit_service.errors import ServiceError
+from fewfit_service.jobs.schemas import FitRequest, JobRequest
+from fewfit_service.serving import store as stored_tasks
+from fewfit_service.serving.rows import check_target, uncancelled
+from fewfit_service.storage import arrays
+from fewfit_service.storage.db import Database
+from fewfit_service.tables import Encoder, rows_to_frame
+
+Frames = Callable[[], Iterator[pl.DataFrame]]
+
+
+@dataclass(frozen=True)
+class Training:
+    tasks: fewfit.Tasks
+    encoder: Encoder
+    truth: Floats | None  # a simulation's Θ
+
+
+def load(db: Database, request: JobRequest) -> Training:
+    dataset = db.reading_with(datasets.get, request.dataset)
+    if isinstance(request, FitRequest) and request.include_stored_tasks:
+        return _encode(_with_stored_tasks(db, dataset, request.model), dataset, request.log, None)
+    truth = None
+    if packed := db.reading_with(datasets.truth, dataset.id):
+        world = arrays.unpack(packed)
+        truth = world["weights"] @ world["basis"]
+    return _encode(lambda: datasets.chunks(db, dataset), dataset, request.log, truth)
+
+
+def _encode(frames: Frames, dataset: Dataset, log: list[str], truth: Floats | None) -> Training:
+    """Two passes: the few columns that the encoder learns from, then the matrix itself."""
+    text = [feature.name for feature in dataset.features if feature.type == "categorical"]
+    outline = pl.concat(
+        pl.DataFrame([frame[name] for name in (dataset.task, *text, *log)]) for frame in frames()
+    )
+    if outline.is_empty():
+        raise ServiceError(
+            422, "no_rows", "Every task has been deleted, so nothing is left to fit."
+        )
+    encoder = Encoder.fit(outline, dataset.features, dataset.target, log)
+
+    # Where each row goes, so that a task's rows lie together and tasks keep their order.
+    ids = outline[dataset.task].unique(maintain_order=True)
+    codes = outline[dataset.task].cast(pl.Enum(ids)).to_physical().to_numpy()
+    places = np.argsort(np.argsort(codes, kind="stable"))
+    x, y, start = np.empty((len(codes), len(encoder.columns))), np.empty(len(codes)), 0
+    for frame in frames():
+        here, start = places[start : start + frame.height], start + frame.height
+        x[here] = encoder.encode_frame(frame)
+        y[here] = encoder.encode_target(frame[dataset.target].to_numpy())
+    offsets = np.concatenate([[0], np.cumsum(np.bincount(codes))])
+    return Training(fewfit.Tasks(x, y, offsets, ids.to_numpy()), encoder, truth)
+
+
+def _with_stored_tasks(db: Database, dataset: Dataset, model: str) -> Frames:
+    """The dataset as the model serves it: less what is hidden, plus what is stored, each once."""
+    hidden, extra = [], []
+    with db.reading() as conn:
+        for head in stored_tasks.all_heads(conn, model):
+            batches = stored_tasks.batches(conn, model, {head.task: 0})[head.task]
+            frame = _typed(head.task, batches, dataset) if head.n_rows else None
+            if head.hides_training:
+                hidden.append(head.task)
+            elif frame is not None and (span := datasets.spans(conn, dataset.id, [head.task])):
+                training = datasets.rows_in(conn, dataset.id, list(span.values()))
+                frame = frame.filter(uncancelled(frame.rows(), training.rows()))
+            if frame is not None:
+                extra.append(frame)
+
+    def frames() -> Iterator[pl.DataFrame]:
+        chunks = datasets.chunks(db, dataset)
+        return chain((c.filter(~c[dataset.task].is_in(hidden)) for c in chunks), extra)
+
+    return frames
+
+
+def _typed(task: str, batches: list[stored_tasks.Batch], dataset: Dataset) -> pl.DataFrame:
+    for batch in batches:
+        check_target(task, batch, dataset.target)
+    try:
+        features = rows_to_frame([row for batch in batches for row in batch.x], dataset.features)
+    except ServiceError as error:
+        detail = f"The stored rows of task {task!r} do not suit this dataset. {error.detail}"
+        raise ServiceError(409, error.code, detail) from None
+    y = pl.Series(dataset.target, [value for batch in batches for value in batch.y], pl.Float64)
+    return pl.DataFrame([pl.Series(dataset.task, [task] * len(y)), *features, y])

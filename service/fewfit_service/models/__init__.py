@@ -1,0 +1,1 @@
+"""Numbered model versions and their aliases."""

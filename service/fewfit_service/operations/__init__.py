@@ -1,0 +1,1 @@
+"""Running the service: its processes, logs, metrics and health."""

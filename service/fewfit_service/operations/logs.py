@@ -1,0 +1,57 @@
+"""JSON logs on standard error, a line for each event."""
+
+import logging
+import sys
+import time
+import traceback
+from contextvars import ContextVar
+from pathlib import Path
+
+import orjson
+import structlog
+from structlog.typing import EventDict, WrappedLogger
+
+request_id: ContextVar[str | None] = ContextVar("request_id", default=None)
+log: structlog.typing.FilteringBoundLogger = structlog.get_logger()
+
+
+def configure(level: str) -> None:
+    structlog.configure(
+        processors=[_annotate, structlog.processors.JSONRenderer(orjson.dumps)],
+        wrapper_class=structlog.make_filtering_bound_logger(level),
+        logger_factory=structlog.BytesLoggerFactory(sys.stderr.buffer),
+        cache_logger_on_first_use=True,
+    )
+    logging.basicConfig(level=logging.WARNING, handlers=[_Bridge()], force=True)
+    logging.captureWarnings(True)
+    # DBOS adds a plain-text handler unless it finds one.
+    dbos = logging.getLogger("dbos")
+    dbos.handlers, dbos.propagate = [_Bridge(logging.WARNING)], False
+
+
+def log_request(method: str, route: str, status: int, seconds: float) -> None:
+    log.info("request", method=method, route=route, status=status, ms=round(seconds * 1000, 3))
+
+
+def _annotate(_logger: WrappedLogger, level: str, event: EventDict) -> EventDict:
+    event["level"] = level
+    event["time"] = time.time()
+    if (current := request_id.get()) is not None:
+        event["request_id"] = current
+    if isinstance(error := event.pop("exc_info", None), BaseException):
+        # The type and the place, but not the message, which may quote a user's rows.
+        event["error"] = type(error).__qualname__
+        event["stack"] = [
+            f"{'/'.join(Path(frame.filename).parts[-2:])}:{frame.lineno} in {frame.name}"
+            for frame in traceback.extract_tb(error.__traceback__)
+        ]
+    return event
+
+
+class _Bridge(logging.Handler):
+    """Passes on what libraries log through the standard library."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        write = log.error if record.levelno >= logging.ERROR else log.warning
+        error = record.exc_info[1] if record.exc_info else None
+        write(record.getMessage(), logger=record.name, exc_info=error)

@@ -1,0 +1,1 @@
+"""Adapting to tasks, storing them, and predicting."""

@@ -1,0 +1,128 @@
+"""Adapting to a task's rows, and storing and deleting tasks."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sqlalchemy as sa
+
+import fewfit
+from fewfit.arrays import Floats
+from fewfit_service.datasets import store as datasets
+from fewfit_service.errors import ServiceError
+from fewfit_service.models import store as models
+from fewfit_service.serving import rows, store
+from fewfit_service.serving.predicting import no_task
+from fewfit_service.serving.schemas import AdaptRequest
+from fewfit_service.serving.served import Served
+from fewfit_service.settings import Settings
+from fewfit_service.storage import idempotency
+from fewfit_service.storage.db import Database
+from fewfit_service.web.bodies import to_json
+
+
+@dataclass(frozen=True)
+class Encoded:
+    """A request whose rows have passed every check."""
+
+    served: Served
+    x: Floats
+    y: Floats
+    query: Floats | None
+    level: float | None
+
+    @classmethod
+    def of(cls, served: Served, request: AdaptRequest) -> "Encoded":
+        if len(request.x) != len(request.y):
+            detail = f"`x` has {len(request.x)} rows, but `y` has {len(request.y)} values."
+            raise ServiceError(422, "length_mismatch", detail)
+        x = served.encoder.encode_rows(request.x, request.unknown_level)
+        y = served.encoder.encode_target(request.y)
+        if request.query is None:
+            return cls(served, x, y, None, None)
+        try:
+            query = served.encoder.encode_rows(request.query, request.unknown_level)
+        except ServiceError as error:
+            detail = f"In `query`: {error.detail}"
+            raise ServiceError(error.status, error.code, detail, error.errors) from None
+        return cls(served, x, y, query, request.level)
+
+    def answer(self, task: fewfit.AdaptedTask, /, **more: Any) -> bytes:
+        if self.query is not None:
+            more |= self.served.forecast(task, self.query, self.level)
+        return to_json(self.served.describe(task) | more)
+
+
+def adapt(served: Served, request: AdaptRequest) -> bytes:
+    """Stores nothing."""
+    if request.append:
+        raise ServiceError(422, "invalid_request", "`append` needs a `task` to add the rows to.")
+    sent = Encoded.of(served, request)
+    return sent.answer(served.model.adapt(sent.x, sent.y, request.solver or "posterior"))
+
+
+@dataclass
+class Change:
+    """New rows for a stored task. `known` is the latest that has been read of it, or written."""
+
+    served: Served
+    task: str
+    request: AdaptRequest
+    settings: Settings
+    known: Mapping[str, rows.TaskState]
+
+    def commit(self, db: Database, ticket: idempotency.Ticket | None) -> str:
+        """Whatever is slow happens first, so that the model's lock is held briefly."""
+        with db.reading() as conn:
+            if (earlier := idempotency.recall(conn, ticket)) is not None:
+                return earlier
+            if self.request.append:
+                self.known = {self.task: self._read(conn)}
+        encoder = self.served.encoder
+        sent = Encoded.of(self.served, self.request)
+        y = [float(value) for value in self.request.y]
+        batch = store.Batch(encoder.target, encoder.name_rows(self.request.x), y).to_json()
+        with db.writing() as conn:
+            return idempotency.once(conn, ticket, lambda: self._write(conn, sent, batch))
+
+    def _read(self, conn: sa.Connection) -> rows.TaskState:
+        state = rows.load(conn, self.served, [self.task], self.known)[self.task]
+        if isinstance(state, ServiceError):
+            raise state
+        return state
+
+    def _write(self, conn: sa.Connection, sent: Encoded, batch: str) -> str:
+        served, request = self.served, self.request
+        _lock(conn, served)
+        if request.append:
+            before = self._read(conn)
+        else:
+            before = rows.blank(served, store.heads(conn, served.name, [self.task])[self.task])
+        head = before.head.grown(len(sent.y), request.solver, append=request.append)
+        if head.n_rows > self.settings.max_task_rows:
+            detail = (
+                f"The task would have {head.n_rows:,} stored rows, over the limit of "
+                f"{self.settings.max_task_rows:,}. Replace them, or raise FEWFIT_MAX_TASK_ROWS."
+            )
+            raise ServiceError(422, "too_many_task_rows", detail)
+        after = rows.advance(served, before, head, [np.column_stack([sent.x, sent.y])])
+        assert after.adapted is not None
+        answer = sent.answer(after.adapted, task=self.task, revision=head.revision)
+        store.write(conn, served.name, head, batch)
+        self.known = {self.task: after}
+        return answer.decode()
+
+
+def delete(conn: sa.Connection, served: Served, task: str) -> None:
+    """Leaves a marker, which hides the task's training rows in every version."""
+    _lock(conn, served)
+    head = store.heads(conn, served.name, [task])[task]
+    if head.deleted or not (head.revision or datasets.spans(conn, served.dataset, [task])):
+        raise no_task(served, task)
+    store.write(conn, served.name, head.emptied(), None)
+
+
+def _lock(conn: sa.Connection, served: Served) -> None:
+    models.lock(conn, served.name)
+    models.find(conn, f"{served.name}@{served.version}")  # it may have been deleted a moment ago

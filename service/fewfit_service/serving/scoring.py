@@ -1,0 +1,122 @@
+"""Scores a whole file of many tasks. A row that cannot be scored gets the reason instead."""
+
+from collections.abc import Iterator
+from typing import Literal
+
+import numpy as np
+import polars as pl
+from pydantic import Field
+
+import fewfit
+from fewfit.arrays import Floats, Ints
+from fewfit_service.datasets import store as datasets
+from fewfit_service.errors import ServiceError
+from fewfit_service.serving import rows
+from fewfit_service.serving.catalog import TASKS_AT_A_TIME
+from fewfit_service.serving.predicting import adapted
+from fewfit_service.serving.schemas import Level, UnknownLevel, UnknownTask
+from fewfit_service.serving.served import Served
+from fewfit_service.storage.db import Database
+from fewfit_service.tables import Dialect, Queries, task_id
+
+CELLS_AT_A_TIME = 4_000_000
+
+
+class ScoreOptions(Dialect):
+    task: str | None = Field(
+        default=None, description="The column of task ids; `task` or the training table's own."
+    )
+    task_id: str | None = Field(default=None, description="Score every row for this one task.")
+    level: Level = None
+    unknown_task: UnknownTask = "error"
+    unknown_level: UnknownLevel = "error"
+    format: Literal["csv", "parquet"] | None = Field(
+        default=None, description="Of the answer. CSV, unless `Accept` asks for Parquet."
+    )
+
+
+def score(db: Database, served: Served, queries: Queries, options: ScoreOptions) -> pl.DataFrame:
+    """The columns `prediction`, with a level `lower` and `upper`, and `error`."""
+    sheet = _Sheet(served, len(queries), options.level)
+    at_a_time = max(1, CELLS_AT_A_TIME // max(1, served.model.n_features))
+    for group in _groups(db, served, queries, options):
+        # Encoding costs mostly by the call, so many tasks' rows are encoded together.
+        owners = np.repeat(np.arange(len(group)), [len(where) for _, where in group])
+        places = np.concatenate([where for _, where in group])
+        for start in range(0, len(places), at_a_time):
+            some, whose = places[start : start + at_a_time], owners[start : start + at_a_time]
+            x = queries.encode(some)
+            for part in np.split(np.arange(len(some)), np.flatnonzero(np.diff(whose)) + 1):
+                sheet.fill(group[whose[part[0]]][0], x[part], some[part])
+    numbers = [pl.Series(name, values, nan_to_null=True) for name, values in sheet.numbers.items()]
+    errors = queries.problems.fill_null(pl.Series(sheet.errors.tolist(), dtype=pl.String))
+    return pl.DataFrame([*numbers, errors.alias("error")]).rename({"predictions": "prediction"})
+
+
+Group = list[tuple[fewfit.AdaptedTask | ServiceError, Ints]]
+
+
+def _groups(
+    db: Database, served: Served, queries: Queries, options: ScoreOptions
+) -> Iterator[Group]:
+    """Tasks with the numbers of their readable rows, a few hundred tasks at a time."""
+    readable = queries.problems.is_null().arg_true()
+    unknown_task = options.unknown_task
+    if options.task_id is not None:
+        task = task_id(options.task_id)
+        state = db.reading_with(rows.load, served, [task], {})[task]
+        yield [(adapted(served, state, unknown_task), readable.to_numpy())]
+        return
+    if queries.tasks is None:
+        yield [(served.population, readable.to_numpy())]
+        return
+    table = pl.DataFrame({"task": queries.tasks[readable], "row": readable})
+    places = dict(table.group_by("task", maintain_order=True).agg("row").iter_rows())
+    # In the order of the training table, so that each of its chunks is read about once.
+    first_rows = {
+        task: span.start
+        for some in _in_batches(list(places))
+        for task, span in db.reading_with(datasets.spans, served.dataset, some).items()
+    }
+    for some in _in_batches(sorted(places, key=lambda task: first_rows.get(task, -1))):
+        states = db.reading_with(rows.load, served, some, {})
+        yield [(_or_error(served, states[t], unknown_task), np.array(places[t])) for t in some]
+
+
+def _in_batches(ids: list[str]) -> Iterator[list[str]]:
+    return (ids[start : start + TASKS_AT_A_TIME] for start in range(0, len(ids), TASKS_AT_A_TIME))
+
+
+def _or_error(
+    served: Served, state: rows.Loaded, unknown_task: str
+) -> fewfit.AdaptedTask | ServiceError:
+    try:
+        return adapted(served, state, unknown_task)
+    except ServiceError as error:
+        return error
+
+
+class _Sheet:
+    """The scores so far."""
+
+    def __init__(self, served: Served, n_rows: int, level: float | None) -> None:
+        self._served = served
+        self._level = level
+        names = ["predictions"] if level is None else ["predictions", "lower", "upper"]
+        self.numbers = {name: np.full(n_rows, np.nan) for name in names}
+        self.errors = np.full(n_rows, None, dtype=object)
+
+    def fill(self, task: fewfit.AdaptedTask | ServiceError, x: Floats, places: Ints) -> None:
+        if isinstance(task, ServiceError):
+            self.errors[places] = task.detail
+            return
+        try:
+            for name, values in self._served.forecast(task, x, self._level).items():
+                self.numbers[name][places] = values
+        except (ServiceError, fewfit.InputError) as error:
+            if len(x) == 1:
+                self.errors[places] = str(error)
+                return
+            # Some row overflows. Halving finds it and scores the rest.
+            for half in np.array_split(np.arange(len(x)), 2):
+                self.fill(task, x[half], places[half])
