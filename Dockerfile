@@ -1,0 +1,27 @@
+FROM python:3.11-slim-bookworm AS build
+ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1
+WORKDIR /src
+COPY requirements.lock ./
+RUN python -m venv /opt/fewfit \
+    && /opt/fewfit/bin/pip install --require-hashes -r requirements.lock
+COPY pyproject.toml README.md LICENSE ./
+COPY core core
+COPY service service
+COPY migrations migrations
+RUN /opt/fewfit/bin/pip install --no-deps .
+
+FROM python:3.11-slim-bookworm
+RUN useradd --uid 10001 --create-home fewfit && install --directory --owner fewfit /data
+COPY --from=build /opt/fewfit /opt/fewfit
+ENV PATH=/opt/fewfit/bin:$PATH NUMBA_CACHE_DIR=/home/fewfit/kernels PYTHONUNBUFFERED=1
+USER 10001
+# SQLite's file lands here, unless FEWFIT_DATABASE_URL names another database.
+WORKDIR /data
+# Compiles the kernels now. A different processor compiles them again at its first start.
+RUN python -c "import fewfit; fewfit.warm_up()"
+VOLUME /data
+EXPOSE 8000
+HEALTHCHECK --interval=10s --timeout=5s --start-period=60s \
+    CMD ["python", "-c", "import http.client as h; c = h.HTTPConnection('127.0.0.1', 8000); c.request('GET', '/health/ready'); raise SystemExit(c.getresponse().status != 200)"]
+ENTRYPOINT ["fewfit"]
+CMD ["serve", "--host", "0.0.0.0"]
