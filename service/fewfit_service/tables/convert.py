@@ -1,5 +1,6 @@
 """The second pass over a training file: cells to typed columns, a batch at a time."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -24,6 +25,7 @@ from fewfit_service.tables.spelling import (
     show_all,
     spelled,
     task_ids,
+    tidy,
 )
 
 
@@ -41,6 +43,7 @@ class Converter:
     missing: str
 
     _levels: dict[str, Levels] = field(default_factory=dict, init=False)
+    _spellings: dict[str, Counter[str]] = field(default_factory=dict, init=False)
     _gaps: Counter[str] = field(default_factory=Counter, init=False)
     _first_dropped: list[int] = field(default_factory=list, init=False)
     _n_dropped: int = field(default=0, init=False)
@@ -66,11 +69,19 @@ class Converter:
         self.upload.check_room(self._size)
         return typed.select(self.task, *self.columns)
 
-    def feature(self, column: str) -> Feature:
-        if column in self.marks:
-            return Feature(name=self._name(column), type="numeric")
-        levels = sorted(self._levels[column].names, key=fold)
-        return Feature(name=self._name(column), type="categorical", levels=levels)
+    def finish(self, cells: pl.Series) -> tuple[Feature, pl.Series]:
+        """A whole converted column as a feature, with each level under its commonest spelling."""
+        name = self._name(cells.name)
+        if cells.name in self.marks:
+            return Feature(name=name, type="numeric"), cells
+        levels, usual = self._levels[cells.name], dict[str, str]()
+        for spelling, _ in self._spellings[cells.name].most_common():
+            usual.setdefault(levels.adopt(spelling), spelling)
+        if any(first != spelling for first, spelling in usual.items()):
+            cells = cells.replace_strict(usual)
+        return Feature(
+            name=name, type="categorical", levels=sorted(usual.values(), key=fold)
+        ), cells
 
     def dropped(self, n_kept: int) -> list[Notice]:
         """The warning about dropped rows. If they are all the rows, that is a refusal."""
@@ -110,8 +121,10 @@ class Converter:
         """Each cell under the first spelling of its level."""
         levels, name = self._levels.setdefault(cells.name, Levels()), self._name(cells.name)
         distinct, labels = cells.unique(maintain_order=True), []
-        for cell in distinct:
+        spellings = self._spellings.setdefault(cells.name, Counter())
+        for cell, n in zip(distinct, cells.unique_counts(), strict=True):
             labels.append(levels.adopt(cell))
+            spellings[tidy(cell)] += n
             if len(levels.names) > self.upload.settings.max_levels:
                 raise too_many_levels(name, self.upload.settings)
             if len(labels[-1]) > MAX_LEVEL:
@@ -124,7 +137,7 @@ class Converter:
 
     def _not_a_number(self, column: str, cell: object) -> str:
         message = f"{show(cell)} is not a number"
-        if any(mark in str(cell) for mark in ".,"):
+        if re.fullmatch(r"\D?[-\d\s]*[.,][-\d\s.,]*\D?", str(cell)):
             message += f" with the decimal mark {self.marks[column]!r}, which `decimal` sets"
         if column == self.columns[-1]:
             return f"{message}. The target must be numeric: correct the cell, or set `target`"

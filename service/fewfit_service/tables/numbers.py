@@ -61,7 +61,7 @@ def read_numbers(cells: pl.LazyFrame) -> pl.LazyFrame:
     text, bare = pl.col("text"), pl.col("bare")
     unadorned = (
         text.str.replace(rf" *{CURRENCY} *| *%", "")
-        .str.replace(r"^\( *([0-9.,][^()]*?) *\)$|^([0-9.,].*[0-9]) *-$", "-${1}${2}")
+        .str.replace(r"^\( *([0-9.,][^()]*?) *\)$|^([0-9.,]+(?: [0-9.,]+)*) *-$", "-${1}${2}")
         .str.replace(r"^([+-]) +", "${1}")
     )
     # A sign of currency or per cent belongs at either end: 1$2 is no number.

@@ -21,7 +21,7 @@ _EDGES = (
 )
 _UNPRINTABLE = "[\x00-\x1f\x7f-\x9f\u2028\u2029]"
 _NOT_IN_AN_ID = re.compile(_UNPRINTABLE + "|[\ud800-\udfff]")
-_WHOLE = re.compile(r"(-?[0-9]+)\.0+")
+_STEM = re.compile(r"(-?[0-9]+)\.0+|([^.]*[^\W\d])\.")
 ID_RULE = f"a task id is printable text of 1 to {MAX_NAME} characters, or a number"
 
 
@@ -36,10 +36,10 @@ def fold(text: str) -> str:
 
 
 def level_key(text: str) -> str:
-    """As `fold`; and `1.0` is `1`, as pandas writes a column of codes that has a gap."""
+    """As `fold`; also `Jan.` is `Jan`, and `1.0` is `1`, as pandas writes codes with a gap."""
     key = fold(text)
-    whole = _WHOLE.fullmatch(key)
-    return whole[1] if whole else key
+    stem = _STEM.fullmatch(key)
+    return stem[1] or stem[2] if stem else key
 
 
 def spell(value: str | float | None) -> str:

@@ -61,11 +61,13 @@ def read_table(path: Path, options: ReadOptions, settings: Settings, scratch: Pa
     converter = Converter(upload, names, task, [*kinds, target], marks, options.missing)
     frame = pl.concat([converter.convert(batch) for batch in batches([])], rechunk=False)
     warnings += notices + converter.dropped(frame.height)
-    features = [converter.feature(column) for column in kinds]
+    finished = [converter.finish(frame.get_column(column)) for column in kinds]
+    features = [feature for feature, _ in finished]
     width = sum(len(feature.levels) if feature.levels else 1 for feature in features)
     if width > settings.max_columns:
         raise too_many_columns(f"With one for each level, there are {width:,} columns", settings)
-    frame.columns = [names[int(column)] for column in frame.columns]
+    columns = [frame.get_column(task), *(cells for _, cells in finished), frame.get_column(target)]
+    frame = pl.DataFrame([cells.alias(names[int(cells.name)]) for cells in columns])
     return Table(frame, names[roles.task], names[roles.target], features, warnings)
 
 

@@ -6,7 +6,9 @@ import xlsxwriter
 
 from fewfit_service.errors import ServiceError
 from fewfit_service.settings import Settings
-from fewfit_service.tables import ReadOptions, read_table
+from fewfit_service.tables import ReadOptions, formats, read_table
+from fewfit_service.tables.formats.parquet import open_parquet
+from fewfit_service.tables.formats.workbook import open_workbook
 
 
 @pytest.fixture
@@ -60,3 +62,10 @@ def workbook():
         return out.getvalue()
 
     return workbook
+
+
+@pytest.fixture
+def in_process(monkeypatch):
+    """Parse xlsx and Parquet here, and save the second that their own process takes to start."""
+    openers = {"parquet": open_parquet, "workbook": open_workbook}
+    monkeypatch.setattr(formats, "open_isolated", lambda format, upload: openers[format](upload))

@@ -27,7 +27,7 @@ def messages(table):
         {"1.234": 1234, "2,5": 2.5, "-,5": -0.5, "1,5E-3": 0.0015},
         {"1'234.5": 1234.5, "1’234": 1234},
         {"3.38e-005": 3.38e-5, "+.5": 0.5, "5.": 5, " 7 ": 7, "1E+3": 1000},
-        {"−3": -3, "–4": -4, "(5)": -5, "6.5-": -6.5, "- 7": -7, "１２．５": 12.5},
+        {"−3": -3, "–4": -4, "(5)": -5, "6.5-": -6.5, "8-": -8, "- 7": -7, "１２．５": 12.5},
         {"12%": 0.12, "12.3 %": 0.123, "-5%": -0.05, "(2.5%)": -0.025},
         {"$5": 5, "-$1,200.50": -1200.5, "$-3": -3, "($4)": -4, "$ (6.5)": -6.5},
         {"5,50 €": 5.5, "€1.234,00": 1234},
@@ -124,7 +124,7 @@ def test_a_few_codes_are_levels(read, cells):
 
 
 def test_levels_match_whatever_their_case_and_spaces(read):
-    table = read(table_of(["Winter", "winter ", "", "NA", " WINTER", " "]))
+    table = read(table_of(["winter.", "Winter ", "", "NA", " Winter", " "]))
     assert table.frame["c"].to_list() == ["Winter", "Winter", "", "NA", "Winter", ""]
     assert table.features[0].levels == ["", "NA", "Winter"]
 

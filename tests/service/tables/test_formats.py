@@ -115,6 +115,7 @@ def test_npz_numbers_its_tasks_and_takes_names(read):
         ('[{"task": ["a"], "x": 1, "y": 3}]', "'task' holds lists"),
         (json.dumps([*RECORDS, {**RECORDS[0], "x0": True}]), "Row 5, column 'x0'"),
         (json.dumps([*RECORDS, {**RECORDS[0], "x0": [1]}]), "Row 5, column 'x0'"),
+        ("// export\n" + json.dumps(RECORDS), "line 1"),
         ("[1, 2]", "where a row should be"),
         ("[]", "no rows"),
         ('{"tasks": []}', "no rows"),
@@ -196,6 +197,7 @@ def test_a_workbook_as_people_keep_it(read, workbook):
     assert "(row 7)" in table.warnings[-1].message
 
 
+@pytest.mark.usefixtures("in_process")
 def test_a_sheet_is_chosen_by_name(read, refusal, workbook):
     content = workbook(Old=[NAMES, CELLS[0]], New=[NAMES, *CELLS])
     assert read(content, sheet="new").frame.rows() == ROWS

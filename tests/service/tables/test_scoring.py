@@ -101,6 +101,7 @@ def test_parquet_output_is_typed_and_not_escaped(queries, written):
     assert frame.rows() == [("=1", 1.5, 2, "u", "007", "a", -0.5, None)]
 
 
+@pytest.mark.usefixtures("in_process")
 def test_parquet_columns_pass_through(queries, written):
     others = {"day": [dt.date(2024, 1, 31)], "tags": [["=a"]], "took": [dt.timedelta(hours=1)]}
     frame = pl.DataFrame({"task": [12], "x": [1.5], "size": [2], "kind": ["u"], **others})

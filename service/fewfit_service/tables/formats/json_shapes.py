@@ -40,13 +40,11 @@ def _spread(record: Record, x: Record) -> Record:
 
 
 def _records(stream: JsonStream, upload: Upload, notices: list[Notice]) -> Iterator[Record]:
-    if stream.peek() == "[":
-        yield from _rows(stream.elements(), None, upload)
-    else:
+    if stream.peek() == "{":
         yield from _document(stream, upload, notices)
-    while stream.peek():  # JSON Lines
+    while stream.peek():  # one array, or JSON Lines
         if stream.peek() not in "[{":
-            raise stream.invalid("Expecting an object")
+            raise stream.invalid("Expecting an object or an array")
         items = stream.elements() if stream.peek() == "[" else [stream.value()]
         yield from _rows(items, None, upload)
 

@@ -27,8 +27,12 @@ from fewfit_service.tables.source import (
 )
 from fewfit_service.tables.spelling import EXACT, fold, spell, spelled
 
-# Unlike a CSV whose first column is named [id] or {id}.
-_START = re.compile(r'[\s\ufeff\x1e]*(?:\{\s*(?:["}]|$)|\[\s*(?:[\[{\]"]|[-0-9.]+\s*,|$))')
+# Unlike a CSV whose first column is named [id] or {id}. JSON under a comment is still JSON, and is
+# refused as that.
+_START = re.compile(
+    r"[\s\ufeff\x1e]*(?:(?:```|//|#).*\n\s*)?"
+    r'(?:\{\s*(?:["}]|$)|\[\s*(?:[\[{\]"]|[-0-9.]+\s*,|$))'
+)
 
 
 def looks_like_json(text: Text) -> bool:
