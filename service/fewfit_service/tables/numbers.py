@@ -55,36 +55,39 @@ def finite(values: pl.Expr) -> pl.Expr:
 def read_numbers(cells: pl.LazyFrame) -> pl.LazyFrame:
     """Read the text in the column `cell` in both ways.
 
-    Adds `text` (the cell, trimmed), `blank` (it says that there is no value), and its value if
-    the decimal mark is `.` and if it is `,`, under those names; each is null if it has none.
+    Adds `text` (the cell, trimmed), `blank` (it says that there is no value), `percent`, and the
+    cell's value if the decimal mark is `.` and if it is `,`, under those names, or else null.
     """
     text, bare = pl.col("text"), pl.col("bare")
-    unadorned = (
-        text.str.replace(rf" *{CURRENCY} *| *%", "")
-        .str.replace(r"^\( *([0-9.,][^()]*?) *\)$|^([0-9.,]+(?: [0-9.,]+)*) *-$", "-${1}${2}")
-        .str.replace(r"^([+-]) +", "${1}")
-    )
     # A sign of currency or per cent belongs at either end: 1$2 is no number.
     stray = text.str.contains(rf"[0-9.,] *(?:{CURRENCY}|%) *[0-9.,]")
+    negative = bare.str.contains(r"^(?:- *[0-9.,][^()]*|\( *[0-9.,][^()]*\)|[0-9.,][^()+-]*-)$")
+    signed = pl.when(negative).then("-" + bare.str.replace("^-|-$", "").str.strip_chars("() "))
     return (
         cells.with_columns(text=trimmed(pl.col("cell")).str.replace_many(_LOOKALIKES))
         .with_columns(
             blank=text.str.contains(_MISSING).fill_null(value=True),
-            bare=pl.when(~stray).then(unadorned),
+            bare=pl.when(~stray).then(text.str.replace(rf" *(?:{CURRENCY}|%) *", "")),
             percent=text.str.contains("%", literal=True),
         )
-        .with_columns(_value(bare, mark).alias(mark) for mark in _FORMS)
+        .with_columns(bare=signed.otherwise(bare))
+        .with_columns(_digits(bare, mark).alias(mark) for mark in _FORMS)
+        .with_columns(_value(pl.col(mark)).alias(mark) for mark in _FORMS)
         .drop("bare")
     )
 
 
-def _value(bare: pl.Expr, mark: Mark) -> pl.Expr:
-    digits = bare.str.replace_all("[, ']" if mark == "." else "[. ']", "")
-    digits = digits.str.replace(",", ".", literal=True)
+def _digits(bare: pl.Expr, mark: Mark) -> pl.Expr:
+    """The number as a program would write it, if it is well formed with that mark."""
+    grouping = dict.fromkeys(" '.,", "")
+    digits = bare.str.replace_many(grouping | {mark: "."})
+    return pl.when(bare.str.contains(_FORMS[mark])).then(digits)
+
+
+def _value(digits: pl.Expr) -> pl.Expr:
     # Moving the exponent gives exactly the float of 0.123; dividing 12.3 by 100 does not.
     hundredth = pl.coalesce(plain(digits + "e-2"), plain(digits) / 100)
-    value = pl.when("percent").then(hundredth).otherwise(plain(digits))
-    return pl.when(bare.str.contains(_FORMS[mark])).then(value)
+    return pl.when("percent").then(hundredth).otherwise(plain(digits))
 
 
 def to_numbers(batch: pl.DataFrame, marks: dict[str, Mark]) -> pl.DataFrame:
@@ -109,15 +112,13 @@ def to_numbers(batch: pl.DataFrame, marks: dict[str, Mark]) -> pl.DataFrame:
 
 def _read_unusual(cells: pl.DataFrame, mark: Mark) -> list[pl.Series]:
     """All the columns are read as one, since each call to polars has to win the GIL back."""
-    cell, quick = pl.col("cell"), pl.col("quick")
-    stacked = (
-        cells.lazy()
-        .unpivot(value_name="cell")
-        .with_columns(quick=plain(cell.str.strip_chars(" "), mark))
-        .with_columns(cell=pl.when(quick.is_null()).then(cell))
-    )
-    value = pl.coalesce(quick, mark)
-    read = pl.when(value.is_not_null()).then(finite(value)).when(~pl.col("blank")).then(math.nan)
-    values = read_numbers(stacked).select(read).collect(engine="in-memory").to_series()
+    cell, value = pl.col("cell"), pl.col("value")
+    stacked = cells.unpivot(value_name="cell").with_row_index()
+    stacked = stacked.with_columns(value=plain(cell.str.strip_chars(" "), mark))
+    rest = stacked.lazy().filter(value.is_null() & cell.is_not_null())
+    number, blank = pl.col(mark), pl.col("blank")
+    read = pl.when(number.is_not_null()).then(finite(number)).when(~blank).then(math.nan)
+    found = read_numbers(rest).select("index", value=read).collect(engine="in-memory")
+    values = stacked.select(finite(value)).to_series().scatter(found["index"], found["value"])
     n = cells.height
     return [values.slice(i * n, n).alias(column) for i, column in enumerate(cells.columns)]

@@ -134,8 +134,8 @@ def is_scalar(dtype: pl.DataType) -> bool:
 def simplified(batch: pl.DataFrame) -> pl.DataFrame:
     """A batch with dates, booleans and the like as text, and its floats as Float64."""
     casts = {
-        column: pl.Float64 if dtype.is_float() else pl.String
-        for column, dtype in batch.schema.items()
-        if is_scalar(dtype) and not (dtype in (pl.String, pl.Float64) or dtype.is_integer())
+        dtype: pl.Float64 if dtype.is_float() else pl.String
+        for dtype in set(batch.dtypes) - {pl.String(), pl.Float64()}
+        if is_scalar(dtype) and not dtype.is_integer()
     }
     return batch.cast(casts) if casts else batch  # type: ignore[arg-type]

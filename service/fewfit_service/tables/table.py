@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
 import polars as pl
@@ -17,7 +18,14 @@ from fewfit_service.tables.kinds import choose_marks, judge
 from fewfit_service.tables.limits import too_many_columns
 from fewfit_service.tables.options import ReadOptions
 from fewfit_service.tables.roles import DEFAULT_TARGET, DEFAULT_TASK, Roles, assign_roles
-from fewfit_service.tables.source import Source, Upload, check_scalar, no_rows, simplified
+from fewfit_service.tables.source import (
+    Source,
+    Upload,
+    check_scalar,
+    is_unnamed,
+    no_rows,
+    simplified,
+)
 from fewfit_service.tables.spelling import show, show_all
 from fewfit_service.tables.survey import Tally, survey
 
@@ -50,6 +58,7 @@ def read_table(path: Path, options: ReadOptions, settings: Settings, scratch: Pa
     def batches(notices: list[Notice]) -> Iterator[pl.DataFrame]:
         return without_furniture(map(simplified, source.batches()), names, roles, notices)
 
+    _check_width(source, roles, upload)
     n_rows, tallies = survey(batches(warnings), [*roles.candidates, roles.target], source, upload)
     if not n_rows:
         raise no_rows(names)
@@ -69,6 +78,17 @@ def read_table(path: Path, options: ReadOptions, settings: Settings, scratch: Pa
     columns = [frame.get_column(task), *(cells for _, cells in finished), frame.get_column(target)]
     frame = pl.DataFrame([cells.alias(names[int(cells.name)]) for cells in columns])
     return Table(frame, names[roles.task], names[roles.target], features, warnings)
+
+
+def _check_width(source: Source, roles: Roles, upload: Upload) -> None:
+    """Refuse too many columns of numbers on the first rows, without reading the rest."""
+    if len(roles.candidates) > upload.settings.max_columns:
+        first = map(simplified, islice(source.batches(), 1))
+        named = [place for place in roles.candidates if not is_unnamed(source.names[place])]
+        tallies = survey(first, named, source, upload)[1].values()
+        width = sum(1 for tally in tallies if tally.numbers and not tally.dates)
+        if width > upload.settings.max_columns:
+            raise too_many_columns(f"The table has {width:,} columns of numbers", upload.settings)
 
 
 def _check_roles(source: Source, roles: Roles, target: Tally) -> None:
@@ -106,8 +126,6 @@ def _choose_features(
         raise ServiceError(
             422, "no_features", " ".join([detail, *(r.message for r in reasons[:9])])
         )
-    if len(kinds) > settings.max_columns:
-        raise too_many_columns(f"The table has {len(kinds):,} feature columns", settings)
     warnings += reasons
     if roles.unwanted:
         unwanted = show_all([source.names[place] for place in roles.unwanted])
