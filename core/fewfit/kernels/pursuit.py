@@ -12,14 +12,13 @@ from fewfit.tasks import Tasks
 
 @dataclass(frozen=True, eq=False)
 class Curvature:
-    """Each task's step is 1/c_t, and each sweep updates c (T,) in place.
+    """Each task's step is 1/c_t, and each sweep updates `values`, c (T,), in place.
 
-    It becomes the curvature ‖X_t Δθ_t‖² / ‖Δθ_t‖² met on the task's last move, if that is more than
-    half its old value and than `floor` (T,). `fitted` (N,) is X_t θ_t from before that move.
+    It raises c_t to the curvature ‖X_t Δθ_t‖² / ‖Δθ_t‖² met on the task's last move. For that,
+    `fitted` (N,) keeps X_t θ_t from the sweep before.
     """
 
     values: Floats
-    floor: Floats
     fitted: Floats
 
 
@@ -38,7 +37,7 @@ def descent(
     tasks: Tasks, y: Floats, weights: Floats, basis: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """The residuals r (N,), and minus the gradients of ½‖r‖² in W (T, s) and in B (s, d)."""
-    unit = Curvature(np.ones(tasks.n_tasks), np.ones(tasks.n_tasks), np.zeros(tasks.n_rows))
+    unit = Curvature(np.ones(tasks.n_tasks), np.zeros(tasks.n_rows))
     return _run(tasks, y, weights, basis, unit, np.zeros(tasks.n_tasks), look_ahead=0.0)
 
 
@@ -64,7 +63,6 @@ def _run(
             basis,
             look_ahead,
             moved[part],
-            curvature.floor[part],
             curvature.values[part],
             curvature.fitted,
             residual,
@@ -123,7 +121,6 @@ def _sweep(
     basis: In2,
     look_ahead: float,
     moved: In1,
-    floor: In1,
     curvature: Out1,
     fitted: Out1,
     residual: Out1,
@@ -142,7 +139,7 @@ def _sweep(
             fitted[i] = residual[i]
             residual[i] = y[i] - fitted[i]
         met = change / moved[t] if moved[t] > 0 else 0.0
-        curvature[t] = max(met, curvature[t] / 2, floor[t])
+        curvature[t] = max(met, curvature[t])
 
         _sum_rows(x, first, last, residual, vector)  # g_t, while X_t is still in the cache
         _dot_rows(basis, 0, rank, vector, steps[t])

@@ -10,7 +10,7 @@ and Θ̂ is truncated in the matching norm Σ c_t ‖θ_t‖², by one subspace 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,9 @@ from fewfit.progress import StopReason
 from fewfit.tasks import Tasks
 from fewfit.whitening import Whitening
 
+# Until this iteration, while B still turns, a task's step may double as well as shrink. Steps that
+# went on adapting both ways would amplify rounding errors, and the rows' order would matter.
+WARM_UP = 10
 # Until this iteration only B has momentum, and no more than this: on W it hastens overfitting.
 PATIENCE = 30
 EARLY_MOMENTUM = 0.7
@@ -31,33 +34,55 @@ SETTLED = 0.03
 
 
 @dataclass(frozen=True, eq=False)
-class Factors:
-    """Θ = WB, with W (T, s) and orthonormal B (s, k), and the moves that brought each here."""
+class Point:
+    """Θ = WB, with W (T, s) and orthonormal B (s, k), and the moves that brought each here.
+
+    It fits y − offset. Centring y moved every intercept by one constant, which no Θ of this rank
+    need hold, so that constant is fitted as well.
+    """
 
     weights: Floats
     basis: Floats
     weights_move: Floats
     basis_move: Floats
+    offset: float = 0.0
 
     def moved(self) -> Floats:
-        """(T,) ‖Δθ_t‖² of the last move, whose two parts are orthogonal."""
-        across = self.weights @ (self.basis_move @ self.basis_move.T)
-        squares = self.weights_move**2 + across * self.weights
-        return squares @ np.ones(len(self.basis))
+        """(T,) ‖Δθ_t‖² of the last move, whose two parts are orthogonal, and at least rounding."""
+        turn = self.basis_move @ self.basis_move.T + 1e-16 * np.eye(len(self.basis))
+        return (self.weights_move**2 + self.weights @ turn * self.weights) @ np.ones(len(turn))
 
     def across(self, rows: Floats) -> Floats:
         """The part of each row (n, k) that is orthogonal to B."""
         return rows - rows @ self.basis.T @ self.basis
 
-    def advance(self, weights_move: Floats, basis_move: Floats) -> "Factors":
+    def advance(self, weights_move: Floats, basis_move: Floats, offset_move: float) -> "Point":
         """Move both factors, and make B orthonormal again without changing their product."""
         q, r = np.linalg.qr((self.basis + basis_move).T)
-        return Factors(
+        return Point(
             (self.weights + weights_move) @ r.T,
             np.ascontiguousarray(q.T),
             weights_move @ r.T,
             np.linalg.solve(r.T, basis_move),
+            self.offset + offset_move,
         )
+
+    def at_rest(self) -> "Point":
+        return replace(self, weights_move=0 * self.weights, basis_move=0 * self.basis)
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """One plain iteration from a point with this `loss`.
+
+    `basis_gain` is the fall in the sum of squares that the step of B promises.
+    """
+
+    weights: Floats
+    basis: Floats
+    offset: float
+    loss: float
+    basis_gain: float
 
 
 def pursue(problem: Problem, max_iter: int) -> Solution:
@@ -67,78 +92,89 @@ def pursue(problem: Problem, max_iter: int) -> Solution:
     # The share of the residuals that W can absorb, which is 1 when m ≤ s. The larger it is, the
     # more W holds back, and the further B must step, since W undoes that share of its step.
     absorbed = float(np.minimum(tasks.sizes, rank).sum()) / tasks.n_rows
-    point, curvature = _first_step(
-        tasks, white, rank, floor=(1 + absorbed) * tasks.sizes.astype(float)
-    )
-    offset, streak = 0.0, 0
+    floor = (1 + absorbed) * tasks.sizes.astype(float)
+    point, curvature = _first_step(tasks, white, rank, floor)
+    best, best_loss = replace(point, weights=0 * point.weights), float(np.mean(tasks.y**2))
+    streak = 0
     while monitor.running:
-        residual, weights_step, pull = kernels.pursuit.sweep(
-            tasks,
-            tasks.y - offset,
-            point.weights,
-            white.coefficients(point.basis),
-            curvature,
-            point.moved(),
-        )
-        truncated = point.weights + weights_step
-        pull = point.across(white.gradients(pull))
-        basis_step = solve_semidefinite((truncated.T * curvature.values) @ truncated, pull)
-
-        loss = residual @ residual / tasks.n_rows
-        streak = streak + 1 if not monitor.losses or loss < monitor.losses[-1] else 0
-        monitor.record(loss)
+        if len(monitor.losses) < WARM_UP:
+            np.maximum(curvature.values / 2, floor, out=curvature.values)
+        step = _step(problem, white, point, curvature)
+        if not step.loss <= 2 * best_loss:  # overshot: go back, and halve every step
+            monitor.record(best_loss)
+            point, floor, streak = best.at_rest(), 2 * floor, 0
+            np.maximum(curvature.values, floor, out=curvature.values)
+            continue
+        if step.loss <= best_loss:
+            best, best_loss = point, step.loss
+        streak = 0 if monitor.losses and step.loss >= monitor.losses[-1] else streak + 1
+        monitor.record(step.loss)
         monitor.stop_if_settled()
-        gain = float(np.vdot(basis_step, pull))
-        if _only_noise_is_left(problem, point, absorbed, gain, monitor.losses):
+        if _only_noise_is_left(tasks, step, absorbed, monitor.losses):
             monitor.stop(StopReason.EARLY_STOP)
-
-        if streak:  # else the loss rose, and a plain step follows
-            on_weights, on_basis = _momentum(streak, len(monitor.losses))
-            weights_step += on_weights * point.weights_move
-            basis_step = (1 + absorbed) * basis_step + on_basis * point.across(point.basis_move)
-        point = point.advance(weights_step, basis_step)
-        if problem.centred:
-            # Centring y moved every intercept by one constant, which no Θ of this rank need hold.
-            offset += float(residual.mean()) / 2
+        point = _accelerate(point, step, absorbed, streak, len(monitor.losses))
+    point = point if streak else best
     basis = white.coefficients(point.basis)
     components = principal_basis(point.weights, basis, problem.rank)
-    return Solution(components, point.weights @ basis, monitor.finish(), offset=offset)
+    return Solution(components, point.weights @ basis, monitor.finish(), offset=point.offset)
+
+
+def _step(
+    problem: Problem, white: Whitening, point: Point, curvature: "kernels.pursuit.Curvature"
+) -> Step:
+    """The gradient step and the truncation, in one pass over X."""
+    tasks, basis = problem.tasks, white.coefficients(point.basis)
+    residual, weights_step, pull = kernels.pursuit.sweep(
+        tasks, tasks.y - point.offset, point.weights, basis, curvature, point.moved()
+    )
+    weights = point.weights + weights_step
+    pull = point.across(white.gradients(pull))
+    basis_step = solve_semidefinite((weights.T * curvature.values) @ weights, pull)
+    return Step(
+        weights_step,
+        basis_step,
+        offset=float(residual.sum()) / (2 * tasks.n_rows) if problem.centred else 0.0,
+        loss=float(residual @ residual) / tasks.n_rows,
+        basis_gain=float(np.vdot(basis_step, pull)),
+    )
 
 
 def _first_step(
     tasks: Tasks, white: Whitening, rank: int, floor: Floats
-) -> "tuple[Factors, kernels.pursuit.Curvature]":
+) -> "tuple[Point, kernels.pursuit.Curvature]":
     """The step from Θ = 0, truncated exactly, since there is no B to start from."""
     scaled = kernels.passes.correlate(tasks, tasks.y / np.repeat(np.sqrt(floor), tasks.sizes))
     basis = top_eigenvectors(white.gradients(white.gradients(scaled.T @ scaled).T), rank)
     gradient = scaled @ white.coefficients(basis).T * np.sqrt(floor)[:, None]
     # ‖Z_tᵀy_t‖² / ‖y_t‖² is a first sight of the curvature, which holds back tasks with outliers.
     seen = np.vecdot(gradient, gradient) / np.add.reduceat(tasks.y**2, tasks.offsets[:-1])
-    curvature = kernels.pursuit.Curvature(np.fmax(floor, seen), floor, np.zeros(tasks.n_rows))
+    curvature = kernels.pursuit.Curvature(np.fmax(floor, seen), np.zeros(tasks.n_rows))
     weights = gradient / curvature.values[:, None]
-    return Factors(weights, basis, weights, np.zeros_like(basis)), curvature
+    return Point(weights, basis, weights, np.zeros_like(basis)), curvature
 
 
-def _momentum(streak: int, iteration: int) -> tuple[float, float]:
-    """For W and for B, by Nesterov's schedule, after the loss has fallen `streak` times running."""
+def _accelerate(point: Point, step: Step, absorbed: float, streak: int, iteration: int) -> Point:
+    """Add momentum on Nesterov's schedule, after the loss has fallen `streak` times running."""
+    if streak == 0:
+        return point.advance(step.weights, step.basis, step.offset)
     momentum = (streak - 1) / (streak + 3)
-    return (momentum, momentum) if iteration > PATIENCE else (0.0, min(momentum, EARLY_MOMENTUM))
+    if iteration <= PATIENCE:
+        weights_move, momentum = step.weights, min(momentum, EARLY_MOMENTUM)
+    else:
+        weights_move = step.weights + momentum * point.weights_move
+    basis_move = (1 + absorbed) * step.basis + momentum * point.across(point.basis_move)
+    return point.advance(weights_move, basis_move, step.offset)
 
 
-def _only_noise_is_left(
-    problem: Problem, point: Factors, absorbed: float, basis_gain: float, losses: list[float]
-) -> bool:
-    """Whether B has settled within its sampling error, and the loss falls as if on noise alone.
-
-    `basis_gain` is the fall in the sum of squares that the step of B promises.
-    """
-    rank, columns = point.basis.shape
+def _only_noise_is_left(tasks: Tasks, step: Step, absorbed: float, losses: list[float]) -> bool:
+    """Whether B has settled within its sampling error, and the loss falls as if on noise alone."""
+    rank, columns = step.basis.shape
     now, in_basis = len(losses), max(1, rank * (columns - rank))
-    unknowns_per_row = absorbed + in_basis / problem.tasks.n_rows
+    unknowns_per_row = absorbed + in_basis / tasks.n_rows
     if unknowns_per_row >= 1 and now >= PATIENCE:
         return True  # least squares would interpolate the rows, whatever B
     # B's error shrinks more slowly the more W absorbs, so short steps prove little at first.
-    if now < 3 + 8 * absorbed or basis_gain > SETTLED * in_basis * losses[-1]:
+    if now < 3 + 8 * absorbed or step.basis_gain > SETTLED * in_basis * losses[-1]:
         return False
     # Fitting noise lowers the loss no faster than iteration^−(unknowns per row); signal does.
     before = now - 1 if now <= PATIENCE else now // 2  # momentum on W makes the loss ripple
