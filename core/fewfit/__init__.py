@@ -1,6 +1,7 @@
 """Few-shot regression: learn what related tasks share, then fit a new one from a few rows."""
 
 from fewfit.adapt import AdaptedTask, Solver
+from fewfit.diagnostics import Diagnostics, diagnose
 from fewfit.errors import FewfitError, FitError, InputError, Notice
 from fewfit.evaluation import Cell, check_evaluation, evaluate
 from fewfit.fitting import check_fit, estimate_memory, fit
@@ -17,6 +18,7 @@ __all__ = [
     "METHODS",
     "AdaptedTask",
     "Cell",
+    "Diagnostics",
     "FewfitError",
     "FitError",
     "InputError",
@@ -31,6 +33,7 @@ __all__ = [
     "Tasks",
     "check_evaluation",
     "check_fit",
+    "diagnose",
     "dist1",
     "dist2",
     "estimate_memory",

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Literal, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fewfit.arrays import Floats, as_floats, require_finite
+from fewfit.arrays import Floats, Ints, as_floats, require_finite
 from fewfit.errors import InputError, Notice
 
 if TYPE_CHECKING:
@@ -125,7 +125,7 @@ def adapt(model: "Model", x: ArrayLike, y: ArrayLike, solver: Solver) -> Adapted
     return AdaptedTask(solver, len(y), weights, intercept, coefficients, warnings, model, posterior)
 
 
-def task_scale(misfit: Floats | float, n_rows: int, dof: float) -> Floats | float:
+def task_scale(misfit: Floats | float, n_rows: Ints | int, dof: float) -> Floats | float:
     """The squared scale of a task's Student-t errors, as a multiple of the model's variance.
 
     Each task's variances are the model's times an inverse-gamma number with mean 1.

@@ -10,11 +10,13 @@ from pydantic import ValidationError
 
 from fewfit import kernels
 from fewfit.errors import FitError, InputError, Notice
+from fewfit.likelihood import fixed_basis_prior
 from fewfit.methods import METHODS
 from fewfit.methods.method import Method, Params, Problem, Solution
-from fewfit.model import Model, Options, Prior
+from fewfit.model import Model, Options
 from fewfit.progress import Progress, Report, ignore
 from fewfit.scaling import Scaling
+from fewfit.selection import solve_at_best_rank
 from fewfit.tasks import Tasks
 
 Rank = int | Literal["auto"]
@@ -140,8 +142,8 @@ def _parse(method: Method, params: Mapping[str, Any] | None) -> Params:
 
 
 def _solve(method: Method, problem: Problem, params: Params) -> Solution:
-    if problem.choose_rank and method.shares and not method.chooses_rank:
-        problem = replace(problem, rank=min(problem.rank, 3), choose_rank=False)
+    if method.shares and not method.chooses_rank:
+        return solve_at_best_rank(lambda part: method.solve(part, params), problem)
     return method.solve(problem, params)
 
 
@@ -153,8 +155,7 @@ def _record(options: Options, scaling: Scaling, tasks: Tasks, solution: Solution
     if theta is None:
         theta = kernels.least_squares.in_basis(tasks, basis) @ basis
     if prior is None:
-        zero = np.zeros(tasks.n_features)
-        prior = Prior(zero, basis.T, zero, 1.0, zero)
+        prior = fixed_basis_prior(tasks, basis)
     if not all(np.isfinite(np.sum(part)) for part in (basis, theta, *vars(prior).values())):
         raise _broke_down(options.method)
     return Model(

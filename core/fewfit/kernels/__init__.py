@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from fewfit.kernels import blocks as blocks
     from fewfit.kernels import columns as columns
     from fewfit.kernels import least_squares as least_squares
+    from fewfit.kernels import low_rank as low_rank
+    from fewfit.kernels import marginal as marginal
     from fewfit.kernels import passes as passes
     from fewfit.kernels import pursuit as pursuit
 else:

@@ -1,7 +1,7 @@
 """What a method is given, and what it returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pydantic import BaseModel, ConfigDict
@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict
 from fewfit.adapt import Solver
 from fewfit.arrays import Floats
 from fewfit.model import Prior
-from fewfit.progress import Convergence, Report, ignore
+from fewfit.progress import Convergence, Report, ignore, part_of
 from fewfit.tasks import Tasks
 
 
@@ -35,6 +35,10 @@ class Problem:
     choose_rank: bool = False
     centred: bool = False
     y_scale: float = 1.0
+
+    def during(self, start: float, end: float, stage: str | None = None) -> "Problem":
+        """The same problem, for work that takes the progress from `start` to `end`."""
+        return replace(self, report=part_of(self.report, float(start), float(end), stage))
 
 
 @dataclass(frozen=True, eq=False)

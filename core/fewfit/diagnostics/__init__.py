@@ -1,0 +1,134 @@
+"""Does sharing help, and how many rows should a new task bring? Answered on held-out tasks."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from pydantic import BaseModel, Field
+
+from fewfit import kernels
+from fewfit.arrays import Floats
+from fewfit.diagnostics.columns import Columns, column_warnings
+from fewfit.diagnostics.held_out import LEVEL, HeldOut, held_out_errors, sharing_warnings
+from fewfit.errors import FitError, InputError, Notice
+from fewfit.metrics import distances
+from fewfit.model import Model
+from fewfit.progress import Progress, Report, StopReason, ignore
+from fewfit.scaling import CONSTANT_SPREAD
+from fewfit.tasks import Tasks
+
+MAX_LOSSES = 200
+MIN_SPECTRUM = 20
+# Noise below this share of the target's variance is rounding error.
+NO_NOISE = 1e-8
+
+
+class RankError(BaseModel):
+    """One rank that the search tried."""
+
+    rank: int
+    error: float = Field(description="RMSE on held-out tasks, in the units of the fitted target.")
+
+
+class Diagnostics(BaseModel):
+    """What to know before trusting a model."""
+
+    held_out: list[HeldOut] = Field(description="Errors on new tasks, by how many rows they give.")
+    level: float = Field(description="The level of the intervals whose coverage is reported.")
+    spectrum: list[float] = Field(
+        description="The target's variance along each direction in which tasks differ, descending."
+    )
+    task_diversity: float = Field(
+        description="The paper's λ_s: eigenvalue number `rank` of the coefficients' second moment."
+    )
+    rank_search: list[RankError] = Field(description="Empty if the rank was given.")
+    converged: bool
+    stop_reason: StopReason
+    iterations: int
+    losses: list[float] = Field(description=f"The loss at up to {MAX_LOSSES} evenly spaced steps.")
+    dist1: float | None = Field(description="‖Θ̂ − Θ‖² / T, if the truth is known.")
+    dist2: float | None = Field(description="The sine of the angle to the true subspace, if known.")
+    warnings: list[Notice]
+
+
+def diagnose(
+    tasks: Tasks,
+    model: Model,
+    *,
+    names: Sequence[str] | None = None,
+    groups: Sequence[Sequence[int]] = (),
+    truth: Floats | None = None,
+    log_target: bool = False,
+    progress: Report | None = None,
+) -> Diagnostics:
+    """Examine a model that was fitted to `tasks`, by fitting it again without some of them.
+
+    `names` label the columns of x. `groups` index the one-hot blocks, whose summing to 1 is no
+    fault. `truth` is the true Θ (T, d). With `log_target`, held-out errors are those of exp(y).
+    """
+    names = [f"x[{j}]" for j in range(tasks.n_features)] if names is None else names
+    if not len(names) == tasks.n_features == model.n_features:
+        raise InputError(
+            f"The model has {model.n_features} features, but the tasks have {tasks.n_features} "
+            f"and there are {len(names)} names. Give the tasks that it was fitted to."
+        )
+    report, convergence = progress or ignore, model.convergence
+    with kernels.blocks.blas_threads(kernels.blocks.cores()), np.errstate(all="ignore"):
+        dist1, dist2 = (None, None) if truth is None else distances(model, truth)
+        columns = Columns.measure(tasks)
+        spectrum, diversity = _spectrum(model, columns)
+        held_out, warnings = _try_new_tasks(tasks, model, log_target, report)
+        warnings += column_warnings(columns, names, groups)
+    steps = np.linspace(0, convergence.iterations - 1, min(convergence.iterations, MAX_LOSSES))
+    report(Progress("diagnose", 1.0, 0, None))
+    return Diagnostics(
+        held_out=held_out,
+        level=LEVEL,
+        spectrum=spectrum,
+        task_diversity=diversity,
+        rank_search=[RankError(rank=rank, error=error) for rank, error in model.rank_search],
+        converged=convergence.converged,
+        stop_reason=convergence.stop_reason,
+        iterations=convergence.iterations,
+        losses=[convergence.losses[round(step)] for step in steps],
+        dist1=dist1,
+        dist2=dist2,
+        warnings=[*model.warnings, *warnings],
+    )
+
+
+def _try_new_tasks(
+    tasks: Tasks, model: Model, log_target: bool, report: Report
+) -> tuple[list[HeldOut], list[Notice]]:
+    try:
+        held_out = held_out_errors(tasks, model, log_target, report)
+        warnings = sharing_warnings(held_out)
+    except FitError as error:
+        message = f"There are no held-out errors, since a fit to some of the tasks failed. {error}"
+        held_out, warnings = [], [Notice("no_held_out", message)]
+
+    spread = float(tasks.y.std())
+    if spread <= CONSTANT_SPREAD * abs(tasks.y.mean()):
+        message = "The target is constant, so there is nothing to learn. Check the target column."
+        return held_out, [Notice("constant_target", message)]
+    if model.prior.noise_variance * (model.scaling.y_scale / spread) ** 2 < NO_NOISE:
+        message = (
+            "The features explain the target exactly, with no noise. Unless that is expected, "
+            "check that no feature is computed from the target."
+        )
+        warnings.append(Notice("no_noise", message))
+    return held_out, warnings
+
+
+def _spectrum(model: Model, columns: Columns) -> tuple[list[float], float]:
+    """The eigenvalues of Cov θ, and λ_s of E θθᵀ, with the features whitened and y as given."""
+    scaling, prior = model.scaling, model.prior
+    spread, centre = columns.deviation / scaling.x_scale, scaling.rows(columns.mean[None])
+    moment = np.pad(columns.correlation * spread * spread[:, None], (int(scaling.intercept), 0))
+    values, vectors = np.linalg.eigh(moment + centre.T @ centre)
+    root = scaling.y_scale * (vectors * np.sqrt(np.abs(values))).T
+
+    factor, mean = root @ prior.factor, root @ prior.mean
+    covariance = factor @ factor.T + (root * prior.diagonal) @ root.T
+    spectrum = np.linalg.eigvalsh(covariance)[::-1][: max(MIN_SPECTRUM, 2 * model.rank)]
+    diversity = np.linalg.eigvalsh(covariance + np.outer(mean, mean))[-model.rank]
+    return np.maximum(spectrum, 0.0).tolist(), max(float(diversity), 0.0)

@@ -1,0 +1,171 @@
+"""Maximise the likelihood of θ = Lw, w ~ N(0, I): within the span of L, and across it.
+
+With w_t and S_t a task's posterior mean and covariance, the optimum has Σ wwᵀ = Σ (I − S). Within
+the span, L and σ² take MacKay's fixed-point steps towards it. Across, L takes Fisher scoring steps.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fewfit import kernels
+from fewfit.arrays import Floats
+from fewfit.likelihood.estimate import MIN_NOISE, Estimate, Trace, target_size
+from fewfit.linalg import orthonormal_rows, solve_semidefinite
+from fewfit.model import Prior
+from fewfit.tasks import Tasks
+from fewfit.whitening import Whitening
+
+# The gain in deviance, per parameter, at which to stop. Sampling error alone is worth 1.
+TOLERANCE = 0.01
+# With B fixed: the most cells of the tasks' Gram matrices, and the highest rank that is estimated.
+MAX_CELLS = 2_000_000
+MAX_RANK = 64
+
+
+@dataclass(frozen=True, eq=False)
+class _Sums:
+    """Over tasks: Σ wwᵀ, Σ (I − S), Σ ‖y − Zw‖² and the deviance less N log σ²."""
+
+    seen: Floats
+    expected: Floats
+    squares: float
+    deviance: float
+
+    def __add__(self, other: "_Sums") -> "_Sums":
+        return _Sums(
+            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
+
+
+def fixed_basis_prior(tasks: Tasks, basis: Floats) -> Prior:
+    """The prior θ ~ N(0, BᵀΛB) with the likeliest Λ and σ², for B (s, p)."""
+    rank, size, zero = len(basis), target_size(tasks), np.zeros(tasks.n_features)
+    if rank > MAX_RANK:
+        # Too many variances to learn: signal and noise get half of y's each.
+        z = kernels.passes.project(tasks, basis).x
+        return Prior(zero, basis.T * math.sqrt(size / 2 / _mean_square(z)), zero, size / 2, zero)
+
+    grams = np.concatenate(_map_grams(tasks, basis.T), axis=2)
+    n_rows = tasks.n_rows
+    if grams.size > MAX_CELLS:
+        # Choosing by the later digits of yᵀy gives the same tasks in whatever order they come.
+        kept = np.argsort(grams[-1, -1] * (1009 / size) % 1)[: MAX_CELLS // (rank + 1) ** 2]
+        grams, n_rows = np.take(grams, kept, axis=2), int(tasks.sizes[kept].sum())
+
+    root = _unit_root(grams[:-1, :-1].sum(axis=2) / n_rows) * math.sqrt(size / 2 / rank)
+    noise, last, turn = size / 2, math.inf, np.eye(rank + 1)
+    for _ in range(50):
+        turn[:-1, :-1] = root.T
+        turned = (turn @ (turn @ grams).reshape(rank + 1, -1)).reshape(grams.shape)
+        sums = _posteriors(turned, noise)
+        deviance = sums.deviance + n_rows * math.log(noise)
+        stretch, noise = _step_within(sums, n_rows, size)
+        root = root @ stretch
+        if abs(last - deviance) < 1 + 1e-3 * n_rows:
+            break
+        last = deviance
+    return Prior(zero, basis.T @ root, zero, noise, zero)
+
+
+def maximise(tasks: Tasks, start: Prior, trace: Trace) -> Estimate:
+    """Refine the factor and the noise of `start`. The diagonal is L's own uncertainty."""
+    white, size = Whitening.fit(tasks), target_size(tasks)
+    loadings, noise = start.factor, start.noise_variance
+    best, length, converged = math.inf, 1.0, False
+    while trace.running and not converged:
+        sums, pull, curvature = _pass(tasks, loadings, noise)
+        deviance = sums.deviance + tasks.n_rows * math.log(noise)
+        tolerance = TOLERANCE * loadings.size
+        converged = abs(best - deviance) < tolerance
+        if deviance < best + tolerance or not trace.deviances:
+            best, origin, length = deviance, loadings, min(1.0, 2 * length)
+            step = _step_across(white, loadings, pull, curvature)
+            stretch, next_noise = _step_within(sums, tasks.n_rows, size)
+            last_noise = noise
+        else:  # tasks' designs differ too much for one Gram matrix to stand for them all
+            length /= 4
+        trace.record(best)
+        loadings = origin + length * ((origin + step) @ stretch - origin)
+        noise = last_noise + length * (next_noise - last_noise)
+
+    zero, columns = np.zeros(tasks.n_features), white.coefficients(np.eye(white.size))
+    error = noise * np.trace(np.linalg.pinv(curvature)) * (columns**2).sum(axis=0)
+    return Estimate(Prior(zero, loadings, error, noise, zero), loadings, trace.finish(converged))
+
+
+def _pass(tasks: Tasks, loadings: Floats, noise: float) -> tuple[_Sums, Floats, Floats]:
+    """The sums, and σ² times the gradient (s, p) and the curvature (s, s) in white Lᵀ."""
+    rank = loadings.shape[1]
+
+    def block(first: int, last: int) -> tuple[_Sums, Floats, Floats]:
+        rows = slice(tasks.offsets[first], tasks.offsets[last])
+        x, y, offsets = tasks.x[rows], tasks.y[rows], tasks.offsets[first : last + 1] - rows.start
+        z = kernels.low_rank.project(x, loadings)
+        swept = kernels.low_rank.grams(z, y, offsets)
+        sums = _posteriors(swept, noise)
+        # A task pins the direction w of L with each row that w itself does not use up.
+        weights, spare = swept[-1, :-1], np.diff(offsets) - rank - noise * swept[:-1, :-1].trace()
+        curvature = (weights * spare) @ weights.T
+        return sums, kernels.low_rank.pull(x, z, y, offsets, swept, noise), curvature
+
+    with kernels.blocks.blas_threads(1):
+        parts = zip(*kernels.blocks.map_blocks(tasks, block), strict=True)
+    sums, pull, curvature = (sum(others, first) for first, *others in parts)
+    return sums, pull, curvature
+
+
+def _map_grams(tasks: Tasks, loadings: Floats) -> list[Floats]:
+    def block(first: int, last: int) -> Floats:
+        rows = slice(tasks.offsets[first], tasks.offsets[last])
+        z = kernels.low_rank.project(tasks.x[rows], loadings)
+        return kernels.low_rank.grams(
+            z, tasks.y[rows], tasks.offsets[first : last + 1] - rows.start
+        )
+
+    with kernels.blocks.blas_threads(1):
+        return kernels.blocks.map_blocks(tasks, block)
+
+
+def _posteriors(grams: Floats, noise: float) -> _Sums:
+    """Sweep the Gram matrices (s + 1, s + 1, T) in place, and sum what the steps need."""
+    log_det = kernels.low_rank.sweep(grams, noise)
+    total, weights = grams.sum(axis=2), grams[-1, :-1]
+    seen = weights @ weights.T
+    expected = grams.shape[2] * np.eye(len(seen)) + noise * total[:-1, :-1]
+    return _Sums(
+        seen, expected, total[-1, -1] - noise * seen.trace(), log_det + total[-1, -1] / noise
+    )
+
+
+def _step_within(sums: _Sums, n_rows: int, size: float) -> tuple[Floats, float]:
+    """The matrix (s, s) to multiply L by, and the next σ²."""
+    floor = 1e-6 * np.eye(len(sums.seen))  # a direction that has died out stays as it is
+    inverse_root = _power(sums.expected + floor, -0.5)
+    stretch = _power(inverse_root @ (sums.seen + floor) @ inverse_root, 0.5)
+    noise = sums.squares / max(n_rows - sums.expected.trace(), 1e-6)
+    return stretch, max(noise, MIN_NOISE * size)
+
+
+def _step_across(white: Whitening, loadings: Floats, pull: Floats, curvature: Floats) -> Floats:
+    """(p, s) the Fisher scoring step of L, orthogonal to L in white coordinates."""
+    own = loadings.T if white.matrix is None else np.linalg.lstsq(white.matrix.T, loadings)[0].T
+    span, pull = orthonormal_rows(np.asarray(own, dtype=float)), white.gradients(pull)
+    return white.coefficients(solve_semidefinite(curvature, pull - pull @ span.T @ span)).T
+
+
+def _unit_root(gram: Floats) -> Floats:
+    """A (s, s) with AᵀGA = I, but for directions in which G vanishes."""
+    unit = 1 / np.sqrt(np.maximum(gram.diagonal(), 1e-20 * gram.diagonal().max() or 1.0))
+    return unit[:, None] * _power(gram * unit * unit[:, None] + 1e-6 * np.eye(len(gram)), -0.5)
+
+
+def _power(symmetric: Floats, exponent: float) -> Floats:
+    values, vectors = np.linalg.eigh(symmetric)
+    result: Floats = (vectors * np.maximum(values, 1e-12) ** exponent) @ vectors.T
+    return result
+
+
+def _mean_square(z: Floats) -> float:
+    return float(np.vdot(z, z)) / len(z) or 1.0

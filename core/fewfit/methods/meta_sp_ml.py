@@ -1,0 +1,91 @@
+"""Meta-SP refined by marginal likelihood, with a shared mean and a diagonal beside the subspace."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from pydantic import Field
+
+from fewfit.likelihood import evidence, fixed_basis_prior, full, low_rank, shapes
+from fewfit.likelihood.estimate import Estimate, Trace
+from fewfit.methods.method import Method, Params, Problem, Solution
+from fewfit.methods.pursuit import pursue
+from fewfit.model import Prior
+from fewfit.selection import solve_at_best_rank
+
+START_STEPS = 3
+# The subspace is first tried alone given this many rows a column, and a costly full pass (N p²).
+ROWS_PER_COLUMN, COSTLY = 10, 20_000_000
+# In standard errors: the evidence for a mean or a diagonal that makes them worth fitting.
+EVIDENCE = 4.5
+
+Fit = Callable[..., Estimate]
+
+
+class LikelihoodParams(Params):
+    max_iter: int = Field(200, ge=1, description="At most this many iterations for each fit.")
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """A solution, and the function `fit(problem, max_iter)` that found it."""
+
+    solution: Solution
+    fit: Fit
+
+    @property
+    def prior(self) -> Prior:
+        assert self.solution.prior is not None
+        return self.solution.prior
+
+    @property
+    def has_every_term(self) -> bool:
+        return self.fit is _every_term
+
+
+def solve(problem: Problem, params: LikelihoodParams) -> Solution:
+    chosen = choose(problem, params.max_iter)
+    if chosen.solution.theta is not None:
+        return chosen.solution
+    return replace(chosen.solution, theta=full.posterior_means(problem.tasks, chosen.prior))
+
+
+def choose(problem: Problem, max_iter: int) -> Choice:
+    """Fit the subspace alone, which is far quicker, and go on if the data ask for μ or ψ."""
+    rows, columns = problem.tasks.x.shape
+    if rows >= ROWS_PER_COLUMN * columns and rows * columns**2 >= COSTLY:
+        alone = _at_best_rank(_subspace_alone, problem.during(0, 0.3), max_iter)
+        theta, z_score = evidence.for_more_terms(problem.tasks, alone.prior)
+        if z_score < EVIDENCE:
+            return replace(alone, solution=replace(alone.solution, theta=theta))
+        del theta
+    return _at_best_rank(_every_term, problem.during(0.3, 1), max_iter)
+
+
+def _at_best_rank(fit: Fit, problem: Problem, max_iter: int) -> Choice:
+    def solve(part: Problem) -> Solution:
+        estimate = fit(part, max_iter)
+        return Solution(estimate.basis, convergence=estimate.convergence, prior=estimate.prior)
+
+    return Choice(solve_at_best_rank(solve, problem), fit)
+
+
+def _subspace_alone(problem: Problem, max_iter: int) -> Estimate:
+    basis = pursue(replace(problem.during(0, 0), centred=False), START_STEPS).basis
+    start = fixed_basis_prior(problem.tasks, basis)
+    return low_rank.maximise(problem.tasks, start, Trace(problem, max_iter))
+
+
+def _every_term(problem: Problem, max_iter: int) -> Estimate:
+    # The basis is all that least squares has, so a varying intercept must lie in it.
+    shape = replace(shapes.by_column(problem.tasks, problem.intercept), own_intercept=False)
+    return full.maximise(problem.tasks, shape, problem.rank, Trace(problem, max_iter))
+
+
+METHOD = Method(
+    "meta_sp_ml",
+    "Meta-SP refined by marginal likelihood, with a shared mean and a variance for each feature.",
+    LikelihoodParams,
+    solve,
+    solver="posterior",
+    chooses_rank=True,
+)
