@@ -1,16 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
-READY := .venv/ready
+TO_RUN := .venv/requirements.installed
+TO_DEVELOP := .venv/requirements-dev.installed
 
 .PHONY: run test lint lock up
 
-run: $(READY)  ## serve on port 8000, with the flights example fitted
+run: $(TO_RUN)  ## serve on port 8000, with the flights example fitted
 	$(BIN)/fewfit serve --example $(ARGS)
 
-test: $(READY)  ## every test, on SQLite and on Postgres
+test: $(TO_DEVELOP)  ## every test, on SQLite and on Postgres
+	$(BIN)/python -c "import fewfit; fewfit.warm_up()"
 	$(BIN)/pytest -q -n 3 --dist loadfile $(ARGS)
 
-lint: $(READY)
+lint: $(TO_DEVELOP)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -36,7 +38,8 @@ $(BIN)/uv:
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet uv
 
-$(READY): requirements-dev.lock pyproject.toml | $(BIN)/uv
-	$(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode -r requirements-dev.lock
+# A stamp for each lock file, so that `make run` installs no test tools.
+.venv/%.installed: %.lock pyproject.toml | $(BIN)/uv
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode --requirements $<
 	$(BIN)/uv pip install --quiet --python $(BIN)/python --no-deps --editable .
 	touch $@

@@ -1,16 +1,17 @@
 """Starts the service: `fewfit serve`, `fewfit worker` and `fewfit migrate`.
 
-The heavy imports are made late. The variables that size thread pools and share metrics must be
-set before them, and a process that only supervises others needs few of them.
+The heavy imports are made late: the variable that shares metrics must be set before them, and a
+process that only supervises others needs few of them.
 """
 
+import ctypes
 import multiprocessing
 import os
 import signal
 import socket
 import threading
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, nullcontext
+from contextlib import closing, contextmanager, nullcontext, suppress
 from typing import TYPE_CHECKING
 
 import uvicorn
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from fastapi import FastAPI
 
 DRAIN_SECONDS = 25
+M_ARENA_MAX = -8
 
 
 def serve(host: str, port: int, workers: int, *, worker: bool, example: bool) -> None:
@@ -73,6 +75,9 @@ def api() -> "FastAPI":
 
 
 def _prepare() -> Settings:
+    # glibc reserves 64 MB for each thread's own heap, which soon exceeds a `ulimit -v`.
+    with suppress(AttributeError):
+        ctypes.CDLL(None).mallopt(M_ARENA_MAX, int(os.environ.setdefault("MALLOC_ARENA_MAX", "2")))
     try:
         settings = Settings()
     except ValidationError as error:
