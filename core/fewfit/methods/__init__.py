@@ -14,6 +14,7 @@ from fewfit.methods import (
     meta_sp_ml,
     mom,
     mom2,
+    nuclear_norm,
     random_b,
 )
 from fewfit.methods.method import Method
@@ -27,6 +28,7 @@ _MODULES = (
     burer_monteiro,
     mom,
     mom2,
+    nuclear_norm,
     anil,
     random_b,
     lsq_pinv,

@@ -32,7 +32,7 @@ def solve(problem: Problem, params: AltMinGdParams) -> Solution:
         monitor.record(np.mean(residual**2))
         monitor.stop_if_settled()
     # QR keeps the loss bounded, so too long a step shows as a B that never stops turning.
-    if params.step_size and step * np.linalg.norm(downhill, 2) > 1:
+    if params.step_size and len(monitor.losses) > 2 and step * np.linalg.norm(downhill, 2) > 1:
         raise monitor.diverged()
     return Solution(
         principal_basis(weights, basis, problem.rank), weights @ basis, monitor.finish()
