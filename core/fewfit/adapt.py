@@ -12,7 +12,7 @@ from fewfit.arrays import Floats, Ints, as_floats, require_finite
 from fewfit.errors import InputError, Notice
 
 if TYPE_CHECKING:
-    from fewfit.model import Model
+    from fewfit.model import Model, Prior
 
 Solver = Literal["posterior", "least_squares"]
 
@@ -86,7 +86,7 @@ class AdaptedTask:
         if self.solver == "least_squares":
             variance += (rows @ (self.weights @ model.components - posterior.shift)) ** 2
 
-        width = t_quantile(level, prior.scale_dof + self.n_rows) * model.scaling.y_scale
+        width = interval_width(prior, level, self.n_rows) * model.scaling.y_scale
         half = width * np.sqrt(variance)
         if not math.isfinite(half.sum()):
             _refuse(x=given)
@@ -131,6 +131,12 @@ def task_scale(misfit: Floats | float, n_rows: Ints | int, dof: float) -> Floats
     Each task's variances are the model's times an inverse-gamma number with mean 1.
     """
     return (dof - 2 + misfit) / (dof + n_rows)
+
+
+def interval_width(prior: "Prior", level: float, n_rows: int) -> float:
+    """How many of a task's scaled standard deviations an interval reaches either way."""
+    stretch = float(prior.stretch[min(n_rows, len(prior.stretch) - 1)])
+    return stretch * t_quantile(level, prior.scale_dof + n_rows)
 
 
 def t_quantile(level: float, dof: float) -> float:

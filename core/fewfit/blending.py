@@ -1,7 +1,7 @@
 """Average several priors into one, with weights and intervals set on held-out tasks."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,35 +12,36 @@ from fewfit.holdout import Fold, Forecast, leave_one_out
 from fewfit.likelihood.full import compact
 from fewfit.model import Prior
 
-# Held-out rows are predicted from 3 and from 11 others.
-EPISODES = (4, 12)
+# Held-out rows are predicted from 3 and from 11 others, and for intervals from none too.
+EPISODES = (1, 4, 12)
 # Equal weights start with this many votes, and the held-out errors cast the others one by one.
 EQUAL_VOTES, VOTES = 3, 12
 # A prior with this many times the least squared error gets none of the equal votes.
 HOPELESS = 1.5
 # Intervals are made to hold at this level, with the best of these degrees of freedom.
 LEVEL, DOFS = 0.9, (4.0, 8.0, 16.0, 64.0)
+STRETCH = 0.5, 3.0
 
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """The `weights` (K,) of K priors, a `stretch` for their variances, and the `scale_dof`."""
+    """The `weights` (K,) of K priors, and the blend's `scale_dof` and `stretch`."""
 
     weights: Floats
-    stretch: float = 1.0
     scale_dof: float = DOFS[0]
+    stretch: Floats = field(default_factory=lambda: np.ones(1))
 
     def blend(self, priors: Mapping[int, Prior]) -> Prior:
         """The weighted mean of each part of the priors. Those without weight may be missing."""
         parts, weights = priors.values(), self.weights[list(priors)]
-        shares = self.stretch * weights
         blended = Prior(
             mean=weights @ [prior.mean for prior in parts],
-            factor=np.hstack([p.factor * np.sqrt(s) for p, s in zip(parts, shares, strict=True)]),
-            diagonal=shares @ [prior.diagonal for prior in parts],
-            noise_variance=float(shares @ [prior.noise_variance for prior in parts]),
-            noise_growth=shares @ [prior.noise_growth for prior in parts],
+            factor=np.hstack([p.factor * np.sqrt(w) for p, w in zip(parts, weights, strict=True)]),
+            diagonal=weights @ [prior.diagonal for prior in parts],
+            noise_variance=float(weights @ [prior.noise_variance for prior in parts]),
+            noise_growth=weights @ [prior.noise_growth for prior in parts],
             scale_dof=self.scale_dof,
+            stretch=self.stretch,
         )
         return compact(blended)
 
@@ -65,7 +66,9 @@ class _Trial:
 def choose_recipe(folds: Sequence[Fold], priors: Sequence[Sequence[Prior]]) -> Recipe:
     """The best blend of K priors, given the K that were fitted in each fold."""
     trials = [_run_trial(folds, priors, size) for size in EPISODES]
-    return _calibrate(trials, _choose_weights(trials))
+    # Few tasks make a quantile uncertain, and the choices made on them flattering: aim higher.
+    level = LEVEL + (1 - LEVEL) / np.sqrt(sum(fold.test.n_tasks for fold in folds))
+    return _calibrate(trials, _choose_weights(trials[1:]), level)
 
 
 def _run_trial(folds: Sequence[Fold], priors: Sequence[Sequence[Prior]], size: int) -> _Trial:
@@ -98,17 +101,20 @@ def _choose_weights(trials: Sequence[_Trial]) -> Floats:
     return weights
 
 
-def _calibrate(trials: Sequence[_Trial], weights: Floats) -> Recipe:
+def _calibrate(trials: Sequence[_Trial], weights: Floats, level: float) -> Recipe:
     """For each of DOFS, stretch the intervals until they hold. Keep those that score best."""
-    error, variance, misfit = np.hstack([trial.forecast(weights) for trial in trials])
-    given = np.hstack([trial.given for trial in trials])
+    forecasts = [trial.forecast(weights) for trial in trials]
+    rows = [trial.given.mean() for trial in trials]
     recipes, scores = [], []
     for dof in DOFS:
-        width = np.array([t_quantile(LEVEL, dof + n) for n in range(max(EPISODES))])[given]
-        # The stretch at which each row's interval would just reach its target.
-        needed = ((error / width) ** 2 / variance * (dof + given) - misfit) / (dof - 2)
-        stretch = float(np.clip(np.quantile(needed, LEVEL), 0.25, 4.0))
-        half = width * np.sqrt(stretch * variance * task_scale(misfit / stretch, given, dof))
-        recipes.append(Recipe(weights, stretch, dof))
-        scores.append(np.mean(half + np.maximum(np.abs(error) - half, 0.0) / (1 - LEVEL)))
+        widths = np.array([t_quantile(LEVEL, dof + n) for n in range(EPISODES[-1])])
+        stretches, score = [], 0.0
+        for (error, variance, misfit), trial in zip(forecasts, trials, strict=True):
+            half = widths[trial.given] * np.sqrt(variance * task_scale(misfit, trial.given, dof))
+            stretches.append(np.clip(np.quantile(np.abs(error) / half, level), *STRETCH))
+            half *= stretches[-1]
+            # Winkler's interval score: the width, plus a penalty for each miss.
+            score += np.log(np.mean(half + np.maximum(np.abs(error) - half, 0.0) / (1 - LEVEL)))
+        recipes.append(Recipe(weights, dof, np.interp(np.arange(len(widths)), rows, stretches)))
+        scores.append(score)
     return recipes[np.argmin(scores)]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fewfit import kernels
 from fewfit.arrays import Floats, Ints
 from fewfit.model import Prior
 from fewfit.scaling import Scaling
@@ -14,7 +15,7 @@ from fewfit.tasks import Tasks
 
 FOLDS = 5
 # Further folds are left out once this much has been tested, or if a pass (N p²) is this costly.
-ENOUGH_TASKS, ENOUGH_ROWS = 200, 4_000
+ENOUGH_TASKS, ENOUGH_ROWS = 80, 2_000
 COSTLY = 300_000_000
 # A fold copies its rows, so it takes only a sample of a large table.
 MAX_TRAIN_ROWS, MAX_TEST_ROWS, MAX_TEST_ROWS_PER_TASK = 80_000, 10_000, 64
@@ -41,9 +42,10 @@ class Episodes:
     def covariance(self, prior: Prior) -> Floats:
         """(E, n, n) the covariance of y."""
         z = (self.x.reshape(self.y.size, -1) @ prior.factor).reshape(*self.y.shape, -1)
-        covariance: Floats = z @ z.mT + (self.x * prior.diagonal) @ self.x.mT
-        diagonal = np.einsum("eii->ei", covariance)
-        diagonal += prior.noise(self.x) + 1e-14 * diagonal
+        covariance: Floats = z @ z.mT
+        if prior.diagonal.any():
+            covariance += (self.x * prior.diagonal) @ self.x.mT
+        np.einsum("eii->ei", covariance)[:] += prior.noise(self.x)
         return covariance
 
 
@@ -65,7 +67,8 @@ class Fold:
         sizes = test.sizes[task, None]
         place = size * _places(counts)[:, None] + slots
         rows, present = test.offsets[task, None] + place % sizes, slots < sizes
-        x, y = test.x[rows] * present[..., None], test.y[rows] * present
+        x, y = test.x[rows], test.y[rows] * present
+        x[~present] = 0.0
         return Episodes(x, y, place < sizes, task, present.sum(axis=1) - 1)
 
 
@@ -82,9 +85,13 @@ class Forecast(NamedTuple):
 
 def leave_one_out(covariance: Floats, residual: Floats) -> Forecast:
     """What `adapt` would predict for each row from the rest of its episode, in closed form."""
-    precision = np.linalg.inv(covariance)
-    dual, variance = np.matvec(precision, residual), 1 / np.abs(np.einsum("eii->ei", precision))
-    misfit = np.vecdot(dual, residual)[:, None] - dual**2 * variance
+    count, size = residual.shape
+    swept = np.zeros((size + 1, size + 1, count))
+    swept[:-1, :-1], swept[-1, :-1], swept[:-1, -1] = covariance.T, residual.T, residual.T
+    np.einsum("iie->ie", swept)[:] *= 1 + 1e-12  # C stays regular however little the noise
+    kernels.low_rank.sweep(swept, 1e-300)  # now −C⁻¹, C⁻¹r and −rᵀC⁻¹r
+    dual, variance = swept[-1, :-1].T, -1 / swept[:-1, :-1].diagonal()
+    misfit = -swept[-1, -1, :, None] - dual**2 * variance
     return Forecast(dual * variance, variance, np.maximum(misfit, 0.0))
 
 
@@ -105,9 +112,10 @@ def split(tasks: Tasks, seed: int) -> list[Fold]:
         train = np.zeros(tasks.n_rows, dtype=bool)
         train[rows[learnable & (fold_of != fold)][:MAX_TRAIN_ROWS]] = True
         test = rows[testable & (fold_of == fold)][:MAX_TEST_ROWS]
-        folds.append(
-            Fold(tasks, train, Tasks.from_rows(tasks.x[test], tasks.y[test], tasks.owner[test]))
-        )
+        owners = tasks.owner[test]
+        offsets = np.flatnonzero(np.diff(owners, prepend=-1, append=-1))
+        held = Tasks(tasks.x[test], tasks.y[test], offsets, tasks.ids[owners[offsets[:-1]]])
+        folds.append(Fold(tasks, train, held))
     return folds
 
 

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any, Literal
 
@@ -26,6 +26,7 @@ class Prior:
 
     mean is (p,), the factor F (p, k) for any k, the diagonal ψ (p,) and the noise's growth κ (p,).
     Intervals let each task scale these variances: the prior counts as `scale_dof` rows.
+    After n rows they are widened by `stretch[n]`, or by its last entry.
     """
 
     mean: Floats
@@ -34,6 +35,11 @@ class Prior:
     noise_variance: float
     noise_growth: Floats
     scale_dof: float = 20.0
+    stretch: Floats = field(default_factory=lambda: np.ones(1))
+
+    @cached_property
+    def noise_grows(self) -> bool:
+        return bool(self.noise_growth.any())
 
     def spread(self, x: Floats) -> Floats:
         """(...,) the variance of xᵀθ, for rows x (..., p)."""
@@ -43,6 +49,8 @@ class Prior:
 
     def noise(self, x: Floats) -> Floats:
         """(...,) the variance of y about xᵀθ, for rows x (..., p)."""
+        if not self.noise_grows:
+            return np.full(x.shape[:-1], self.noise_variance)
         return self.noise_variance + (x * x) @ self.noise_growth
 
 
@@ -76,6 +84,7 @@ class Subspace(BaseModel):
     noise_variance: float = Field(description="σ² of the standardised target.")
     noise_growth: list[float] = Field(description="κ: a row's noise variance is σ² + Σ κ_j x_j².")
     scale_dof: float = Field(description="ν: after n rows, intervals are Student-t with ν + n.")
+    stretch: list[float] = Field(description="Widens intervals after 0, 1, … rows; the last stays.")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -161,6 +170,7 @@ class Model:
             noise_variance=prior.noise_variance,
             noise_growth=prior.noise_growth.tolist(),
             scale_dof=prior.scale_dof,
+            stretch=prior.stretch.tolist(),
         )
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
@@ -185,6 +195,7 @@ class Model:
             "noise_variance": self.prior.noise_variance,
             "noise_growth": self.prior.noise_growth,
             "scale_dof": self.prior.scale_dof,
+            "stretch": self.prior.stretch,
             "losses": self.convergence.losses,
         }
         return {key: np.asarray(value) for key, value in values.items()}
@@ -215,6 +226,7 @@ class Model:
                 float(arrays["noise_variance"]),
                 arrays["noise_growth"],
                 float(arrays["scale_dof"]),
+                arrays["stretch"],
             ),
             convergence=Convergence(
                 StopReason(about["stop_reason"]), tuple(arrays["losses"].tolist())

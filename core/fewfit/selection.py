@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from fewfit.arrays import Floats
-from fewfit.holdout import Fold, leave_one_out, split
+from fewfit.holdout import Episodes, Fold, leave_one_out, split
 from fewfit.likelihood import fixed_basis_prior
 from fewfit.methods.method import Problem, Solution
 from fewfit.tasks import Tasks
@@ -40,27 +40,28 @@ def solve_at_best_rank(solve: Solve, problem: Problem) -> Solution:
 def _search(solve: Solve, problem: Problem, folds: list[Fold]) -> dict[int, Floats]:
     """Each tried rank's sum of squared errors on every held-out task."""
     problems = [replace(problem, tasks=fold.train()) for fold in folds]
+    tests = [fold.episodes(EPISODE) for fold in folds]
     highest = min(problem.rank, LADDER[-1], *(part.tasks.n_tasks for part in problems))
     errors: dict[int, Floats] = {}
     while rank := _next_rank(errors, highest):
         # How many ranks it will take is not known, so each gets a share of what is left.
         edges = 1 - 0.8 ** (len(errors) + np.linspace(0, 1, len(folds) + 1))
         parts = []
-        for fold, part, start, end in zip(folds, problems, edges, edges[1:], strict=False):
+        for test, part, start, end in zip(tests, problems, edges, edges[1:], strict=False):
             solution = solve(replace(part.during(start, end), rank=rank))
-            parts.append(_task_errors(solution, part.tasks, fold))
+            parts.append(_task_errors(solution, part.tasks, test))
         errors[rank] = np.concatenate(parts)
     return errors
 
 
 def _next_rank(errors: dict[int, Floats], highest: int) -> int | None:
-    """Climb the ladder until two rungs bring nothing, then close in on the choice."""
+    """Climb the ladder until two more ranks bring nothing, then close in on the choice."""
     if not errors:
         return 1
     tried, chosen = sorted(errors), _choose(errors)
     lowest = min(e.sum() for e in errors.values())
     useful = next(rank for rank in tried if errors[rank].sum() <= (1 + SHARE) * lowest)
-    if useful >= tried[-2:][0] and tried[-1] < highest:
+    if tried[-1] - useful < 2 and tried[-1] < highest:
         return min(highest, next(rung for rung in LADDER if rung > tried[-1]))
     place = tried.index(chosen)
     for neighbour in tried[max(0, place - 1) : place + 2]:
@@ -80,10 +81,9 @@ def _choose(errors: dict[int, Floats]) -> int:
     return next(rank for rank in sorted(errors) if not is_beaten(rank))
 
 
-def _task_errors(solution: Solution, train: Tasks, fold: Fold) -> Floats:
+def _task_errors(solution: Solution, train: Tasks, episodes: Episodes) -> Floats:
     shifted = Tasks(train.x, train.y - solution.offset, train.offsets, train.ids)
     prior = solution.prior or fixed_basis_prior(shifted, solution.basis)
-    episodes = fold.episodes(EPISODE)
     residual = episodes.residual(prior) - solution.offset
     squares = leave_one_out(episodes.covariance(prior), residual).error ** 2
     # Ranks that both fit exactly differ by rounding alone, and should tie.

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import BaseModel, Field
 
 from fewfit import kernels
-from fewfit.adapt import t_quantile, task_scale
+from fewfit.adapt import interval_width, task_scale
 from fewfit.arrays import Floats
 from fewfit.errors import Notice
 from fewfit.fitting import fit
@@ -89,7 +89,7 @@ def _test(fold: Fold, model: Model, log_target: bool, report: Report) -> Floats:
         scored, dof = ours.scored & full[:, None], refit.prior.scale_dof
         forecast = leave_one_out(ours.covariance(refit.prior), ours.residual(refit.prior))
         variance = forecast.variance * task_scale(forecast.misfit, shots, dof)
-        covered = forecast.error**2 <= t_quantile(LEVEL, dof + shots) ** 2 * variance
+        covered = forecast.error**2 <= interval_width(refit.prior, LEVEL, shots) ** 2 * variance
         line[:3] = len(np.unique(ours.task[full])), scored.sum(), covered[scored].sum()
 
         errors = np.array(
@@ -133,5 +133,4 @@ def _slope_products(episodes: Episodes) -> Floats:
 def _ridge_errors(episodes: Episodes, products: Floats, intercept: float, slopes: float) -> Floats:
     ones = episodes.x[..., :1]
     covariance = intercept * ones * ones.mT + slopes * products
-    np.einsum("eii->ei", covariance)[:] *= 1 + 1e-14
     return leave_one_out(covariance + np.eye(ones.shape[1]), episodes.y).error

@@ -28,14 +28,15 @@ def grams(z: Floats, y: Floats, offsets: Ints) -> Floats:
     return out
 
 
-def sweep(matrices: Floats, noise: float) -> float:
+def sweep(matrices: Floats, noise: float) -> Floats:
     """Turn each Gram matrix into [[−M⁻¹, w], [wᵀ, yᵀy − yᵀZw]] in place, with M = ZᵀZ + σ²I.
 
-    w = M⁻¹Zᵀy is the posterior mean, and σ²M⁻¹ its covariance. Returns Σ log det(M / σ²).
+    w = M⁻¹Zᵀy is the posterior mean, and σ²M⁻¹ its covariance. Returns (s, T) the pivots,
+    whose product is det M.
     """
     pivots = np.empty((len(matrices) - 1, matrices.shape[2]))
     _sweep(matrices, noise, pivots, np.empty(matrices.shape[1:]))
-    return float(np.log(pivots / noise).sum())
+    return pivots
 
 
 def pull(x: Floats, z: Floats, y: Floats, offsets: Ints, swept: Floats, noise: float) -> Floats:

@@ -69,8 +69,7 @@ def even_moments(tasks: Tasks, centre: Floats) -> Floats:
 def _whitened(tasks: Tasks, prior: Prior, first: int, last: int) -> Chunk:
     rows = slice(tasks.offsets[first], tasks.offsets[last])
     x, offsets = tasks.x[rows], tasks.offsets[first : last + 1] - rows.start
-    grows = bool(prior.noise_growth.any())
-    noise = prior.noise(x) if grows else np.full(len(x), prior.noise_variance)
+    noise = prior.noise(x)
     table = np.empty((len(x), tasks.n_features + 1))
     _divide(x, tasks.y[rows] - x @ prior.mean, noise, table)
 
@@ -80,13 +79,13 @@ def _whitened(tasks: Tasks, prior: Prior, first: int, last: int) -> Chunk:
         table, offsets = _shorten(table, offsets, long)
     kept = np.diff(offsets)
     scores, pivots = np.zeros((last - first, tasks.n_features)), np.empty(len(table))
-    free = np.zeros(len(table) if grows else 0)
+    free = np.zeros(len(table) if prior.noise_grows else 0)
     work = np.empty((kept.max(), kept.max())), np.empty(max(kept.max(), tasks.n_features))
     z = table[:, :-1] @ prior.factor
     _whiten(table, z, prior.diagonal, offsets, scores, pivots, free, *work)
 
     slack = np.ones(len(x))
-    if grows:
+    if prior.noise_grows:
         slack[np.repeat(~long, sizes)] = free[np.repeat(~long, kept)]
     log_det = float(np.log(pivots).sum() + np.log(noise).sum())
     return Chunk(slice(first, last), rows, table, scores, log_det, slack)

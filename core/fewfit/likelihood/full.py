@@ -255,7 +255,7 @@ def _pass(tasks: Tasks, prior: Prior) -> _Sums:
             gram += chunk.whitened.T @ chunk.whitened
             seen += chunk.scores.T @ chunk.scores
             log_det += chunk.log_det
-            if prior.noise_growth.any():
+            if prior.noise_grows:
                 by_row += _by_row(tasks, prior, chunk)
         return gram, seen, by_row, log_det
 

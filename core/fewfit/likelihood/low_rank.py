@@ -130,7 +130,7 @@ def _map_grams(tasks: Tasks, loadings: Floats) -> list[Floats]:
 
 def _posteriors(grams: Floats, noise: float) -> _Sums:
     """Sweep the Gram matrices (s + 1, s + 1, T) in place, and sum what the steps need."""
-    log_det = kernels.low_rank.sweep(grams, noise)
+    log_det = np.log(kernels.low_rank.sweep(grams, noise) / noise).sum()
     total, weights = grams.sum(axis=2), grams[-1, :-1]
     seen = weights @ weights.T
     expected = grams.shape[2] * np.eye(len(seen)) + noise * total[:-1, :-1]
