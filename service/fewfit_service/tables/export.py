@@ -8,6 +8,7 @@ from typing import Literal
 
 import polars as pl
 
+from fewfit_service.errors import ServiceError
 from fewfit_service.tables.numbers import plain, to_numbers
 from fewfit_service.tables.queries import Queries
 from fewfit_service.tables.source import ROW, is_scalar, simplified
@@ -70,7 +71,11 @@ def _defused(frame: pl.DataFrame) -> pl.DataFrame:
 
 def _as_text(column: pl.Series) -> pl.Series:
     write = partial(json.dumps, default=str) if column.dtype.is_nested() else str
-    texts = [None if value is None else write(value) for value in column.to_list()]
+    try:
+        texts = [None if value is None else write(value) for value in column.to_list()]
+    except (OverflowError, TypeError, ValueError, pl.exceptions.PanicException):
+        detail = "A column of the file holds values that have no form as text. Ask for Parquet."
+        raise ServiceError(422, "nested_column", detail) from None
     return pl.Series(column.name, texts, pl.String)
 
 

@@ -95,6 +95,12 @@ def choose_marks(
         if mark is None and tally.two_ways:
             mark, notice = _settle(name, tally, elsewhere, source.point_is_decimal)
             notices += notice
+        elif not given and mark == "," and "." in elsewhere:
+            message = (
+                f"The column {show(name)} was read with decimal commas, though others have points. "
+                "If 1,2 is a label there, name it in `categorical`; else check `decimal`."
+            )
+            notices.append(Notice("ambiguous_number", message))
         marks[column] = mark or "."
         notices += _units(name, tally)
     return marks, notices

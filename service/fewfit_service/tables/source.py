@@ -40,9 +40,13 @@ class Upload:
     scratch: Path
     sent_bytes: int
 
+    @property
+    def room(self) -> int:
+        """The memory that the table may take: the limit, or more if plain text could need it."""
+        return max(self.settings.max_upload_bytes, 2 * CELL_BYTES * self.sent_bytes)
+
     def check_room(self, size: int) -> None:
-        """Refuse a table that takes more memory than the limit, and than plain text could."""
-        if size > max(self.settings.max_upload_bytes, 2 * CELL_BYTES * self.sent_bytes):
+        if size > self.room:
             raise too_large("The size of the table in memory", self.settings)
 
 

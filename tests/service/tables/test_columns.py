@@ -65,6 +65,12 @@ def test_other_columns_settle_the_mark_with_a_warning(read):
     assert "'c'" in messages(table)["ambiguous_number"]
 
 
+def test_columns_that_disagree_on_the_mark_are_reported(read):
+    table = read('task,c,y\na,"1,2",0.5\na,"3,4",1.5\n')
+    assert table.frame["c"].to_list() == [1.2, 3.4]
+    assert "'c'" in messages(table)["ambiguous_number"]
+
+
 def test_the_last_block_can_settle_the_mark(read, monkeypatch):
     monkeypatch.setattr(delimited, "BLOCK", 256)
     assert read(table_of(["1.234"] * 20 + ["2,5"])).frame["c"][0] == 1234
@@ -156,6 +162,11 @@ def test_dates_are_left_out_unless_asked_for(read, form):
     assert [feature.name for feature in table.features] == ["n"]
     assert "'Date'" in messages(table)["date_column"]
     assert [feature.name for feature in read(content, features=["date"]).features] == ["Date"]
+
+
+@pytest.mark.parametrize("cells", [["Market 12", "Deck 10"], ["May", "June"], ["18-24", "25-34"]])
+def test_labels_that_resemble_dates_are_kept(read, cells):
+    assert read(table_of(cells)).frame["c"].to_list() == cells
 
 
 def test_text_that_names_each_row_is_left_out_unless_asked_for(read):

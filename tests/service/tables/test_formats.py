@@ -95,6 +95,11 @@ def test_json_gaps_and_nested_values_are_reported(read):
     assert "(row 2, 3)" in table.warnings[-1].message
 
 
+def test_a_first_line_is_not_taken_for_a_wrapper(read):
+    lines = "\n".join(json.dumps({**record, "items": [{"a": 1}]}) for record in RECORDS)
+    assert read(lines).frame.rows() == ROWS
+
+
 def test_npz_numbers_its_tasks_and_takes_names(read):
     table = read(npz(x=X.reshape(2, 2, 2), y=Y.reshape(2, 2), features=["a", "b"], theta=X))
     assert table.frame.columns == ["task", "a", "b", "y"]
@@ -158,7 +163,8 @@ def test_parquet_of_every_type(read):
             "money": [Decimal("1.250"), Decimal("2.500"), Decimal("3.125")],
             "flag": [True, None, False],
             "kind": pl.Series(["a", "A ", "b"], dtype=pl.Categorical),
-            "day": [dt.date(2024, 1, 1)] * 3,
+            "day": pl.Series([0, 20_000, 2**31 - 1], dtype=pl.Int32).cast(pl.Date),
+            "at": pl.Series([0, 1, 2**63 - 1]).cast(pl.Datetime("us", "UTC")),
             "tags": [["a"]] * 3,
             "__index_level_0__": [0, 1, 2],
             "y": pl.Series([1, 2, 3], dtype=pl.Int8),
@@ -171,7 +177,7 @@ def test_parquet_of_every_type(read):
         (str(2**63 + 2), 1.5, 2.5, "", "a", 2),
     ]
     codes = [warning.code for warning in table.warnings]
-    assert codes == ["date_column", "nested_column", "unnamed_column", "rows_dropped"]
+    assert codes == ["date_column"] * 2 + ["nested_column", "unnamed_column", "rows_dropped"]
 
 
 def test_a_workbook_as_people_keep_it(read, workbook):
@@ -193,7 +199,13 @@ def test_a_workbook_as_people_keep_it(read, workbook):
         ("1234567890123456789", 1e22, 4, "true", 4.567),
     ]
     codes = [warning.code for warning in table.warnings]
-    assert codes == ["other_sheets", "title_rows", "date_column", "rows_dropped"]
+    assert codes == [
+        "other_sheets",
+        "title_rows",
+        "date_column",
+        "ambiguous_number",
+        "rows_dropped",
+    ]
     assert "(row 7)" in table.warnings[-1].message
 
 

@@ -61,7 +61,7 @@ def test_plain_text_within_the_limit_is_never_too_large(read):
     assert read(b"task,x,c,y\n" + b"a,1,u,2\n" * 24_000, SMALL).frame.height == 24_000
 
 
-@pytest.mark.parametrize("far", [16_000, 30])
+@pytest.mark.parametrize("far", [16_000, 20])
 def test_a_far_away_cell_stops_only_the_parser(refusal, workbook, far):
     rows = {0: ["task", "x", "y"], 1: ["a", 1, 2], 1_000_000: [None] * far + [1]}
     error = refusal(workbook(Data=rows), SMALL)
@@ -74,6 +74,10 @@ def test_a_zip_that_understates_its_size(refusal):
     size_field = content.rindex(b"PK\x01\x02") + 24
     content[size_field : size_field + 4] = (100).to_bytes(4, "little")
     assert "damaged" in refusal(bytes(content), SMALL).detail
+
+
+def test_an_array_that_overstates_its_size_is_never_allocated(refusal):
+    assert "shorter than its shape" in refusal(zipped("x.npy", npy_header((10**6, 100)))).detail
 
 
 def test_archives_within_archives(refusal):

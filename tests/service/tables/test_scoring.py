@@ -77,6 +77,13 @@ def test_the_task_column_is_optional_but_features_are_not(queries):
         queries("task,x,kind\na,1,u\n")
 
 
+def test_tasks_to_score_need_no_targets(queries):
+    row = {"x": 1.5, "size": 1, "kind": "u"}
+    found = queries(json.dumps({"tasks": [{"id": 7, "x": [row, row]}]}))
+    assert found.tasks.to_list() == ["7", "7"]
+    assert found.encode([1]).tolist() == [[1.5, 0, 1, 0]]
+
+
 def test_text_stays_text_in_a_spreadsheet(queries, written):
     notes = ["=1+1", "+A1", "-2+3", "@SUM(A1)", "\t=1", " =1", "-1.5", "-1,5", "<script>"]
     records = [{"task": "=1+1", "x": "−3", "size": 1, "kind": "u", "=note": n} for n in notes]

@@ -73,7 +73,11 @@ def _checked_size(archive: Zip, key: str, name: str) -> int:
             ".astype(str); Python objects would need pickle, which is never loaded."
         )
         raise ServiceError(422, "unsupported_format", detail)
-    return math.prod(max(abs(n), 1) for n in shape) * max(dtype.itemsize, CELL_BYTES)
+    size: int = math.prod(max(abs(n), 1) for n in shape) * max(dtype.itemsize, CELL_BYTES)
+    check_size(size, f"the array {show(key)}", archive.upload.settings)
+    if math.prod(shape) * dtype.itemsize > archive.file.getinfo(name).file_size:
+        raise unreadable(f"The array {show(key)} is truncated: it is shorter than its shape.")
+    return size
 
 
 def _load(archive: Zip, name: str) -> Array:

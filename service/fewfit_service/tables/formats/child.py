@@ -1,12 +1,13 @@
 """The child process of `isolated`: an order on standard input, its outcome on standard output."""
 
+import errno
 import resource
 import sys
 from pathlib import Path
 
 from fewfit_service.errors import ServiceError
 from fewfit_service.settings import Settings
-from fewfit_service.tables.formats.isolated import Order, Outcome
+from fewfit_service.tables.formats.isolated import Order, Outcome, damaged
 from fewfit_service.tables.formats.parquet import open_parquet
 from fewfit_service.tables.formats.spool import write_spool
 from fewfit_service.tables.formats.workbook import open_workbook
@@ -28,6 +29,10 @@ def carry_out(order: Order) -> Outcome:
         n_batches = write_spool(source.batches(), upload)
     except ServiceError as error:
         return Outcome(problem=error.problem)
+    except BaseException as error:  # damage shows in many ways, and Rust's panics are no Exception
+        if isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOSPC:
+            raise
+        return Outcome(problem=damaged(order.format).problem)
     return Outcome(
         names=source.names, nested=source.nested, n_batches=n_batches, warnings=source.warnings
     )

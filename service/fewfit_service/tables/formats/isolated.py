@@ -4,6 +4,8 @@ Their parsers allocate what the file tells them to, and abort the process if the
 of a header rules that out, so the parser runs where it can be watched, and stopped.
 """
 
+import os
+import signal
 import subprocess
 import sys
 import time
@@ -23,7 +25,10 @@ from fewfit_service.tables.source import Source, Upload, unreadable
 
 Format = Literal["parquet", "workbook"]
 
+_KINDS = {"parquet": "Parquet file", "workbook": "xlsx workbook"}
 _CHILD = "fewfit_service.tables.formats.child"
+# Threads cost address space, and the cores are for predictions.
+_FRUGAL = {"POLARS_MAX_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MALLOC_ARENA_MAX": "2"}
 _LEAST_MEMORY = 512 << 20
 _MOST_SECONDS = 600
 
@@ -65,22 +70,18 @@ def open_isolated(format: Format, upload: Upload) -> Source:
     request, answer, log = (upload.scratch / name for name in ("order", "outcome", "stderr"))
     request.write_bytes(order.model_dump_json().encode())
     command = [sys.executable, "-P", "-m", _CHILD]
+    env = os.environ | _FRUGAL | {"RUST_BACKTRACE": "0"}
     with (
         request.open("rb") as stdin,
         answer.open("wb") as stdout,
         log.open("wb") as stderr,
-        subprocess.Popen(command, stdin=stdin, stdout=stdout, stderr=stderr) as child,
+        subprocess.Popen(command, stdin=stdin, stdout=stdout, stderr=stderr, env=env) as child,
     ):
         try:
-            within_memory = _watch(child, max(upload.settings.max_upload_bytes, _LEAST_MEMORY))
+            _watch(child, max(upload.settings.max_upload_bytes, _LEAST_MEMORY))
         finally:
             child.kill()
-    if not within_memory or b"memory allocation of" in log.read_bytes():
-        what = "workbook (has it a stray cell far from the table?)"
-        what = what if format == "workbook" else "Parquet file"
-        raise too_large(f"The memory needed to unpack the {what}", upload.settings)
-    if child.returncode:
-        raise _damaged(format)
+    _check_end(child.returncode, log.read_bytes(), format, upload)
     outcome = Outcome.model_validate_json(answer.read_bytes())
     if problem := outcome.problem:
         raise ServiceError(problem.status, problem.code, problem.detail, problem.errors or ())
@@ -88,18 +89,26 @@ def open_isolated(format: Format, upload: Upload) -> Source:
     return Source(outcome.names, batches, outcome.warnings, nested=outcome.nested)
 
 
-def _damaged(format: Format) -> ServiceError:
-    kind = "xlsx workbook" if format == "workbook" else "Parquet file"
-    return unreadable(f"The {kind} is truncated or damaged. Save it and send it again.")
+def damaged(format: Format) -> ServiceError:
+    return unreadable(f"The {_KINDS[format]} is truncated or damaged. Save it and send it again.")
 
 
-def _watch(child: subprocess.Popen[bytes], most_bytes: int) -> bool:
-    """Wait for the child to end or to run out of time. False as soon as it holds too much."""
+def _watch(child: subprocess.Popen[bytes], most_bytes: int) -> None:
+    """Wait until the child ends, holds too much memory, or runs out of time."""
     deadline = time.monotonic() + _MOST_SECONDS
     with suppress(psutil.NoSuchProcess):
         process = psutil.Process(child.pid)
         while child.poll() is None and time.monotonic() < deadline:
             if process.memory_info().rss > most_bytes:
-                return False
+                return
             time.sleep(0.01)
-    return True
+
+
+def _check_end(code: int, stderr: bytes, format: Format, upload: Upload) -> None:
+    if code == -signal.SIGKILL or b"memory allocation of" in stderr or b"MemoryError" in stderr:
+        hint = " (has it a stray cell far from the table?)" if format == "workbook" else ""
+        raise too_large(f"What it takes to unpack the {_KINDS[format]}{hint}", upload.settings)
+    if code < 0:
+        raise damaged(format)
+    if code:
+        raise RuntimeError(f"The parser did not run: {stderr[-2_000:].decode(errors='replace')}")

@@ -8,7 +8,7 @@ from fewfit_service.errors import Fault, ServiceError
 from fewfit_service.tables.formats.json_stream import JsonStream, too_deep, unique_keys
 from fewfit_service.tables.limits import check_width
 from fewfit_service.tables.source import Upload, column_names, numbered_feature, unreadable
-from fewfit_service.tables.spelling import count, show, show_all, spell
+from fewfit_service.tables.spelling import count, fold, show, show_all, spell
 
 Record = dict[str, Any]
 
@@ -52,18 +52,18 @@ def _records(stream: JsonStream, upload: Upload, notices: list[Notice]) -> Itera
 def _document(stream: JsonStream, upload: Upload, notices: list[Notice]) -> Iterator[Record]:
     """The first object of a file: a wrapper of rows or tasks, a table by columns, or a row."""
     pairs: list[tuple[str, Any]] = []
-    wrapper, held = None, 0
+    wrapper, is_row, held = None, False, 0
     for key in stream.members():
-        if wrapper is None and key.lower() in _WRAPPERS and stream.peek() == "[":
+        if not (wrapper or is_row) and key.lower() in _WRAPPERS and stream.peek() == "[":
             wrapper = key
             yield from _rows(stream.elements(), dict(pairs).get("columns"), upload)
             continue
-        value = stream.value()
-        pairs.append((key, value))
+        start = stream.position
+        pairs.append((key, stream.value()))
+        held += stream.position - start
+        stream.check_held(held)
         check_width(len(pairs), upload.settings)
-        # As Python objects, values cost many times what they will in a column.
-        held += len(value) if isinstance(value, list | dict) else 0
-        upload.check_room(128 * held if held > 1 << 20 else 0)
+        is_row |= fold(key) == fold(upload.expected[0])  # only a row names its task
     members = unique_keys(pairs)
     if wrapper is not None:
         for key, value in members.items():
@@ -98,7 +98,7 @@ def _rows(items: Iterable[Any], header: object, upload: Upload) -> Iterator[Reco
     names = _names(header, upload)
     for item in items:
         if isinstance(item, dict):
-            if isinstance(item.get("x"), list) and isinstance(item.get("y"), list):
+            if _is_task(item):
                 yield from _task(item)
             else:
                 yield item
@@ -122,20 +122,30 @@ def _names(header: object, upload: Upload) -> list[str] | None:
     return column_names(header)
 
 
+def _is_task(item: Record) -> bool:
+    """A task to be scored has no y, and is told from a row by the rows in its x."""
+    x = item.get("x")
+    if not isinstance(x, list):
+        return False
+    return isinstance(item["y"], list) if "y" in item else isinstance(x[0] if x else x, list | dict)
+
+
 def _task(task: Record) -> Iterator[Record]:
     """The rows of {"id", "x", "y"}. Any other key of the task is a feature of each of its rows."""
     shared = {key: value for key, value in task.items() if key not in ("x", "y")}
     if "task" not in shared and "id" in shared:
         shared = {"task" if key == "id" else key: value for key, value in shared.items()}
-    x, y, name = task["x"], task["y"], shared.get("task")
+    x, name = task["x"], shared.get("task")
+    targets = [{"y": y} for y in task["y"]] if "y" in task else [{}] * len(x)
     if name is None or isinstance(name, list | dict):
         raise unreadable(f"A task in the JSON has no `id`. {_SHAPES}")
-    if len(x) != len(y):
-        detail = f"Task {show(spell(name))} has {count(len(x), 'row')} in x but {len(y):,} in y."
+    if len(x) != len(targets):
+        detail = (
+            f"Task {show(spell(name))} has {count(len(x), 'row')} in x but {len(targets):,} in y."
+        )
         raise ServiceError(422, "ragged_rows", detail)
-    for row, target in zip(x, y, strict=True):
-        features = row if isinstance(row, list | dict) else [row]
-        yield {**shared, "x": features, "y": target}
+    for row, target in zip(x, targets, strict=True):
+        yield {**shared, "x": row if isinstance(row, list | dict) else [row], **target}
 
 
 def check_depth(value: object, depth: int, upload: Upload) -> None:

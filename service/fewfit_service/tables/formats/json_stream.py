@@ -45,6 +45,11 @@ class JsonStream:
         self._buffer = ""
         self._at = 0
         self._line = 1
+        self._passed = 0
+
+    @property
+    def position(self) -> int:
+        return self._passed + self._at
 
     def peek(self) -> str:
         """The next character that is not a space, or "" at the end."""
@@ -86,6 +91,16 @@ class JsonStream:
             self._at += 1
             yield key
 
+    def check_held(self, characters: int) -> None:
+        """Bound the text that is held as Python objects, which cost up to thirty times as much."""
+        limit = self._settings.max_json_bytes
+        if characters > limit:
+            detail = (
+                f"A row, a task or a table by columns takes over {limit.human_readable()} of the "
+                "JSON. Send one object for each row, or raise FEWFIT_MAX_JSON_BYTES."
+            )
+            raise ServiceError(413, "too_large", detail)
+
     def invalid(self, reason: str, at: int | None = None) -> ServiceError:
         line = self._line + self._buffer.count("\n", 0, self._at if at is None else at)
         reason = reason.removesuffix(" at").removesuffix(" starting")
@@ -103,18 +118,14 @@ class JsonStream:
 
     def _read_on(self) -> bool:
         """Double the room for a value that did not end in the buffer."""
-        held, limit = len(self._buffer) - self._at, self._settings.max_json_bytes
-        if held > limit:
-            detail = (
-                f"One row, task or column of the JSON is over {limit.human_readable()}. Send "
-                "one object for each row, or raise FEWFIT_MAX_JSON_BYTES."
-            )
-            raise ServiceError(413, "too_large", detail)
-        return self._extend(max(min(held, limit + 1 - held), _CHUNK))
+        held = len(self._buffer) - self._at
+        self.check_held(held)
+        return self._extend(max(min(held, self._settings.max_json_bytes + 1 - held), _CHUNK))
 
     def _extend(self, size: int) -> bool:
         more = self._file.read(size)
         if more:
             self._line += self._buffer.count("\n", 0, self._at)
+            self._passed += self._at
             self._buffer, self._at = self._buffer[self._at :] + more, 0
         return bool(more)

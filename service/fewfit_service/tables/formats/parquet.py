@@ -15,6 +15,8 @@ from fewfit_service.tables.source import (
 )
 
 _WHAT = "the Parquet file after decompression"
+# The years 1 to 9999, in days from 1970.
+_DAYS = (-719_162, 2_932_896)
 
 
 def open_parquet(upload: Upload) -> Source:
@@ -28,11 +30,10 @@ def open_parquet(upload: Upload) -> Source:
     def batches() -> Iterator[pl.DataFrame]:
         row, size = 1, 0
         for frame in table.collect_batches(chunk_size=batch_rows(len(schema))):
-            batch = as_batch(map(_decoded, frame), row)
-            row += batch.height
-            size += sum(map(_size, batch.get_columns()[1:]))
+            size += sum(map(_size, frame))
             check_size(size, _WHAT, upload.settings)
-            yield batch
+            yield as_batch(map(_decoded, frame), row)
+            row += frame.height
 
     empty = map(_decoded, pl.DataFrame(schema=schema))
     nested = frozenset(str(place) for place, c in enumerate(empty) if not is_scalar(c.dtype))
@@ -40,16 +41,27 @@ def open_parquet(upload: Upload) -> Source:
 
 
 def _decoded(column: pl.Series) -> pl.Series:
-    """Text as String, however it was stored."""
+    """Text as String, however it was stored; and dates and times that can be written as text."""
     if isinstance(column.dtype, pl.BaseExtension):
         column = column.ext.storage()
-    if column.dtype in (pl.Categorical, pl.Enum):
+    dtype = column.dtype
+    if dtype in (pl.Categorical, pl.Enum):
         return column.cast(pl.String)
+    # Warehouses write "infinity" as the largest number that fits, on which polars panics.
+    if dtype == pl.Date:
+        return column.to_physical().clip(*_DAYS).cast(dtype)
+    if isinstance(dtype, pl.Datetime) and dtype.time_unit != "ns":
+        day = 86_400 * {"ms": 10**3, "us": 10**6}[dtype.time_unit]
+        return column.to_physical().clip(_DAYS[0] * day, (_DAYS[1] + 1) * day - 1).cast(dtype)
+    if dtype == pl.Time:
+        return column.to_physical().clip(0, 86_400 * 10**9 - 1).cast(dtype)
     return column
 
 
 def _size(column: pl.Series) -> int:
     """The bytes of a column if no value were shared."""
-    if column.dtype == pl.String:
-        return CELL_BYTES * len(column) + int(column.str.len_bytes().cast(pl.UInt64).sum())
-    return max(CELL_BYTES * len(column), int(column.estimated_size()))
+    cells = CELL_BYTES * len(column)
+    if column.dtype in (pl.String, pl.Categorical, pl.Enum):
+        lengths = column.str.len_bytes() if column.dtype == pl.String else column.cat.len_bytes()
+        return cells + int(lengths.cast(pl.UInt64).sum())
+    return max(cells, int(column.estimated_size()))

@@ -3,14 +3,17 @@
 import codecs
 import io
 import re
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TextIO
 
 import charset_normalizer
+import numpy as np
 
 from fewfit import Notice
 from fewfit_service.errors import Fault, ServiceError
+from fewfit_service.tables.limits import CELL_BYTES
 from fewfit_service.tables.source import Upload, no_rows
 from fewfit_service.tables.spelling import show
 
@@ -57,6 +60,7 @@ def open_text(upload: Upload) -> Text:
         start = file.read(_SAMPLE)
     if not start:
         raise no_rows()
+    _check_cells(upload)
     marked = next((name for bom, name in _BOMS.items() if start.startswith(bom)), None)
     given = _checked(upload.dialect.encoding) if upload.dialect.encoding else None
     declared = marked or given or _wide_encoding(start)
@@ -75,6 +79,18 @@ def open_text(upload: Upload) -> Text:
         )
         raise ServiceError(422, "invalid_encoding", detail, [Fault(row=line, message=detail)])
     return Text(path, encoding, warnings)
+
+
+def _check_cells(upload: Upload) -> None:
+    """Refuse unpacked text that has too many cells at a glance, sooner than parsing would."""
+    if upload.path.stat().st_size * CELL_BYTES <= upload.room:
+        return
+    counts: Counter[int] = Counter()
+    with upload.path.open("rb") as file:
+        while chunk := file.read(_CHUNK):
+            codes = np.frombuffer(chunk, np.uint8)
+            counts.update({byte: int(np.count_nonzero(codes == byte)) for byte in b",;\t|\r\n"})
+            upload.check_room(max(counts.values()) * CELL_BYTES)
 
 
 def _checked(encoding: str) -> str:
