@@ -116,6 +116,7 @@ def estimate_memory(method: str, rank: Rank, *, n_rows: int, n_tasks: int, n_fea
         n_rows * (2 * columns + rank + 8)  # x, its standardised copy, XBᵀ and a few vectors
         + n_tasks * (columns + 3 * rank**2)  # Θ and each task's small systems
         + 12 * columns**2  # Gram matrices and their factorisations
+        + 3 * min(n_rows * columns, 16_000_000)  # the temporaries of the blocks in progress
         + entry.extra_cells(n_rows, n_tasks, columns, rank)
     )
     return 8 * cells

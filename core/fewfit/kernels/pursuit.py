@@ -21,6 +21,11 @@ class Curvature:
     values: Floats
     fitted: Floats
 
+    def restart(self, factor: float) -> None:
+        """Multiply c, and let the next sweep learn nothing from the jump to its point."""
+        self.values[:] *= factor
+        self.fitted[:] = np.nan
+
 
 def sweep(
     tasks: Tasks, y: Floats, weights: Floats, basis: Floats, curvature: Curvature, moved: Floats
@@ -138,8 +143,8 @@ def _sweep(
             change += (residual[i] - fitted[i]) ** 2
             fitted[i] = residual[i]
             residual[i] = y[i] - fitted[i]
-        met = change / moved[t] if moved[t] > 0 else 0.0
-        curvature[t] = max(met, curvature[t])
+        if change > curvature[t] * moved[t] > 0:
+            curvature[t] = change / moved[t]
 
         _sum_rows(x, first, last, residual, vector)  # g_t, while X_t is still in the cache
         _dot_rows(basis, 0, rank, vector, steps[t])

@@ -7,7 +7,7 @@ from fewfit import kernels
 from fewfit.arrays import Floats
 from fewfit.linalg import orthonormal_rows, principal_basis, random_basis, solve_semidefinite
 from fewfit.methods.method import Method, Params, Problem, Solution
-from fewfit.methods.monitor import Monitor
+from fewfit.methods.monitor import EXACT, Monitor
 from fewfit.tasks import Tasks
 from fewfit.whitening import Whitening
 
@@ -51,10 +51,11 @@ def joint_least_squares(
 
     residual, _, downhill = kernels.pursuit.descent(tasks, tasks.y, weights, basis)
     direction = precondition(downhill)
-    error = first_error = np.vdot(downhill, direction)
+    error = np.vdot(downhill, direction)
+    enough = max(CG_TOLERANCE * error, EXACT / 100 * (tasks.y @ tasks.y))
     zero = np.zeros(tasks.n_rows)
     for _ in range(CG_MAX_ITER):
-        if error <= CG_TOLERANCE * first_error:
+        if error <= enough:
             break
         residual_rate, _, downhill_rate = kernels.pursuit.descent(tasks, zero, weights, direction)
         step = error / (residual_rate @ residual_rate)

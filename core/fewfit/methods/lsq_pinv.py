@@ -16,5 +16,6 @@ METHOD = Method(
     Params,
     solve,
     shares=False,
-    extra_cells=lambda rows, tasks, columns, rank: 2 * rows * columns,
+    # Its prior has a variance for every column, as long as there are few enough to estimate.
+    extra_cells=lambda rows, tasks, columns, rank: 3 * tasks * min(columns, 65) ** 2,
 )

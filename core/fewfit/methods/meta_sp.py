@@ -38,6 +38,8 @@ def algorithm_1(problem: Problem, step_size: float, iterations: int | None) -> S
     while monitor.running:
         # Gradient descent: θ_t += (γ / m_t) X_tᵀ(y_t − X_t θ_t).
         theta += kernels.passes.correlate(tasks, residual * (step_size / tasks.sizes)[tasks.owner])
+        if not np.isfinite(np.vdot(theta, theta)):
+            raise monitor.diverged()
         # Representation update: the top right singular vectors of Θ are the eigenvectors of ΘᵀΘ.
         basis = top_eigenvectors(theta.T @ theta, problem.rank)
         # Hard thresholding: H_s(Θ) = ΘBᵀB.

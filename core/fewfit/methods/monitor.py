@@ -7,7 +7,7 @@ from fewfit.methods.method import Problem
 from fewfit.progress import Convergence, Progress, StopReason
 
 # Residuals this far below the target, in mean square, are rounding error.
-EXACT = 1e-24
+EXACT = 1e-20
 # A loss that changes by less than this share, twice running, has settled.
 TOLERANCE = 1e-6
 # In multiples of the loss at Θ = 0: a method may overshoot on its way, but not end far above it.
@@ -63,7 +63,9 @@ class Monitor:
             if self._step_name
             else "Leave standardize on, lower the rank, or use another method."
         )
-        return FitError(f"The fit diverged by iteration {len(self.losses)}. {remedy}", "diverged")
+        return FitError(
+            f"The fit diverged after {len(self.losses)} iterations. {remedy}", "diverged"
+        )
 
     def _refuse_above(self, multiple: float) -> None:
         if not self.losses[-1] <= multiple * self._null_loss:  # NaN too

@@ -75,7 +75,7 @@ class Point:
 class Step:
     """One plain iteration from a point with this `loss`.
 
-    `basis_gain` is the fall in the sum of squares that the step of B promises.
+    `basis_gain` is the fall in the sum of squares that the longest step of B promises.
     """
 
     weights: Floats
@@ -95,17 +95,19 @@ def pursue(problem: Problem, max_iter: int) -> Solution:
     floor = (1 + absorbed) * tasks.sizes.astype(float)
     point, curvature = _first_step(tasks, white, rank, floor)
     best, best_loss = replace(point, weights=0 * point.weights), float(np.mean(tasks.y**2))
-    streak = 0
+    streak, retreated_to = 0, None
     while monitor.running:
-        if len(monitor.losses) < WARM_UP:
+        if len(monitor.losses) < WARM_UP and retreated_to is None:
             np.maximum(curvature.values / 2, floor, out=curvature.values)
-        step = _step(problem, white, point, curvature)
-        if not step.loss <= 2 * best_loss:  # overshot: go back, and halve every step
-            monitor.record(best_loss)
-            point, floor, streak = best.at_rest(), 2 * floor, 0
-            np.maximum(curvature.values, floor, out=curvature.values)
+        step = _step(problem, white, point, curvature, floor)
+        if not step.loss <= 2 * best_loss:
+            # Go back. The tasks that overshot have now shown their curvature; if that has been
+            # tried from here already, all take shorter steps.
+            monitor.record(2 * best_loss)
+            curvature.restart(2 if retreated_to == best_loss else 1)
+            point, streak, retreated_to = best.at_rest(), 0, best_loss
             continue
-        if step.loss <= best_loss:
+        if step.loss < best_loss:
             best, best_loss = point, step.loss
         streak = 0 if monitor.losses and step.loss >= monitor.losses[-1] else streak + 1
         monitor.record(step.loss)
@@ -120,7 +122,11 @@ def pursue(problem: Problem, max_iter: int) -> Solution:
 
 
 def _step(
-    problem: Problem, white: Whitening, point: Point, curvature: "kernels.pursuit.Curvature"
+    problem: Problem,
+    white: Whitening,
+    point: Point,
+    curvature: "kernels.pursuit.Curvature",
+    floor: Floats,
 ) -> Step:
     """The gradient step and the truncation, in one pass over X."""
     tasks, basis = problem.tasks, white.coefficients(point.basis)
@@ -130,12 +136,14 @@ def _step(
     weights = point.weights + weights_step
     pull = point.across(white.gradients(pull))
     basis_step = solve_semidefinite((weights.T * curvature.values) @ weights, pull)
+    # Tasks of high curvature shorten B's step, which must not be mistaken for B having settled.
+    longest_step = solve_semidefinite((weights.T * floor) @ weights, pull)
     return Step(
         weights_step,
         basis_step,
         offset=float(residual.sum()) / (2 * tasks.n_rows) if problem.centred else 0.0,
         loss=float(residual @ residual) / tasks.n_rows,
-        basis_gain=float(np.vdot(basis_step, pull)),
+        basis_gain=float(np.vdot(longest_step, pull)),
     )
 
 
