@@ -22,7 +22,7 @@ from fewfit.tasks import Tasks
 Rank = int | Literal["auto"]
 
 # What to budget for when the rank is still to be chosen.
-_LARGE_RANK = 20
+_LARGE_RANK = 12
 
 
 def fit(

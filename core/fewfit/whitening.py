@@ -63,5 +63,6 @@ def _looks_white(tasks: Tasks) -> bool:
     sample = tasks.x[digits - np.floor(digits) < share][: 2 * SAMPLE_ROWS_PER_COLUMN * d + 1]
     if not 0.5 <= len(sample) / (share * tasks.n_rows) <= 2:
         return False
-    distance = np.sum((sample.T @ sample / len(sample) - np.eye(d)) ** 2)
+    rough = sample.astype(np.float32)
+    distance = np.sum((rough.T @ rough / len(sample) - np.eye(d)) ** 2)
     return bool(distance - d * (d + 1) / len(sample) < 1)  # less what sampling alone would give

@@ -39,7 +39,8 @@ def solve(problem: Problem, params: AnilParams) -> Solution:
     while monitor.running:
         weights = inner_step(tasks, head, basis, inner)
         loss, head_downhill, basis_downhill = outer_descent(tasks, weights, basis)
-        if params.step_size is None and monitor.losses and not loss <= 2 * best[0] and outer > 0:
+        if params.step_size is None and loss > 2 * best[0]:  # go back, with a shorter step
+            monitor.record(2 * best[0])
             (_, head, basis), outer = best, outer / 2
             continue
         best = min(best, (loss, head, basis), key=lambda point: point[0])
