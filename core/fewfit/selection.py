@@ -14,8 +14,8 @@ from fewfit.tasks import Tasks
 Solve = Callable[[Problem], Solution]
 
 LADDER = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
-# Each held-out row is predicted from up to this many rows of its task, itself included.
-EPISODE = 32
+# The rows of an episode are p, within these bounds: more than p would fix θ whatever the rank.
+EPISODE = 4, 32
 # A higher rank must lower the squared error by this many standard errors, and by this share.
 STANDARD_ERRORS, SHARE = 2.0, 0.002
 
@@ -40,7 +40,8 @@ def solve_at_best_rank(solve: Solve, problem: Problem) -> Solution:
 def _search(solve: Solve, problem: Problem, folds: list[Fold]) -> dict[int, Floats]:
     """Each tried rank's sum of squared errors on every held-out task."""
     problems = [replace(problem, tasks=fold.train()) for fold in folds]
-    tests = [fold.episodes(EPISODE) for fold in folds]
+    size = int(np.clip(problem.tasks.n_features, *EPISODE))
+    tests = [fold.episodes(size) for fold in folds]
     highest = min(problem.rank, LADDER[-1], *(part.tasks.n_tasks for part in problems))
     errors: dict[int, Floats] = {}
     while rank := _next_rank(errors, highest):

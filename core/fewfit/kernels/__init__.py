@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from fewfit.kernels import marginal as marginal
     from fewfit.kernels import passes as passes
     from fewfit.kernels import pursuit as pursuit
+    from fewfit.kernels import reduction as reduction
 else:
 
     def __getattr__(name: str) -> ModuleType:

@@ -6,23 +6,19 @@ With C = RRᵀ, the rows R⁻¹[X r] hold all that the marginal likelihood and i
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fewfit.arrays import Floats, Ints
-from fewfit.kernels.blocks import blas_threads, map_blocks
+from fewfit.arrays import Floats
+from fewfit.kernels.blocks import map_blocks
 from fewfit.kernels.jit import In1, In2, Offsets, Out1, Out2, inline, kernel
+from fewfit.kernels.reduction import R, sum_blocks
 from fewfit.model import Prior
 from fewfit.tasks import Tasks
 
 # In cells of x: the whitened copy of a chunk stays in the cache.
 _CHUNK = 200_000
-# Whitening costs a task's rows cubed, so a task with more than this, and than 2p, is shortened.
-_LONG_TASK = 32
-
-R = TypeVar("R")
+_MIN_LEVERAGE_ROWS = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +37,8 @@ class Chunk:
     slack: Floats
 
 
-def map_chunks(tasks: Tasks, prior: Prior, work: Callable[[Iterator[Chunk]], R]) -> list[R]:
-    """`work` on the chunks of each block of tasks. Blocks run at once."""
+def sum_chunks(tasks: Tasks, prior: Prior, work: Callable[[Iterator[Chunk]], R]) -> R:
+    """Run `work` on the chunks of each block of tasks, and add up the tuples that it returns."""
     step = max(_CHUNK // tasks.n_features, tasks.n_features)
 
     def block(first: int, last: int) -> R:
@@ -50,8 +46,7 @@ def map_chunks(tasks: Tasks, prior: Prior, work: Callable[[Iterator[Chunk]], R])
         edges = sorted({*tasks.offsets.searchsorted(starts).tolist(), last})
         return work(_whitened(tasks, prior, a, b) for a, b in itertools.pairwise(edges))
 
-    with blas_threads(1):  # the blocks already take every core
-        return map_blocks(tasks, block)
+    return sum_blocks(tasks, block)
 
 
 def even_moments(tasks: Tasks, centre: Floats) -> Floats:
@@ -73,36 +68,21 @@ def _whitened(tasks: Tasks, prior: Prior, first: int, last: int) -> Chunk:
     table = np.empty((len(x), tasks.n_features + 1))
     _divide(x, tasks.y[rows] - x @ prior.mean, noise, table)
 
+    # Shortening loses the single rows' leverages, which a noise that grows is fitted with.
+    width = table.shape[1]
+    longest = max(_MIN_LEVERAGE_ROWS, 2 * width) if prior.noise_grows else width
     sizes = tasks.sizes[first:last]
-    long = sizes > max(_LONG_TASK, 2 * tasks.n_features)
-    if long.any():
-        table, offsets = _shorten(table, offsets, long)
-    kept = np.diff(offsets)
-    scores, pivots = np.zeros((last - first, tasks.n_features)), np.empty(len(table))
-    free = np.zeros(len(table) if prior.noise_grows else 0)
-    work = np.empty((kept.max(), kept.max())), np.empty(max(kept.max(), tasks.n_features))
-    z = table[:, :-1] @ prior.factor
-    _whiten(table, z, prior.diagonal, offsets, scores, pivots, free, *work)
+    if sizes.max() > longest:
+        _shorten(table, offsets, longest, np.empty((width, width)))
+        sizes = np.where(sizes > longest, width, sizes)
 
-    slack = np.ones(len(x))
-    if prior.noise_grows:
-        slack[np.repeat(~long, sizes)] = free[np.repeat(~long, kept)]
-    log_det = float(np.log(pivots).sum() + np.log(noise).sum())
+    scores, pivots = np.zeros((last - first, tasks.n_features)), np.ones(len(x))
+    slack = np.ones(len(x) if prior.noise_grows else 0)
+    z, most = table[:, :-1] @ prior.factor, sizes.max()
+    scratch = np.empty((most, most)), np.empty(max(most, width))
+    _whiten(table, z, prior.diagonal, offsets, sizes, scores, pivots, slack, *scratch)
+    log_det = float(np.log(pivots * noise).sum())
     return Chunk(slice(first, last), rows, table, scores, log_det, slack)
-
-
-def _shorten(table: Floats, offsets: Ints, long: NDArray[np.bool_]) -> tuple[Floats, Ints]:
-    """Replace each long task by p + 1 rows with the same sums of squares and products."""
-    width, parts, done = table.shape[1], [], 0
-    for t in np.flatnonzero(long):
-        rows = table[offsets[t] : offsets[t + 1]]
-        gram = rows.T @ rows
-        gram.flat[:: width + 1] += 1e-13 * width * gram.diagonal() + 1e-100  # may be singular
-        parts += [table[done : offsets[t]], np.linalg.cholesky(gram).T]
-        done = offsets[t + 1]
-    sizes = np.where(long, width, np.diff(offsets))
-    shortened = np.ascontiguousarray(np.concatenate([*parts, table[done:]]))
-    return shortened, np.concatenate([[0], np.cumsum(sizes)])
 
 
 @kernel
@@ -121,6 +101,29 @@ def _divide(x: In2, residual: In1, noise: In1, out: Out2) -> None:
         for j in range(x.shape[1]):
             out[i, j] = factor * x[i, j]
         out[i, x.shape[1]] = factor * residual[i]
+
+
+@kernel
+def _shorten(table: Out2, offsets: Offsets, longest: int, gram: Out2) -> None:
+    """Whitening costs a task's rows cubed. So put a long task's sums of squares and products into
+    its first p + 1 rows, as their Cholesky factor, and zero the rest."""
+    width = table.shape[1]
+    for t in range(len(offsets) - 1):
+        rows = table[offsets[t] : offsets[t + 1]]
+        if len(rows) <= longest:
+            continue
+        np.dot(rows.T, rows, gram)
+        rows.fill(0.0)
+        for i in range(width):
+            rest, size = gram[i, i:], gram[i, i]
+            for k in range(i):
+                factor, earlier = rows[k, i], rows[k, i:]
+                for j in range(len(rest)):
+                    rest[j] -= factor * earlier[j]
+            if rest[0] > 1e-13 * size:  # else this column follows from the earlier ones
+                factor = 1 / np.sqrt(rest[0])
+                for j in range(len(rest)):
+                    rows[i, i + j] = factor * rest[j]
 
 
 @inline
@@ -148,6 +151,7 @@ def _factor_row(
 def _inverse_diagonal(root: In2, size: int, column: Out1, out: Out1) -> None:
     """The diagonal of C⁻¹, as the squared lengths of the columns of R⁻¹."""
     for k in range(size):
+        out[k] = 0.0
         for i in range(k, size):
             total = 1.0 if i == k else 0.0
             for j in range(k, i):
@@ -162,18 +166,19 @@ def _whiten(
     z: In2,
     diagonal: In1,
     offsets: Offsets,
+    sizes: Offsets,
     scores: Out2,
     pivots: Out1,
-    free: Out1,
+    slack: Out1,
     root: Out2,
     vector: Out1,
 ) -> None:
     for t in range(len(scores)):
-        first, size = offsets[t], offsets[t + 1] - offsets[t]
+        first, size = offsets[t], sizes[t]
         for i in range(size):
             pivots[first + i] = _factor_row(table, z, diagonal, first, i, root, vector)
-        if len(free):
-            _inverse_diagonal(root, size, vector, free[first:])
+        if len(slack) and size == offsets[t + 1] - first:
+            _inverse_diagonal(root, size, vector, slack[first:])
         for i in range(size):
             row = table[first + i]
             for k in range(i):

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from fewfit.methods.method import Problem
 
 # The least noise variance, as a share of the mean of y². Rounding swamps anything smaller.
-MIN_NOISE = 1e-11
+MIN_NOISE = 1e-10
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,8 +26,9 @@ MAX_RANK = 64
 
 @dataclass(frozen=True, eq=False)
 class _Sums:
-    """Over tasks: Σ wwᵀ, Σ (I − S), Σ ‖y − Zw‖² and the deviance less N log σ²."""
+    """Over some tasks: Σ wwᵀ, Σ (I − S), Σ ‖y − Zw‖² and the deviance less N log σ²."""
 
+    n_tasks: int
     seen: Floats
     expected: Floats
     squares: float
@@ -42,7 +43,7 @@ class _Sums:
 def fixed_basis_prior(tasks: Tasks, basis: Floats) -> Prior:
     """The prior θ ~ N(0, BᵀΛB) with the likeliest Λ and σ², for B (s, p)."""
     rank, size, zero = len(basis), target_size(tasks), np.zeros(tasks.n_features)
-    if rank > MAX_RANK:
+    if rank > min(MAX_RANK, tasks.n_tasks):
         # Too many variances to learn: signal and noise get half of y's each.
         z = kernels.passes.project(tasks, basis).x
         return Prior(zero, basis.T * math.sqrt(size / 2 / _mean_square(z)), zero, size / 2, zero)
@@ -110,10 +111,7 @@ def _pass(tasks: Tasks, loadings: Floats, noise: float) -> tuple[_Sums, Floats, 
         curvature = (weights * spare) @ weights.T
         return sums, kernels.low_rank.pull(x, z, y, offsets, swept, noise), curvature
 
-    with kernels.blocks.blas_threads(1):
-        parts = zip(*kernels.blocks.map_blocks(tasks, block), strict=True)
-    sums, pull, curvature = (sum(others, first) for first, *others in parts)
-    return sums, pull, curvature
+    return kernels.reduction.sum_blocks(tasks, block)
 
 
 def _map_grams(tasks: Tasks, loadings: Floats) -> list[Floats]:
@@ -135,13 +133,19 @@ def _posteriors(grams: Floats, noise: float) -> _Sums:
     seen = weights @ weights.T
     expected = grams.shape[2] * np.eye(len(seen)) + noise * total[:-1, :-1]
     return _Sums(
-        seen, expected, total[-1, -1] - noise * seen.trace(), log_det + total[-1, -1] / noise
+        grams.shape[2],
+        seen,
+        expected,
+        total[-1, -1] - noise * seen.trace(),
+        log_det + total[-1, -1] / noise,
     )
 
 
 def _step_within(sums: _Sums, n_rows: int, size: float) -> tuple[Floats, float]:
     """The matrix (s, s) to multiply L by, and the next σ²."""
-    floor = 1e-6 * np.eye(len(sums.seen))  # a direction that has died out stays as it is
+    floor = (
+        1e-4 * sums.n_tasks * np.eye(len(sums.seen))
+    )  # a direction that has died out stays as it is
     inverse_root = _power(sums.expected + floor, -0.5)
     stretch = _power(inverse_root @ (sums.seen + floor) @ inverse_root, 0.5)
     noise = sums.squares / max(n_rows - sums.expected.trace(), 1e-6)

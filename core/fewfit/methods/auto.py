@@ -8,7 +8,7 @@ import numpy as np
 
 from fewfit import blending
 from fewfit.holdout import split
-from fewfit.likelihood import full, shapes
+from fewfit.likelihood import full, shapes, sums
 from fewfit.likelihood.estimate import Estimate, Trace
 from fewfit.methods import meta_sp_ml
 from fewfit.methods.meta_sp_ml import LikelihoodParams
@@ -31,7 +31,7 @@ def solve(problem: Problem, params: LikelihoodParams) -> Solution:
         if recipe.weights[k]:
             priors[k] = fits[k](problem.during(0.8 + 0.05 * k, 0.85 + 0.05 * k)).prior
     prior = recipe.blend(priors)
-    theta = full.posterior_means(problem.tasks, prior) if others else chosen.solution.theta
+    theta = sums.posterior_means(problem.tasks, prior) if others else chosen.solution.theta
     return replace(chosen.solution, prior=prior, theta=theta)
 
 

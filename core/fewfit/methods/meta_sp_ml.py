@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from pydantic import Field
 
-from fewfit.likelihood import evidence, fixed_basis_prior, full, low_rank, shapes
+from fewfit.likelihood import fixed_basis_prior, full, low_rank, shapes, sums
 from fewfit.likelihood.estimate import Estimate, Trace
 from fewfit.methods.method import Method, Params, Problem, Solution
 from fewfit.methods.pursuit import pursue
@@ -46,7 +46,7 @@ def solve(problem: Problem, params: LikelihoodParams) -> Solution:
     chosen = choose(problem, params.max_iter)
     if chosen.solution.theta is not None:
         return chosen.solution
-    return replace(chosen.solution, theta=full.posterior_means(problem.tasks, chosen.prior))
+    return replace(chosen.solution, theta=sums.posterior_means(problem.tasks, chosen.prior))
 
 
 def choose(problem: Problem, max_iter: int) -> Choice:
@@ -54,7 +54,7 @@ def choose(problem: Problem, max_iter: int) -> Choice:
     rows, columns = problem.tasks.x.shape
     if rows >= ROWS_PER_COLUMN * columns and rows * columns**2 >= COSTLY:
         alone = _at_best_rank(_subspace_alone, problem.during(0, 0.3), max_iter)
-        theta, z_score = evidence.for_more_terms(problem.tasks, alone.prior)
+        theta, z_score = sums.score_test(problem.tasks, alone.prior)
         if z_score < EVIDENCE:
             return replace(alone, solution=replace(alone.solution, theta=theta))
         del theta
