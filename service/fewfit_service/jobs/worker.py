@@ -32,10 +32,17 @@ def work(settings: Settings) -> None:
     db = Database(settings.database_url)
     jobs = queue.JobQueue(db)
 
+    @DBOS.step()  # only a step may enqueue, as a retry does
+    def make_attempt(job_id: str, number: int) -> None:
+        try:
+            with busy:
+                attempt.Attempt(Run(job_id, number), db, jobs, settings, stopping).make()
+        except Exception as error:  # the job falls silent, and a lookout queues it again
+            logs.log.error("attempt failed", job=job_id, exc_info=error)
+
     @DBOS.workflow(name=queue.WORKFLOW)
     def run_job(job_id: str, number: int) -> None:
-        with busy:
-            attempt.Attempt(Run(job_id, number), db, jobs, settings, stopping).make()
+        make_attempt(job_id, number)
         if stopping.is_set():
             threading.Event().wait()  # hold the slot, or this worker would take the job again
 
