@@ -126,8 +126,9 @@ def large(folder: Path, megabytes: float, repeats: int = 3) -> None:
         waits = ", ".join(f"{1e3 * q:.0f}" for q in np.quantile(watch.latencies, [0.5, 0.99, 1]))
         seconds[size].append(took)
         print(
-            f"| {size:g} | {took:.1f} | {matrix:.0f} | {watch.api_peak:.0f} | {watch.total_peak:.0f} "
-            f"| {3 * matrix + 400:.0f} | {waits}; {watch.failures} failed |"
+            f"| {size:g} | {took:.1f} | {matrix:.0f} | {watch.api_peak:.0f} "
+            f"| {watch.total_peak:.0f} | {3 * matrix + 400:.0f} | {waits}; "
+            f"{watch.failures} failed |"
         )
     ratio = statistics.median(b / a for a, b in zip(*seconds.values(), strict=True))
     print(f"Ten times the rows took {ratio:.1f} times as long.\n")

@@ -123,9 +123,8 @@ def _choose_features(
             reasons.append(verdict.notice)
     if not kinds:
         detail = f"No column is left to be a feature. The columns are: {show_all(source.names)}."
-        raise ServiceError(
-            422, "no_features", " ".join([detail, *(r.message for r in reasons[:9])])
-        )
+        detail += "".join(f" {reason.message}" for reason in reasons[:10])
+        raise ServiceError(422, "no_features", detail)
     warnings += reasons
     if roles.unwanted:
         unwanted = show_all([source.names[place] for place in roles.unwanted])

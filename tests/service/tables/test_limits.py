@@ -61,7 +61,7 @@ def test_plain_text_within_the_limit_is_never_too_large(read):
     assert read(b"task,x,c,y\n" + b"a,1,u,2\n" * 24_000, SMALL).frame.height == 24_000
 
 
-@pytest.mark.parametrize("far", [16_000, 20])
+@pytest.mark.parametrize("far", [16_000, 20], ids=["cannot be allocated", "can be"])
 def test_a_far_away_cell_stops_only_the_parser(refusal, workbook, far):
     rows = {0: ["task", "x", "y"], 1: ["a", 1, 2], 1_000_000: [None] * far + [1]}
     error = refusal(workbook(Data=rows), SMALL)

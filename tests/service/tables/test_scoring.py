@@ -120,6 +120,12 @@ def test_parquet_columns_pass_through(queries, written):
     assert written(found, "csv")[1][4:7] == ["2024-01-31", '["=a"]', "1:00:00"]
 
 
+def test_one_feature_beside_an_index(saved, encoder):
+    path, scratch = saved(",x\n0,1.5\n1,2.5\n")
+    rows, _ = read_rows(path, Dialect(), encoder.features[:1], None, Settings(), scratch)
+    assert rows == [{"x": 1.5}, {"x": 2.5}]
+
+
 def test_the_training_tables_task_column_is_found(saved, encoder):
     path, scratch = saved("task,Shop,x,size,kind\nno,a,1,1,u\n")
     arguments = (path, Dialect(), None, encoder, "error", Settings(), scratch)

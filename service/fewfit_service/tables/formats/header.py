@@ -38,7 +38,12 @@ def find_header(rows: Rows, expected: Sequence[str]) -> int | None:
     usual = max(widths, key=lambda width: (widths[width], width))
     filled = [sum(1 for cell in row if tidy(cell)) for row in rows]
     enough = min(usual // 2 + 1, max(filled))
-    return next(index for index, n in enumerate(filled) if n >= enough)
+    wanted = set(map(fold, expected))
+    return next(
+        index
+        for index, row in enumerate(rows)
+        if filled[index] >= enough or (used_width(row) >= usual and fold(row[usual - 1]) in wanted)
+    )
 
 
 def skipped_titles(titles: Rows, header_row: int) -> list[Notice]:
