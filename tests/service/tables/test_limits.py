@@ -48,6 +48,7 @@ BOMBS = {
 }
 
 
+@pytest.mark.usefixtures("in_process")
 @pytest.mark.parametrize("name", BOMBS)
 def test_a_file_that_expands_past_the_limit(refusal, name):
     content = BOMBS[name]()

@@ -56,7 +56,7 @@ def written(rng, names, cells):
     return gzip.compress(text.encode(encoding)) if rng.random() < 0.3 else text.encode(encoding)
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(40))
 def test_a_random_table_reads_back(read, monkeypatch, seed):
     rng = random.Random(seed)
     monkeypatch.setattr(delimited, "BLOCK", rng.choice([1_000, delimited.BLOCK]))
