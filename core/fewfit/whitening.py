@@ -19,26 +19,35 @@ SAMPLE_ROWS_PER_COLUMN = 10
 class Whitening:
     """The map x → Ax, with A (k, d), that makes XᵀX / N the identity. None stands for A = I.
 
-    `size` is k, which is less than d if columns are constant or collinear.
+    `variances` (k,) are what the directions had before, among columns of unit size. k is less than
+    d if columns are constant or collinear.
     """
 
-    size: int
+    variances: Floats
     matrix: Floats | None = None
 
     @classmethod
     def fit(cls, tasks: Tasks) -> "Whitening":
         if _looks_white(tasks):
-            return cls(tasks.n_features)
+            return cls(np.ones(tasks.n_features))
         gram = kernels.passes.gram(tasks) / tasks.n_rows
         squares = gram.diagonal()
         varies = squares > MIN_MEAN_SQUARE * min(1.0, squares.max())
         if not varies.any():
-            return cls(tasks.n_features)
+            return cls(np.ones(tasks.n_features))
         # With unit diagonal, the eigenvalues do not depend on the columns' units.
         unit = np.divide(1, np.sqrt(squares), out=np.zeros(len(gram)), where=varies)
         values, vectors = np.linalg.eigh(gram * unit * unit[:, None])
         kept = values > MIN_EIGENVALUE * values[-1]
-        return cls(int(kept.sum()), (vectors[:, kept] / np.sqrt(values[kept])).T * unit)
+        return cls(values[kept], (vectors[:, kept] / np.sqrt(values[kept])).T * unit)
+
+    @property
+    def size(self) -> int:
+        return len(self.variances)
+
+    def damping(self, ridge: float) -> Floats:
+        """(k,) the share of a white step that a ridge leaves: all of it from unit variance up."""
+        return np.minimum(1.0, self.variances * (1 + ridge) / (self.variances + ridge))
 
     def gradients(self, rows: Floats) -> Floats:
         """Rows of x or gradients (n, d), in the white coordinates (n, k)."""

@@ -16,7 +16,7 @@ import numpy as np
 
 from fewfit import kernels
 from fewfit.arrays import Floats
-from fewfit.linalg import principal_basis, solve_semidefinite, top_eigenvectors
+from fewfit.linalg import orthonormal_rows, principal_basis, solve_semidefinite, top_eigenvectors
 from fewfit.methods.method import Problem, Solution
 from fewfit.methods.monitor import Monitor
 from fewfit.progress import StopReason
@@ -31,6 +31,9 @@ PATIENCE = 30
 EARLY_MOMENTUM = 0.7
 # A step of B no longer matters below this share of B's sampling variance.
 SETTLED = 0.03
+# With few rows, B would fit noise along directions in which x barely varies. Its steps there are
+# damped, by a ridge of this times (B's unknowns per row)², until they prove to hold signal.
+RIDGE = 16.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +79,7 @@ class Step:
     """One plain iteration from a point with this `loss`.
 
     `basis_gain` is the fall in the sum of squares that the longest step of B promises.
+    `damps_signal` says that the damping held back more of that than noise can explain.
     """
 
     weights: Floats
@@ -83,6 +87,7 @@ class Step:
     offset: float
     loss: float
     basis_gain: float
+    damps_signal: bool
 
 
 def pursue(problem: Problem, max_iter: int) -> Solution:
@@ -93,13 +98,14 @@ def pursue(problem: Problem, max_iter: int) -> Solution:
     # more W holds back, and the further B must step, since W undoes that share of its step.
     absorbed = float(np.minimum(tasks.sizes, rank).sum()) / tasks.n_rows
     floor = (1 + absorbed) * tasks.sizes.astype(float)
-    point, curvature = _first_step(tasks, white, rank, floor)
+    ridge = RIDGE * (rank * white.size / tasks.n_rows) ** 2
+    point, curvature = _first_step(tasks, white, rank, floor, white.damping(ridge))
     best, best_loss = replace(point, weights=0 * point.weights), float(np.mean(tasks.y**2))
     streak, retreated_to = 0, None
     while monitor.running:
         if len(monitor.losses) < WARM_UP and retreated_to is None:
             np.maximum(curvature.values / 2, floor, out=curvature.values)
-        step = _step(problem, white, point, curvature, floor)
+        step = _step(problem, white, point, curvature, floor, white.damping(ridge))
         if not step.loss <= 2 * best_loss:
             # Go back. The tasks that overshot have now shown their curvature; if that has been
             # tried from here already, all take shorter steps.
@@ -112,7 +118,9 @@ def pursue(problem: Problem, max_iter: int) -> Solution:
         streak = 0 if monitor.losses and step.loss >= monitor.losses[-1] else streak + 1
         monitor.record(step.loss)
         monitor.stop_if_settled()
-        if _only_noise_is_left(tasks, step, absorbed, monitor.losses):
+        if step.damps_signal:
+            ridge /= 4
+        elif _only_noise_is_left(tasks, step, absorbed, monitor.losses):
             monitor.stop(StopReason.EARLY_STOP)
         point = _accelerate(point, step, absorbed, streak, len(monitor.losses))
     point = point if streak else best
@@ -127,6 +135,7 @@ def _step(
     point: Point,
     curvature: "kernels.pursuit.Curvature",
     floor: Floats,
+    damping: Floats,
 ) -> Step:
     """The gradient step and the truncation, in one pass over X."""
     tasks, basis = problem.tasks, white.coefficients(point.basis)
@@ -138,21 +147,25 @@ def _step(
     basis_step = solve_semidefinite((weights.T * curvature.values) @ weights, pull)
     # Tasks of high curvature shorten B's step, which must not be mistaken for B having settled.
     longest_step = solve_semidefinite((weights.T * floor) @ weights, pull)
+    gains, loss = (longest_step * pull).sum(axis=0), float(residual @ residual) / tasks.n_rows
     return Step(
         weights_step,
-        basis_step,
+        point.across(basis_step * damping),
         offset=float(residual.sum()) / (2 * tasks.n_rows) if problem.centred else 0.0,
-        loss=float(residual @ residual) / tasks.n_rows,
-        basis_gain=float(np.vdot(longest_step, pull)),
+        loss=loss,
+        basis_gain=float(gains @ damping),
+        # Noise alone gives a gain of at most about the loss for each entry of B.
+        damps_signal=bool((gains - len(basis) * loss) @ (1 - damping) > 0),
     )
 
 
 def _first_step(
-    tasks: Tasks, white: Whitening, rank: int, floor: Floats
+    tasks: Tasks, white: Whitening, rank: int, floor: Floats, damping: Floats
 ) -> "tuple[Point, kernels.pursuit.Curvature]":
     """The step from Θ = 0, truncated exactly, since there is no B to start from."""
     scaled = kernels.passes.correlate(tasks, tasks.y / np.repeat(np.sqrt(floor), tasks.sizes))
-    basis = top_eigenvectors(white.gradients(white.gradients(scaled.T @ scaled).T), rank)
+    moment, root = white.gradients(white.gradients(scaled.T @ scaled).T), np.sqrt(damping)
+    basis = orthonormal_rows(top_eigenvectors(moment * np.outer(root, root), rank) * root)
     gradient = scaled @ white.coefficients(basis).T * np.sqrt(floor)[:, None]
     # ‖Z_tᵀy_t‖² / ‖y_t‖² is a first sight of the curvature, which holds back tasks with outliers.
     seen = np.vecdot(gradient, gradient) / np.add.reduceat(tasks.y**2, tasks.offsets[:-1])

@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose
 
 import fewfit
 from benchmarks.fit_speed import plain_algorithm_1
+from fewfit.methods import pursuit
 from tests.core.problems import RAW, changed, fitted, ragged, sine
 
 
@@ -58,11 +59,22 @@ def test_it_recovers_the_truth_without_noise_whatever_the_features(options, corr
     assert_allclose(fitted(model, tasks), tasks.y, atol=1e-5)
 
 
-def test_mixing_the_features_changes_no_prediction():
-    tasks = ragged().tasks
-    mixed = changed(tasks, np.cumsum(tasks.x, axis=1) * np.logspace(-7, 6, 7))
-    first, second = (fitted(fewfit.fit(t, "meta_sp", 2, **RAW), t) for t in (tasks, mixed))
-    assert_allclose(first, second, atol=1e-8)
+def test_signal_along_faint_directions_is_found():
+    truth = fewfit.simulate(300, 15, 40, 3)
+    mix = np.random.default_rng(0).standard_normal((40, 40)) * np.logspace(-3, 3, 40)
+    model = fewfit.fit(changed(truth.tasks, truth.tasks.x @ mix), "meta_sp", 3, **RAW)
+    assert fewfit.dist2(model.basis @ mix.T, truth.basis) < 1.1 * sine(truth, "meta_sp")
+
+
+def test_noise_along_faint_directions_is_left_alone(monkeypatch):
+    truth = fewfit.simulate(40, 112, 50, 2)
+    rng, tasks = np.random.default_rng(0), truth.tasks
+    x = tasks.x[:, :2] @ rng.standard_normal((2, 50)) + 0.1 * tasks.x
+    y = (x * truth.coefficients[tasks.owner]).sum(axis=1) + rng.standard_normal(len(x))
+    options = {"methods": ["meta_sp"], "ranks": [3], "shots": [12], "splits": 1}
+    damped = fewfit.evaluate(changed(tasks, x, y), **options)[0].rmse
+    monkeypatch.setattr(pursuit, "RIDGE", 0.0)
+    assert damped < 0.9 * fewfit.evaluate(changed(tasks, x, y), **options)[0].rmse
 
 
 @pytest.mark.parametrize(("extra_rows", "wildness"), [(20_000, 1), (0, 30)])
