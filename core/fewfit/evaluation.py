@@ -115,7 +115,8 @@ def evaluate(
             options = {"intercept": intercept, "standardize": standardize}
             model = fit(training, method, rank, **options, seed=seed, params=None, progress=watch)
             seconds = time.perf_counter() - start
-            predictions = _predict(tasks, model, split, m, solver or METHODS[method].solver)
+            with kernels.blocks.blas_for(tasks):
+                predictions = _predict(tasks, model, split, m, solver or METHODS[method].solver)
         except FewfitError as error:
             return _Trial(time.perf_counter() - start, {}, error=str(error))
         scores = {

@@ -58,7 +58,7 @@ def fit(
     standardize = options.standardize and entry.shares
 
     # An overflow shows as a value that is not finite, which is refused.
-    with kernels.blocks.blas_threads(kernels.blocks.cores()), np.errstate(all="ignore"):
+    with kernels.blocks.blas_for(tasks), np.errstate(all="ignore"):
         scaling = Scaling.fit(tasks, intercept=options.intercept, standardize=standardize)
         problem = Problem(
             scaling.apply(tasks),

@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from pathlib import Path
 from typing import TypeVar
@@ -18,6 +18,8 @@ from fewfit.tasks import Tasks
 # In cells of x. A smaller block is not worth a thread; a larger one makes large temporaries.
 MIN_BLOCK = 100_000
 MAX_BLOCK = 4_000_000
+# From this many columns on, factorising a Gram matrix gains from threads.
+WIDE = 300
 
 R = TypeVar("R")
 
@@ -71,6 +73,14 @@ def cpu_quota(root: Path = Path("/sys/fs/cgroup"), own: Path = Path("/proc/self/
             case [limit, period] if limit.isdigit():
                 quota = min(quota, int(limit) / int(period))
     return quota
+
+
+def blas_for(tasks: Tasks) -> AbstractContextManager[None]:
+    """Hold BLAS to the allowed cores, or to one if its matrices will be small.
+
+    On a busy machine, threads that wait for each other make small products many times slower.
+    """
+    return blas_threads(cores() if tasks.n_features > WIDE else 1)
 
 
 @contextmanager

@@ -32,7 +32,7 @@ def solve(problem: Problem, params: MetaSpParams) -> Solution:
 
 def algorithm_1(problem: Problem, step_size: float, iterations: int | None) -> Solution:
     tasks = problem.tasks
-    monitor = Monitor(problem, iterations or MAX_ITER, "step_size")
+    monitor = Monitor(problem, iterations or MAX_ITER, "step_size", fixed=iterations is not None)
     theta = np.zeros((tasks.n_tasks, tasks.n_features))
     residual = tasks.y
     while monitor.running:
@@ -47,8 +47,7 @@ def algorithm_1(problem: Problem, step_size: float, iterations: int | None) -> S
 
         residual = tasks.y - kernels.passes.predict(tasks, theta)
         monitor.record(np.mean(residual**2))
-        if iterations is None:
-            monitor.stop_if_settled()
+        monitor.stop_if_settled()
     return Solution(basis, theta, monitor.finish())
 
 

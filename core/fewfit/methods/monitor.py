@@ -18,14 +18,18 @@ DIVERGED_AT_THE_END = 10.0
 class Monitor:
     """Follows one run. Its losses are mean squared residuals, plus any penalty.
 
-    `step_name` is the parameter to blame for divergence, if the caller chose a step.
+    `step_name` is the parameter to blame for divergence, if the caller chose a step. A `fixed`
+    run takes all of `max_iter`.
     """
 
-    def __init__(self, problem: Problem, max_iter: int, step_name: str | None = None) -> None:
+    def __init__(
+        self, problem: Problem, max_iter: int, step_name: str | None = None, *, fixed: bool = False
+    ) -> None:
         self.losses: list[float] = []
         self._report = problem.report
         self._max_iter = max_iter
         self._step_name = step_name
+        self._fixed = fixed
         self._null_loss = float(problem.tasks.y @ problem.tasks.y) / problem.tasks.n_rows
         self._reason: StopReason | None = None
 
@@ -38,8 +42,8 @@ class Monitor:
         self.losses.append(float(loss))
         self._refuse_above(DIVERGED_ON_THE_WAY)
         done = len(self.losses)
-        # Most runs stop long before their limit.
-        fraction = max(done / self._max_iter, done / (done + 30))
+        # A run that may stop usually does so long before its limit.
+        fraction = done / (self._max_iter if self._fixed else min(self._max_iter, done + 30))
         self._report(Progress("fit", fraction, done, self.losses[-1]))
 
     def stop(self, reason: StopReason) -> None:
@@ -47,6 +51,8 @@ class Monitor:
 
     def stop_if_settled(self) -> None:
         """Stop if the fit is exact, or the loss no longer changes."""
+        if self._fixed:
+            return
         recent = self.losses[-3:]
         flat = len(recent) == 3 and max(recent) - min(recent) <= TOLERANCE * recent[-1]
         if flat or recent[-1] <= EXACT * self._null_loss:

@@ -36,7 +36,7 @@ def test_blas_follows_the_quota_during_a_fit_only(monkeypatch):
     monkeypatch.setattr(blocks, "cpu_quota", lambda: 0.5)
     during = []
     with threadpool_limits(2):
-        tasks = fewfit.simulate(30, 8, 6, 2).tasks
+        tasks = fewfit.simulate(30, 8, blocks.WIDE + 1, 2).tasks
         fewfit.fit(tasks, "meta_sp", 2, progress=lambda _: during.append(threads()))
         assert (during[0], threads()) == ({1}, {2})
 
