@@ -1,0 +1,1 @@
+"""The paper's simulations, repeated with this library."""
