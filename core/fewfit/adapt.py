@@ -181,6 +181,7 @@ def _standardise(model: "Model", x: Floats, y: Floats, weighted: bool) -> tuple[
     residual = (y - scaling.y_centre) / scaling.y_scale - rows.dot(model.prior.mean)
     if weighted:
         deviation = np.sqrt(model.prior.noise(rows))
+        deviation[deviation == np.inf] = np.nan  # an overflow, which must not pass for weight 0
         rows /= deviation[:, None]
         residual /= deviation
     return rows, residual

@@ -72,7 +72,7 @@ def diagnose(
             f"and there are {len(names)} names. Give the tasks that it was fitted to."
         )
     report, convergence = progress or ignore, model.convergence
-    with kernels.blocks.blas_threads(kernels.blocks.cores()), np.errstate(all="ignore"):
+    with kernels.blocks.blas_for(tasks), np.errstate(all="ignore"):
         dist1, dist2 = (None, None) if truth is None else distances(model, truth)
         columns = Columns.measure(tasks)
         spectrum, diversity = _spectrum(model, columns)

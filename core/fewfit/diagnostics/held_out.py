@@ -20,9 +20,9 @@ from fewfit.tasks import Tasks
 SHOTS = (0, 1, 3, 5, 10)
 LEVEL = 0.9
 # The model helps if its error is below this share of another's.
-HELPS = 0.98
+HELPS = 0.97
 # The per-task ridge's prior variances, over the noise's: of its intercept, and of all its slopes.
-RIDGES = list(itertools.product((0.0, 1.0, 1000.0), (0.1, 1.0, 10.0, 1000.0)))
+RIDGES = list(itertools.product((0.0, 1.0, 1000.0), (0.1, 0.3, 1, 3, 10, 30, 100, 10_000)))
 
 
 class HeldOut(BaseModel):

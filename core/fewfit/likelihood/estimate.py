@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 # The least noise variance, as a share of the mean of y². Rounding swamps anything smaller.
 MIN_NOISE = 1e-10
+
+P = TypeVar("P")
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +59,12 @@ class Trace:
     def _loss(self, deviance: float) -> float:
         """The mean squared error of a plain regression with this likelihood."""
         return math.exp(min(deviance / self.problem.tasks.n_rows - 1, 700.0))
+
+
+def between(start: P, end: P, share: float) -> P:
+    """The dataclass whose every field lies this share of the way from `start` to `end`."""
+    pairs = zip(vars(start).values(), vars(end).values(), strict=True)
+    return type(start)(*(own + share * (other - own) for own, other in pairs))
 
 
 def target_size(tasks: Tasks) -> float:

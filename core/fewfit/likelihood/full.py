@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from fewfit.likelihood import steps
-from fewfit.likelihood.estimate import Estimate, Trace, target_size
+from fewfit.likelihood.estimate import Estimate, Trace, between, target_size
 from fewfit.likelihood.shapes import Shape
 from fewfit.likelihood.steps import Point
 from fewfit.likelihood.sums import Sums, add_up
@@ -63,7 +63,7 @@ def _iterate(
     recent = [sums.deviance + point.penalty()] * 3
     aim = steps.step(tasks, shape, point, sums)
     for done in range(limit - len(trace.deviances)):
-        ahead = point.towards(aim, length)
+        ahead = between(point, aim, length)
         tried = add_up(tasks, ahead.prior(shape))
         objective = tried.deviance + ahead.penalty()
         if not objective <= recent[-1] + SETBACK * size:

@@ -11,7 +11,7 @@ import numpy as np
 
 from fewfit import kernels
 from fewfit.arrays import Floats
-from fewfit.likelihood.estimate import MIN_NOISE, Estimate, Trace, target_size
+from fewfit.likelihood.estimate import MIN_NOISE, Estimate, Trace, between, target_size
 from fewfit.linalg import orthonormal_rows, solve_semidefinite
 from fewfit.model import Prior
 from fewfit.tasks import Tasks
@@ -22,6 +22,15 @@ TOLERANCE = 0.01
 # With B fixed: the most cells of the tasks' Gram matrices, and the highest rank that is estimated.
 MAX_CELLS = 2_000_000
 MAX_RANK = 64
+
+
+@dataclass(frozen=True, eq=False)
+class _Point:
+    """L (p, s), σ², and a constant to take from y."""
+
+    loadings: Floats
+    noise: float
+    offset: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,46 +79,54 @@ def fixed_basis_prior(tasks: Tasks, basis: Floats) -> Prior:
     return Prior(zero, basis.T @ root, zero, noise, zero)
 
 
-def maximise(tasks: Tasks, start: Prior, trace: Trace) -> Estimate:
-    """Refine the factor and the noise of `start`. The diagonal is L's own uncertainty."""
+def maximise(tasks: Tasks, start: Prior, intercept: bool, trace: Trace) -> Estimate:
+    """Refine the factor and the noise of `start`. The diagonal is L's own uncertainty.
+
+    With an intercept μ has that one entry, since centring y moved all intercepts by a constant.
+    """
     white, size = Whitening.fit(tasks), target_size(tasks)
-    loadings, noise = start.factor, start.noise_variance
-    best, length, converged = math.inf, 1.0, False
+    point = origin = aim = _Point(start.factor, start.noise_variance, 0.0)
+    best, length, converged, tolerance = math.inf, 1.0, False, TOLERANCE * start.factor.size
     while trace.running and not converged:
-        sums, pull, curvature = _pass(tasks, loadings, noise)
-        deviance = sums.deviance + tasks.n_rows * math.log(noise)
-        tolerance = TOLERANCE * loadings.size
+        sums, pull, curvature, residual = _pass(tasks, point)
+        deviance = sums.deviance + tasks.n_rows * math.log(point.noise)
         converged = abs(best - deviance) < tolerance
-        if deviance < best + tolerance or not trace.deviances:
-            best, origin, length = deviance, loadings, min(1.0, 2 * length)
-            step = _step_across(white, loadings, pull, curvature)
-            stretch, next_noise = _step_within(sums, tasks.n_rows, size)
-            last_noise = noise
+        if deviance < best + tolerance:
+            best, origin, length = deviance, point, min(1.0, 2 * length)
+            across = _step_across(white, point.loadings, pull, curvature)
+            stretch, noise = _step_within(sums, tasks.n_rows, size)
+            shift = intercept * residual / max(tasks.n_rows - sums.expected.trace(), 1.0)
+            aim = _Point((point.loadings + across) @ stretch, noise, point.offset + shift)
         else:  # tasks' designs differ too much for one Gram matrix to stand for them all
             length /= 4
         trace.record(best)
-        loadings = origin + length * ((origin + step) @ stretch - origin)
-        noise = last_noise + length * (next_noise - last_noise)
+        point = between(origin, aim, length)
 
-    zero, columns = np.zeros(tasks.n_features), white.coefficients(np.eye(white.size))
-    error = noise * np.trace(np.linalg.pinv(curvature)) * (columns**2).sum(axis=0)
-    return Estimate(Prior(zero, loadings, error, noise, zero), loadings, trace.finish(converged))
+    mean, columns = np.zeros(tasks.n_features), white.coefficients(np.eye(white.size))
+    mean[0] = point.offset
+    error = point.noise * np.trace(np.linalg.pinv(curvature)) * (columns**2).sum(axis=0)
+    prior = Prior(mean, point.loadings, error, point.noise, np.zeros_like(mean))
+    return Estimate(prior, point.loadings, trace.finish(converged))
 
 
-def _pass(tasks: Tasks, loadings: Floats, noise: float) -> tuple[_Sums, Floats, Floats]:
-    """The sums, and σ² times the gradient (s, p) and the curvature (s, s) in white Lᵀ."""
-    rank = loadings.shape[1]
+def _pass(tasks: Tasks, point: _Point) -> tuple[_Sums, Floats, Floats, float]:
+    """The sums; σ² times the gradient (s, p) and curvature (s, s) in Lᵀ; the residuals' sum."""
+    rank, noise = point.loadings.shape[1], point.noise
 
-    def block(first: int, last: int) -> tuple[_Sums, Floats, Floats]:
+    def block(first: int, last: int) -> tuple[_Sums, Floats, Floats, float]:
         rows = slice(tasks.offsets[first], tasks.offsets[last])
-        x, y, offsets = tasks.x[rows], tasks.y[rows], tasks.offsets[first : last + 1] - rows.start
-        z = kernels.low_rank.project(x, loadings)
+        x, y = tasks.x[rows], tasks.y[rows] - point.offset
+        z, offsets = (
+            kernels.low_rank.project(x, point.loadings),
+            tasks.offsets[first : last + 1] - rows.start,
+        )
         swept = kernels.low_rank.grams(z, y, offsets)
         sums = _posteriors(swept, noise)
         # A task pins the direction w of L with each row that w itself does not use up.
         weights, spare = swept[-1, :-1], np.diff(offsets) - rank - noise * swept[:-1, :-1].trace()
-        curvature = (weights * spare) @ weights.T
-        return sums, kernels.low_rank.pull(x, z, y, offsets, swept, noise), curvature
+        residual = y.sum() - np.vdot(np.add.reduceat(z, offsets[:-1]), weights.T)
+        pull = kernels.low_rank.pull(x, z, y, offsets, swept, noise)
+        return sums, pull, (weights * spare) @ weights.T, residual
 
     return kernels.reduction.sum_blocks(tasks, block)
 

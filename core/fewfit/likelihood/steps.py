@@ -51,10 +51,6 @@ class Point:
         low_rank = np.vdot(self.loadings, matrix @ self.loadings)
         return float(low_rank + self.diagonal @ matrix.diagonal())
 
-    def towards(self, other: "Point", share: float) -> "Point":
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Point(*(own + share * (theirs - own) for own, theirs in pairs))
-
 
 def step(tasks: Tasks, shape: Shape, point: Point, sums: Sums) -> Point:
     size = target_size(tasks)

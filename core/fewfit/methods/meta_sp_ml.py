@@ -72,7 +72,7 @@ def _at_best_rank(fit: Fit, problem: Problem, max_iter: int) -> Choice:
 def _subspace_alone(problem: Problem, max_iter: int) -> Estimate:
     basis = pursue(replace(problem.during(0, 0), centred=False), START_STEPS).basis
     start = fixed_basis_prior(problem.tasks, basis)
-    return low_rank.maximise(problem.tasks, start, Trace(problem, max_iter))
+    return low_rank.maximise(problem.tasks, start, problem.intercept, Trace(problem, max_iter))
 
 
 def _every_term(problem: Problem, max_iter: int) -> Estimate:

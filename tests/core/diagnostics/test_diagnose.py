@@ -1,0 +1,125 @@
+import json
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import fewfit
+from tests.core.problems import changed, each_task, ragged
+
+
+def diagnose(tasks, method="meta_sp_ml", rank=2, **options):
+    return fewfit.diagnose(tasks, fewfit.fit(tasks, method, rank), **options)
+
+
+def codes(diagnostics):
+    return {notice.code for notice in diagnostics.warnings}
+
+
+def test_held_out_errors_are_those_of_really_new_tasks():
+    truth = fewfit.simulate(900, 12, 12, 3, noise=0.7)
+    known = truth.tasks.owner < 300
+    tasks = truth.tasks.select(known)
+    model = fewfit.fit(tasks, "meta_sp")
+    found = fewfit.diagnose(tasks, model, truth=truth.coefficients[:300])
+
+    assert [line.rows for line in found.held_out] == [0, 1, 3, 5, 10]
+    for line in found.held_out:
+        new, n = each_task(truth.tasks.select(~known)), line.rows
+        errors = [model.adapt(x[:n], y[:n]).predict(x[10:]) - y[10:] for x, y in new]
+        assert line.model == pytest.approx(np.sqrt(np.mean(np.square(errors))), rel=0.1)
+        assert line.pooled == pytest.approx(np.sqrt(3.49), rel=0.1)
+        assert 0.86 < line.coverage < 0.94
+    assert line.model < 0.8 * line.per_task < 0.8 * line.pooled
+    assert_allclose(found.spectrum[:5], [1, 1, 1, 0, 0], atol=0.25)
+    assert found.task_diversity == pytest.approx(found.spectrum[2])
+    assert min(found.rank_search, key=lambda tried: tried.error).rank == 3
+    assert found.dist2 < 0.1
+    assert found.converged
+    assert not found.warnings
+
+
+def test_diagnostics_follow_the_targets_units_and_nothing_else():
+    tasks = ragged().tasks
+    order = np.random.default_rng(0).permutation(tasks.n_rows)
+    x, y = tasks.x * np.logspace(-7, 6, 7), 1000 * tasks.y + 1e6
+    ours, theirs = (
+        diagnose(tasks),
+        diagnose(fewfit.Tasks.from_rows(x[order], y[order], tasks.owner[order])),
+    )
+    for a, b in zip(ours.held_out, theirs.held_out, strict=True):
+        assert_allclose(
+            [b.model, b.pooled, b.per_task], np.multiply(1000, [a.model, a.pooled, a.per_task])
+        )
+    assert_allclose(theirs.spectrum, 1e6 * np.array(ours.spectrum), rtol=1e-6)
+
+
+def test_errors_of_a_log_target_are_on_the_original_scale():
+    tasks = ragged().tasks
+    tasks = changed(tasks, y=np.log(500) + tasks.y / 1000)
+    logs, original = diagnose(tasks), diagnose(tasks, log_target=True)
+    for a, b in zip(logs.held_out, original.held_out, strict=True):
+        assert_allclose(
+            [b.model, b.pooled, b.coverage], [500 * a.model, 500 * a.pooled, a.coverage], rtol=0.01
+        )
+
+
+@pytest.mark.parametrize(
+    ("case", "expected"),
+    [
+        ("alike", {"sharing_does_not_help", "tasks_do_not_differ"}),
+        ("unrelated", {"sharing_does_not_help"}),
+        ("constant", {"constant_target"}),
+        ("exact", {"no_noise"}),
+    ],
+)
+def test_what_cannot_be_learned_is_said(case, expected):
+    truth = fewfit.simulate(
+        100, 12, 6, 6 if case == "unrelated" else 2, noise=float(case != "exact")
+    )
+    tasks = truth.tasks
+    noise = np.random.default_rng(1).normal(size=tasks.n_rows)
+    y = {"alike": tasks.x.sum(axis=1) + noise, "constant": 0 * noise + 0.1}.get(case, tasks.y)
+    found = diagnose(changed(tasks, y=y))
+    assert codes(found) == expected
+    json.dumps(found.model_dump(), allow_nan=False)
+
+
+def test_one_task_has_no_held_out_errors():
+    found = diagnose(fewfit.simulate(1, 30, 3, 1).tasks, "auto", "auto")
+    assert (found.held_out, codes(found)) == ([], {"one_task"})
+
+
+def test_redundant_columns_are_named():
+    tasks, rng = ragged(features=2).tasks, np.random.default_rng(0)
+    shares = rng.dirichlet(np.ones(3), tasks.n_rows).round(4)
+    levels = np.eye(2)[rng.integers(2, size=tasks.n_rows)]
+    tenth = (tasks.x[:, 0] + 0.1) - tasks.x[:, 0]
+    x = np.column_stack([tasks.x, 1 - 2 * tasks.x[:, 0], tenth, shares, levels])
+    names = ["a", "b", "twin", "tenth", "s1", "s2", "s3", "yes", "no"]
+    found = diagnose(changed(tasks, x=x), "meta_sp", names=names, groups=[[7, 8]])
+    listed = {n.code: n.message.split(": ")[1].split(".")[0] for n in found.warnings}
+    assert listed == {
+        "constant_columns": "tenth",
+        "duplicated_columns": "a, twin",
+        "collinear_columns": "s1, s2, s3",
+    }
+
+
+def test_more_columns_than_rows_are_not_listed_as_collinear():
+    found = codes(diagnose(fewfit.simulate(6, 3, 25, 2).tasks, "meta_sp"))
+    assert "more_columns_than_rows" in found
+    assert "collinear_columns" not in found
+
+
+def test_progress_rises_to_one():
+    seen = []
+    diagnose(ragged().tasks, "meta_sp", progress=seen.append)
+    fractions = [progress.fraction for progress in seen]
+    assert np.diff(fractions).min() > -1e-12
+    assert (fractions[-1], {progress.stage for progress in seen}) == (1.0, {"diagnose"})
+
+
+def test_other_tasks_than_the_models_are_refused():
+    with pytest.raises(fewfit.InputError, match="7 features"):
+        fewfit.diagnose(ragged(features=3).tasks, fewfit.fit(ragged().tasks, "mom", 2))
