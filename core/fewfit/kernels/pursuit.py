@@ -1,8 +1,12 @@
 """Residuals and gradients at Θ = WB, fused into one pass that never forms Θ."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from llvmlite import ir  # type: ignore[import-untyped]
+from numba import types
+from numba.extending import intrinsic
 
 from fewfit.arrays import Floats
 from fewfit.kernels.blocks import map_blocks
@@ -81,6 +85,21 @@ def _run(
     return residual, steps, sum(others, first)
 
 
+def _lower_prefetch(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    array, cell = arguments
+    address = builder.gep(
+        context.make_array(signature.args[0])(context, builder, array).data, [cell]
+    )
+    flags = [context.get_constant(types.int32, flag) for flag in (0, 2, 1)]  # read, L2, data
+    kind = ir.FunctionType(ir.VoidType(), [value.type for value in (address, *flags)])
+    builder.call(builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind), [address, *flags])
+
+
+# _prefetch(array, cell) hints that a cell of the flattened array is wanted soon. It reads nothing,
+# so a cell past the end is harmless.
+_prefetch: Any = intrinsic(lambda _, array, cell: (types.void(array, cell), _lower_prefetch))
+
+
 # Both helpers take four rows at a time, which loads the vector once for all four.
 @inline
 def _dot_rows(a: In2, first: int, last: int, vector: In1, out: Out1) -> None:
@@ -104,10 +123,11 @@ def _dot_rows(a: In2, first: int, last: int, vector: In1, out: Out1) -> None:
 @inline
 def _sum_rows(a: In2, first: int, last: int, by: In1, out: Out1) -> None:
     """out = by[first:last] @ a[first:last]."""
+    c0 = by[first]
     for j in range(len(out)):
-        out[j] = 0.0
-    whole = last - (last - first) % 4
-    for i in range(first, whole, 4):
+        out[j] = c0 * a[first, j]
+    whole = last - (last - first - 1) % 4
+    for i in range(first + 1, whole, 4):
         c0, c1, c2, c3 = by[i], by[i + 1], by[i + 2], by[i + 3]
         for j in range(len(out)):
             out[j] += c0 * a[i, j] + c1 * a[i + 1, j] + c2 * a[i + 2, j] + c3 * a[i + 3, j]
@@ -148,7 +168,11 @@ def _sweep(
 
         _sum_rows(x, first, last, residual, vector)  # g_t, while X_t is still in the cache
         _dot_rows(basis, 0, rank, vector, steps[t])
+        # While this task's small products run, the next rows travel from memory, a share at a time.
+        ahead, share = last * x.shape[1], min(last - first, 32) * x.shape[1] // rank
         for k in range(rank):
+            for cell in range(ahead + k * share, ahead + (k + 1) * share, 8):
+                _prefetch(x, cell)
             steps[t, k] /= curvature[t]
             weight = weights[t, k] + look_ahead * steps[t, k]
             for j in range(len(vector)):
