@@ -1,0 +1,139 @@
+"""Small tables, and the calls that most tests begin with."""
+
+import csv
+import io
+
+import numpy as np
+
+from benchmarks.server import until
+from fewfit_service.example import flights
+
+
+def shop_rows(n_tasks=30, n_rows=8, seed=0, prefix="shop"):
+    """Each shop has a level and a price slope of its own."""
+    rng = np.random.default_rng(seed)
+    rows = []
+    for task in range(n_tasks):
+        level, slope = rng.normal(100, 15), rng.normal(-4, 1.5)
+        for _ in range(n_rows):
+            price, ads, day = rng.uniform(1, 5), rng.normal(), str(rng.choice(["work", "rest"]))
+            sales = level + slope * price + 2 * ads + 3 * (day == "rest") + rng.normal(0, 0.5)
+            row = {"task": f"{prefix}{task}", "price": price, "ads": ads, "day": day, "y": sales}
+            rows.append({k: round(v, 3) if isinstance(v, float) else v for k, v in row.items()})
+    return rows
+
+
+A_WHILE = 3_000  # iterations of `submit_long`
+NEW_ROWS = shop_rows(1, 9, seed=99, prefix="new")
+QUERY = [{"price": 2.0, "ads": 0.5, "day": "work"}, {"price": 4.5, "ads": -1.0, "day": "rest"}]
+
+
+def without(rows, *columns):
+    return [{k: v for k, v in row.items() if k not in columns} for row in rows]
+
+
+def xy(rows):
+    return {"x": without(rows, "task", "y"), "y": [row["y"] for row in rows]}
+
+
+def to_csv(rows):
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(rows[0]))
+    writer.writeheader()
+    writer.writerows(rows)
+    return text.getvalue().encode()
+
+
+def ok(response, status=None):
+    assert response.status_code == status if status else response.is_success, response.text
+    return response.json() if response.content else None
+
+
+def refused(response, status, code=None):
+    """Checks the problem document, and returns its detail."""
+    assert response.status_code == status, response.text
+    assert response.headers["content-type"] == "application/problem+json"
+    problem = response.json()
+    assert problem["status"] == status
+    assert problem["code"] == code or code is None
+    return problem["detail"]
+
+
+def upload(api, rows, **options):
+    return ok(api.post("/v1/datasets", content=to_csv(rows), params=options), 201)
+
+
+def simulate(api, tasks=200, rows=10, features=20, rank=2, **more):
+    wanted = {"tasks": tasks, "rows": rows, "features": features, "rank": rank, **more}
+    return ok(api.post("/v1/datasets/simulate", json=wanted), 201)
+
+
+def submit(api, dataset, model, **fields):
+    wanted = {"dataset": dataset, "model": model, "method": "meta_sp", "rank": 2, **fields}
+    return ok(api.post("/v1/jobs", json=wanted), 202)["id"]
+
+
+def job(api, job_id, wait=0):
+    return ok(api.get(f"/v1/jobs/{job_id}", params={"wait": wait}))
+
+
+def ended(api, job_id):
+    return until(lambda: (found := job(api, job_id, wait=30))["ended_at"] and found, 240)
+
+
+def fit(api, dataset, model, **fields):
+    """The new version's number."""
+    done = ended(api, submit(api, dataset, model, **fields))
+    assert done["status"] == "succeeded", done["error"]
+    return done["result"]["version"]
+
+
+def fit_flights(api):
+    dataset = ok(api.post("/v1/datasets?target=air_time", content=flights.TABLE.read_bytes()))
+    fit(api, dataset["id"], "flights")
+
+
+def submit_long(api, model, iterations=1_000_000):
+    """A fit that takes minutes, or with fewer iterations just long enough to be caught at it."""
+    params = {"step_size": 0.01, "max_iter": iterations}
+    return submit(api, simulate(api, tasks=400, features=50)["id"], model, params=params)
+
+
+def fitting(api, job_id, attempt=1):
+    """Waits until that attempt has reported an iteration."""
+    until(lambda: (found := job(api, job_id))["attempts"] >= attempt and found["iteration"], 120)
+
+
+def fit_process(process):
+    """The child of the worker's fork server."""
+
+    def is_fork_server(candidate):
+        return "forkserver" in " ".join(candidate.cmdline())
+
+    (child,) = (p for p in process.family() if is_fork_server(p) and is_fork_server(p.parent()))
+    return child
+
+
+def adapted(api, model, rows, **fields):
+    """Stateless predictions for QUERY."""
+    body = {**xy(rows), "query": QUERY, **fields}
+    return ok(api.post(f"{model}/adapt", json=body))["predictions"]
+
+
+def store(api, model, task, rows, **fields):
+    return ok(api.post(f"{model}/adapt", json={**xy(rows), "task": task, **fields}))
+
+
+def predicted(api, model, task, **fields):
+    body = {"x": QUERY, "task": task, **fields}
+    return ok(api.post(f"{model}/predict", json=body))["predictions"]
+
+
+def every_item(api, path, **params):
+    items, cursor = [], {}
+    while True:
+        page = ok(api.get(path, params=params | cursor))
+        items += page["items"]
+        if page["next"] is None:
+            return items
+        cursor = {"cursor": page["next"]}
