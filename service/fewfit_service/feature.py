@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 
 class Feature(BaseModel):
@@ -10,4 +10,4 @@ class Feature(BaseModel):
 
     name: str
     type: Literal["numeric", "categorical"]
-    levels: list[str] | None = None
+    levels: list[str] | None = Field(default=None, exclude_if=lambda levels: levels is None)

@@ -65,9 +65,10 @@ def notices(found: Iterable[Notice]) -> None:
 
 def dataset(found: Dataset) -> None:
     sizes = found.rows_per_task
+    each = f"{sizes.min:,}" if sizes.min == sizes.max else f"{sizes.min:,} to {sizes.max:,}"
     _say(
-        f"Dataset {found.id}: {found.n_rows:,} rows in {found.n_tasks:,} tasks of {sizes.min:,} "
-        f"to {sizes.max:,} rows. The task is {found.task!r} and the target {found.target!r}."
+        f"Dataset {found.id}: {found.n_rows:,} rows in {found.n_tasks:,} tasks, {each} in each. "
+        f"The task is {found.task!r} and the target {found.target!r}."
     )
     rows = [(f.name, f.type, ", ".join(f.levels or ())[:80]) for f in found.features]
     _table(("feature", "type", "levels"), rows, most=20)

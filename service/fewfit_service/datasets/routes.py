@@ -67,7 +67,7 @@ async def upload_dataset(
     status_code=201,
     response_model=Dataset,
     openapi_extra=openapi.json_body(
-        SimulateRequest, paper={"tasks": 750, "rows": 25, "features": 100, "rank": 5, "noise": 1}
+        SimulateRequest, small={"tasks": 200, "rows": 25, "features": 20, "rank": 3, "noise": 1}
     ),
 )
 async def simulate_dataset(

@@ -71,7 +71,7 @@ def _wait(db: Database, job_id: str) -> None:
 
 
 def _curl_lines(route: pl.DataFrame, url: str, settings: Settings) -> str:
-    rows = [[_brief(value) for value in row[1:]] for row in route.head(SHOTS + 1).rows()]
+    rows = [[_brief(value) for value in row[1:]] for row in route[[*range(SHOTS), -1]].rows()]
     *known, unknown = (json.dumps(row[:-1]) for row in rows)
     *minutes, truth = (row[-1] for row in rows)
     has_key = settings.admin_keys or settings.predict_keys

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 WIDTH, HEIGHT = 400, 240
-LEFT, RIGHT, TOP, BOTTOM = 48, 14, 12, 40
+LEFT, RIGHT, TOP, BOTTOM = 58, 14, 12, 40
 MOST_MARKERS = 25
 
 
@@ -74,7 +74,7 @@ def _y_axis(low: float, high: float, from_zero: bool, may_log: bool) -> Axis:
         ticks = [10.0**power for power in powers]
         return Axis(10.0**first, 10.0**last, HEIGHT - BOTTOM, TOP, ticks, log=True)
     low = min(low, 0) if from_zero else low
-    if high - low <= 1e-4 * abs(high):
+    if high - low <= 0.05 * abs(high):  # a trifling difference should look like one
         low, high = (0, 1) if high == 0 else (low - 0.05 * abs(low), high + 0.05 * abs(high))
     ticks = _round_ticks(low, high)
     return Axis(ticks[0], ticks[-1], HEIGHT - BOTTOM, TOP, ticks)

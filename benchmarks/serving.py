@@ -1,0 +1,184 @@
+"""Requests a second for predict and adapt, beside an empty FastAPI route and MLServer.
+
+    python -m benchmarks.serving [--mlserver VENV]
+
+Needs wrk, taskset and two cores: each server runs on the first, and wrk on the second. VENV is an
+environment with mlserver==1.7.1, mlserver-sklearn, httptools and uvloop<0.22.
+"""
+
+import argparse
+import json
+import os
+import signal
+import statistics
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import httpx
+import numpy as np
+from fastapi import FastAPI
+from rich.progress import track
+
+from benchmarks.server import Process, Server, free_port, until
+from fewfit_service.client import Client
+
+FEATURES, KEY = 100, "benchmark"
+SERVER_CORE, WRK_CORE = ("taskset", "-c", "0"), ("taskset", "-c", "1")
+WRK_SCRIPT = """
+done = function(summary, latency)
+  local errors = summary.errors
+  print(summary.requests * 1e6 / summary.duration, latency:percentile(50) / 1e3,
+        latency:percentile(99) / 1e3, errors.status + errors.read + errors.write + errors.timeout)
+end
+"""
+TRAIN_SKLEARN = f"""
+import joblib, numpy, sklearn.linear_model
+x = numpy.random.default_rng(0).normal(size=(500, {FEATURES}))
+joblib.dump(sklearn.linear_model.LinearRegression().fit(x, x[:, 0]), "model.joblib")
+"""
+
+empty = FastAPI()
+
+
+@empty.get("/")
+async def nothing() -> dict[str, str]:
+    return {}
+
+
+@dataclass(frozen=True)
+class Case:
+    url: str
+    body: object = None
+    while_fitting: bool = False
+
+
+def wrk(case: Case, seconds: int, folder: Path) -> list[float]:
+    """Requests a second, and the median and 99th percentile of latency in milliseconds."""
+    post = f'wrk.method = "POST"\nwrk.body = [==[{json.dumps(case.body)}]==]' if case.body else ""
+    (folder / "wrk.lua").write_text(post + WRK_SCRIPT)
+    headers = ["-H", "Content-Type: application/json", "-H", f"Authorization: Bearer {KEY}"]
+    command = ["wrk", "-t1", "-c16", f"-d{seconds}s", *headers, "-s", folder / "wrk.lua", case.url]
+    output = subprocess.check_output([*WRK_CORE, *command], text=True)
+    *figures, errors = map(float, output.splitlines()[-1].split())
+    if errors:
+        raise SystemExit(f"{case.url} failed {errors:.0f} requests")
+    return figures
+
+
+@contextmanager
+def peer(command: list[object], url: str, folder: Path | None = None) -> Iterator[None]:
+    def answers() -> bool:
+        with suppress(httpx.TransportError):
+            return httpx.get(url, trust_env=False).is_success
+        return False
+
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    process = subprocess.Popen(
+        [*SERVER_CORE, *command], cwd=folder, start_new_session=True, **quiet
+    )
+    try:
+        until(answers)
+        yield
+    finally:
+        os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+
+
+def start_empty(stack: ExitStack) -> Case:
+    port = free_port()
+    uvicorn = [sys.executable, "-m", "uvicorn", "benchmarks.serving:empty", "--no-access-log"]
+    url = f"http://127.0.0.1:{port}/"
+    stack.enter_context(peer([*uvicorn, f"--port={port}"], url))
+    return Case(url)
+
+
+def start_mlserver(stack: ExitStack, venv: Path, folder: Path, row: list[float]) -> Case:
+    ports = {f"{kind}_port": free_port() for kind in ("http", "grpc", "metrics")}
+    settings = {"host": "127.0.0.1", "parallel_workers": 0, "debug": False, **ports}
+    model = {"name": "m", "implementation": "mlserver_sklearn.SKLearnModel"}
+    (folder / "settings.json").write_text(json.dumps(settings))
+    (folder / "model-settings.json").write_text(json.dumps(model))
+    subprocess.run([venv / "bin/python", "-c", TRAIN_SKLEARN], cwd=folder, check=True)
+    url = f"http://127.0.0.1:{ports['http_port']}/v2/models/m"
+    stack.enter_context(peer([venv / "bin/mlserver", "start", "."], f"{url}/ready", folder))
+    return Case(f"{url}/infer", as_tensor(row))
+
+
+def as_tensor(row: list[float]) -> dict[str, object]:
+    return {"inputs": [{"name": "x", "shape": [1, FEATURES], "datatype": "FP64", "data": row}]}
+
+
+def fewfit_cases(plain: str, keyed: str, x: list[list[float]]) -> dict[str, Case]:
+    one = {"task": "7", "x": x[:1]}
+    by_name = one | {"x": [{f"x{i}": value for i, value in enumerate(x[0])}]}
+    ten = {"x": x, "y": [row[0] for row in x]}
+    predict, adapt = "/v1/models/m/predict", "/v1/models/m/adapt"
+    return {
+        "predict": Case(plain + predict, one),
+        "predict, with a key": Case(keyed + predict, one),
+        "predict, row as an object": Case(plain + predict, by_name),
+        "predict, with an interval": Case(plain + predict, one | {"level": 0.9}),
+        "predict, while a fit runs": Case(plain + predict, one, while_fitting=True),
+        "infer": Case(f"{plain}/v2/models/m/infer", as_tensor(x[0]) | {"parameters": {"task": 7}}),
+        "adapt": Case(plain + adapt, ten),
+        "adapt, with a key": Case(keyed + adapt, ten),
+        "adapt, while a fit runs": Case(plain + adapt, ten, while_fitting=True),
+    }
+
+
+@contextmanager
+def fit_running(client: Client, dataset: str) -> Iterator[None]:
+    params = {"step_size": 0.01, "max_iter": 1_000_000}
+    job = client.submit(dataset, model="endless", method="meta_sp", rank=5, params=params)
+    until(lambda: client.job(job.id).iteration)
+    yield
+    client.cancel(job)
+    client.fit(dataset, "idle", method="random_b", rank=1)  # starts once the other has stopped
+
+
+def report(results: dict[str, list[list[float]]]) -> None:
+    rates = {name: np.array(rounds)[:, 0] for name, rounds in results.items()}
+    peers = [name for name in ("empty route", "MLServer") if name in rates]
+    print("| | requests/s | p50 ms | p99 ms |", *(f"× {name} |" for name in peers))
+    print("|---" * (4 + len(peers)) + "|")
+    for name, rounds in results.items():
+        rate, p50, p99 = np.median(rounds, axis=0)
+        ratios = (f"{statistics.median(rates[name] / rates[other]):.2f} |" for other in peers)
+        print(f"| {name} | {rate:,.0f} | {p50:.1f} | {p99:.1f} |", *ratios)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--mlserver", type=Path, metavar="VENV")
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--seconds", type=int, default=3)
+    args = parser.parse_args()
+    x = np.random.default_rng(0).normal(size=(10, FEATURES)).tolist()
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        plain, keyed = (
+            stack.enter_context(Server(folder, "--no-worker", prefix=SERVER_CORE, **keys)).ready()
+            for keys in ({}, {"predict_keys": KEY})
+        )
+        stack.enter_context(Process(folder, "worker"))  # free to use both cores
+        client = stack.enter_context(Client(plain.url))
+        dataset = client.simulate(3200, 10, features=FEATURES).id
+        client.fit(dataset, "m")
+        cases = {"empty route": start_empty(stack)}
+        if args.mlserver:
+            cases["MLServer"] = start_mlserver(stack, args.mlserver.resolve(), folder, x[0])
+        cases |= fewfit_cases(plain.url, keyed.url, x)
+        results: dict[str, list[list[float]]] = {name: [] for name in cases}
+        for name in track(list(cases) * args.rounds, "measuring", transient=True):
+            with fit_running(client, dataset) if cases[name].while_fitting else nullcontext():
+                results[name].append(wrk(cases[name], args.seconds, folder))
+    report(results)
+
+
+if __name__ == "__main__":
+    main()
