@@ -13,7 +13,7 @@ from fewfit.model import Prior
 from fewfit.scaling import Scaling
 from fewfit.tasks import Tasks
 
-FOLDS = 5
+FOLDS = 4
 # Further folds are left out once this much has been tested, or if a pass (N p²) is this costly.
 ENOUGH_TASKS, ENOUGH_ROWS = 80, 2_000
 COSTLY = 300_000_000

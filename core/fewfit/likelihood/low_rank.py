@@ -6,13 +6,14 @@ the span, L and σ² take MacKay's fixed-point steps towards it. Across, L takes
 
 import math
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fewfit import kernels
 from fewfit.arrays import Floats
 from fewfit.likelihood.estimate import MIN_NOISE, Estimate, Trace, between, target_size
-from fewfit.linalg import orthonormal_rows, solve_semidefinite
+from fewfit.linalg import solve_semidefinite
 from fewfit.model import Prior
 from fewfit.tasks import Tasks
 from fewfit.whitening import Whitening
@@ -33,8 +34,7 @@ class _Point:
     offset: float
 
 
-@dataclass(frozen=True, eq=False)
-class _Sums:
+class _Sums(NamedTuple):
     """Over some tasks: Σ wwᵀ, Σ (I − S), Σ ‖y − Zw‖² and the deviance less N log σ²."""
 
     n_tasks: int
@@ -43,10 +43,14 @@ class _Sums:
     squares: float
     deviance: float
 
-    def __add__(self, other: "_Sums") -> "_Sums":
-        return _Sums(
-            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
-        )
+
+class _Slope(NamedTuple):
+    """σ² times the gradient (s, p) and the curvature (s, s) in Lᵀ; ZᵀZ; and Σ (y − Zw)."""
+
+    pull: Floats
+    curvature: Floats
+    gram: Floats
+    residual: float
 
 
 def fixed_basis_prior(tasks: Tasks, basis: Floats) -> Prior:
@@ -88,14 +92,14 @@ def maximise(tasks: Tasks, start: Prior, intercept: bool, trace: Trace) -> Estim
     point = origin = aim = _Point(start.factor, start.noise_variance, 0.0)
     best, length, converged, tolerance = math.inf, 1.0, False, TOLERANCE * start.factor.size
     while trace.running and not converged:
-        sums, pull, curvature, residual = _pass(tasks, point)
+        sums, slope = _pass(tasks, point)
         deviance = sums.deviance + tasks.n_rows * math.log(point.noise)
         converged = abs(best - deviance) < tolerance
         if deviance < best + tolerance:
             best, origin, length = deviance, point, min(1.0, 2 * length)
-            across = _step_across(white, point.loadings, pull, curvature)
+            across = _step_across(white, point.loadings, slope, tasks.n_rows)
             stretch, noise = _step_within(sums, tasks.n_rows, size)
-            shift = intercept * residual / max(tasks.n_rows - sums.expected.trace(), 1.0)
+            shift = intercept * slope.residual / max(tasks.n_rows - sums.expected.trace(), 1.0)
             aim = _Point((point.loadings + across) @ stretch, noise, point.offset + shift)
         else:  # tasks' designs differ too much for one Gram matrix to stand for them all
             length /= 4
@@ -104,16 +108,15 @@ def maximise(tasks: Tasks, start: Prior, intercept: bool, trace: Trace) -> Estim
 
     mean, columns = np.zeros(tasks.n_features), white.coefficients(np.eye(white.size))
     mean[0] = point.offset
-    error = point.noise * np.trace(np.linalg.pinv(curvature)) * (columns**2).sum(axis=0)
+    error = point.noise * np.trace(np.linalg.pinv(slope.curvature)) * (columns**2).sum(axis=0)
     prior = Prior(mean, point.loadings, error, point.noise, np.zeros_like(mean))
     return Estimate(prior, point.loadings, trace.finish(converged))
 
 
-def _pass(tasks: Tasks, point: _Point) -> tuple[_Sums, Floats, Floats, float]:
-    """The sums; σ² times the gradient (s, p) and curvature (s, s) in Lᵀ; the residuals' sum."""
+def _pass(tasks: Tasks, point: _Point) -> tuple[_Sums, _Slope]:
     rank, noise = point.loadings.shape[1], point.noise
 
-    def block(first: int, last: int) -> tuple[_Sums, Floats, Floats, float]:
+    def block(first: int, last: int) -> tuple[Any, ...]:
         rows = slice(tasks.offsets[first], tasks.offsets[last])
         x, y = tasks.x[rows], tasks.y[rows] - point.offset
         z, offsets = (
@@ -126,9 +129,10 @@ def _pass(tasks: Tasks, point: _Point) -> tuple[_Sums, Floats, Floats, float]:
         weights, spare = swept[-1, :-1], np.diff(offsets) - rank - noise * swept[:-1, :-1].trace()
         residual = y.sum() - np.vdot(np.add.reduceat(z, offsets[:-1]), weights.T)
         pull = kernels.low_rank.pull(x, z, y, offsets, swept, noise)
-        return sums, pull, (weights * spare) @ weights.T, residual
+        return *sums, pull, (weights * spare) @ weights.T, z.T @ z, residual
 
-    return kernels.reduction.sum_blocks(tasks, block)
+    totals = kernels.reduction.sum_blocks(tasks, block)
+    return _Sums(*totals[:5]), _Slope(*totals[5:])
 
 
 def _map_grams(tasks: Tasks, loadings: Floats) -> list[Floats]:
@@ -169,11 +173,11 @@ def _step_within(sums: _Sums, n_rows: int, size: float) -> tuple[Floats, float]:
     return stretch, max(noise, MIN_NOISE * size)
 
 
-def _step_across(white: Whitening, loadings: Floats, pull: Floats, curvature: Floats) -> Floats:
-    """(p, s) the Fisher scoring step of L, orthogonal to L in white coordinates."""
-    own = loadings.T if white.matrix is None else np.linalg.lstsq(white.matrix.T, loadings)[0].T
-    span, pull = orthonormal_rows(np.asarray(own, dtype=float)), white.gradients(pull)
-    return white.coefficients(solve_semidefinite(curvature, pull - pull @ span.T @ span)).T
+def _step_across(white: Whitening, loadings: Floats, slope: _Slope, n_rows: int) -> Floats:
+    """(p, s) the Fisher scoring step of L, less its part within the span of L."""
+    whole = white.coefficients(white.gradients(slope.pull))
+    within = solve_semidefinite(slope.gram / n_rows, (slope.pull @ loadings).T).T @ loadings.T
+    return solve_semidefinite(slope.curvature, whole - within).T
 
 
 def _unit_root(gram: Floats) -> Floats:

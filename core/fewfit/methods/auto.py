@@ -20,6 +20,7 @@ RICH_RANK = 6
 
 def solve(problem: Problem, params: LikelihoodParams) -> Solution:
     chosen = meta_sp_ml.choose(problem.during(0, 0.4), params.max_iter)
+    chosen = chosen.with_theta(None)  # it is found anew below, and takes memory meanwhile
     problem = replace(problem, rank=len(chosen.solution.basis), choose_rank=False)
     # Where a large table shows no sign of a mean or a diagonal, the others have nothing to add.
     others = _OTHERS if chosen.has_every_term else []
@@ -31,8 +32,7 @@ def solve(problem: Problem, params: LikelihoodParams) -> Solution:
         if recipe.weights[k]:
             priors[k] = fits[k](problem.during(0.8 + 0.05 * k, 0.85 + 0.05 * k)).prior
     prior = recipe.blend(priors)
-    theta = sums.posterior_means(problem.tasks, prior) if others else chosen.solution.theta
-    return replace(chosen.solution, prior=prior, theta=theta)
+    return replace(chosen.solution, prior=prior, theta=sums.posterior_means(problem.tasks, prior))
 
 
 def _cross_validate(

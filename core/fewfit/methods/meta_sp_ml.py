@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from pydantic import Field
 
+from fewfit.arrays import Floats
 from fewfit.likelihood import fixed_basis_prior, full, low_rank, shapes, sums
 from fewfit.likelihood.estimate import Estimate, Trace
 from fewfit.methods.method import Method, Params, Problem, Solution
@@ -41,6 +42,9 @@ class Choice:
     def has_every_term(self) -> bool:
         return self.fit is _every_term
 
+    def with_theta(self, theta: Floats | None) -> "Choice":
+        return replace(self, solution=replace(self.solution, theta=theta))
+
 
 def solve(problem: Problem, params: LikelihoodParams) -> Solution:
     chosen = choose(problem, params.max_iter)
@@ -56,7 +60,7 @@ def choose(problem: Problem, max_iter: int) -> Choice:
         alone = _at_best_rank(_subspace_alone, problem.during(0, 0.3), max_iter)
         theta, z_score = sums.score_test(problem.tasks, alone.prior)
         if z_score < EVIDENCE:
-            return replace(alone, solution=replace(alone.solution, theta=theta))
+            return alone.with_theta(theta)
         del theta
     return _at_best_rank(_every_term, problem.during(0.3, 1), max_iter)
 

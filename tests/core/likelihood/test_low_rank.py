@@ -21,12 +21,12 @@ def deviance(tasks, loadings, noise):
 def test_a_pass_gives_the_deviance_and_its_gradient():
     tasks = ragged(25, 6, features=4).tasks
     loadings = np.random.default_rng(0).normal(size=(4, 3))
-    sums, pull, *_ = low_rank._pass(tasks, low_rank._Point(loadings, 0.5, 0.0))
+    sums, slope = low_rank._pass(tasks, low_rank._Point(loadings, 0.5, 0.0))
     gradient = numerical_gradient(lambda point: deviance(tasks, point, 0.5), loadings)
     assert sums.deviance + tasks.n_rows * np.log(0.5) == pytest.approx(
         deviance(tasks, loadings, 0.5)
     )
-    assert_allclose(pull.T / 0.5, -gradient / 2, rtol=1e-5)
+    assert_allclose(slope.pull.T / 0.5, -gradient / 2, rtol=1e-5)
 
 
 def test_with_the_basis_fixed_a_general_optimiser_does_no_better():
