@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fewfit import kernels
-from fewfit.arrays import Floats
+from fewfit.arrays import Floats, Ints
 from fewfit.likelihood.estimate import MIN_NOISE, Estimate, Trace, between, target_size
 from fewfit.linalg import solve_semidefinite
 from fewfit.model import Prior
@@ -59,7 +59,8 @@ def fixed_basis_prior(tasks: Tasks, basis: Floats) -> Prior:
     if rank > min(MAX_RANK, tasks.n_tasks):
         # Too many variances to learn: signal and noise get half of y's each.
         z = kernels.passes.project(tasks, basis).x
-        return Prior(zero, basis.T * math.sqrt(size / 2 / _mean_square(z)), zero, size / 2, zero)
+        variance = size / 2 / (float(np.vdot(z, z)) / len(z) or 1.0)
+        return Prior(zero, basis.T * math.sqrt(variance), zero, size / 2, zero)
 
     grams = np.concatenate(_map_grams(tasks, basis.T), axis=2)
     n_rows = tasks.n_rows
@@ -117,12 +118,8 @@ def _pass(tasks: Tasks, point: _Point) -> tuple[_Sums, _Slope]:
     rank, noise = point.loadings.shape[1], point.noise
 
     def block(first: int, last: int) -> tuple[Any, ...]:
-        rows = slice(tasks.offsets[first], tasks.offsets[last])
-        x, y = tasks.x[rows], tasks.y[rows] - point.offset
-        z, offsets = (
-            kernels.low_rank.project(x, point.loadings),
-            tasks.offsets[first : last + 1] - rows.start,
-        )
+        x, y, offsets = _block(tasks, first, last)
+        z, y = kernels.low_rank.project(x, point.loadings), y - point.offset
         swept = kernels.low_rank.grams(z, y, offsets)
         sums = _posteriors(swept, noise)
         # A task pins the direction w of L with each row that w itself does not use up.
@@ -137,14 +134,17 @@ def _pass(tasks: Tasks, point: _Point) -> tuple[_Sums, _Slope]:
 
 def _map_grams(tasks: Tasks, loadings: Floats) -> list[Floats]:
     def block(first: int, last: int) -> Floats:
-        rows = slice(tasks.offsets[first], tasks.offsets[last])
-        z = kernels.low_rank.project(tasks.x[rows], loadings)
-        return kernels.low_rank.grams(
-            z, tasks.y[rows], tasks.offsets[first : last + 1] - rows.start
-        )
+        x, y, offsets = _block(tasks, first, last)
+        return kernels.low_rank.grams(kernels.low_rank.project(x, loadings), y, offsets)
 
     with kernels.blocks.blas_threads(1):
         return kernels.blocks.map_blocks(tasks, block)
+
+
+def _block(tasks: Tasks, first: int, last: int) -> tuple[Floats, Floats, Ints]:
+    """x, y and the offsets of some consecutive tasks."""
+    rows = slice(tasks.offsets[first], tasks.offsets[last])
+    return tasks.x[rows], tasks.y[rows], tasks.offsets[first : last + 1] - rows.start
 
 
 def _posteriors(grams: Floats, noise: float) -> _Sums:
@@ -153,20 +153,15 @@ def _posteriors(grams: Floats, noise: float) -> _Sums:
     total, weights = grams.sum(axis=2), grams[-1, :-1]
     seen = weights @ weights.T
     expected = grams.shape[2] * np.eye(len(seen)) + noise * total[:-1, :-1]
-    return _Sums(
-        grams.shape[2],
-        seen,
-        expected,
-        total[-1, -1] - noise * seen.trace(),
-        log_det + total[-1, -1] / noise,
-    )
+    misfit = total[-1, -1]  # σ² Σ yᵀC⁻¹y
+    squares, deviance = misfit - noise * seen.trace(), log_det + misfit / noise
+    return _Sums(grams.shape[2], seen, expected, squares, deviance)
 
 
 def _step_within(sums: _Sums, n_rows: int, size: float) -> tuple[Floats, float]:
     """The matrix (s, s) to multiply L by, and the next σ²."""
-    floor = (
-        1e-4 * sums.n_tasks * np.eye(len(sums.seen))
-    )  # a direction that has died out stays as it is
+    # With this on both sides, a direction that has died out stays as it is.
+    floor = 1e-4 * sums.n_tasks * np.eye(len(sums.seen))
     inverse_root = _power(sums.expected + floor, -0.5)
     stretch = _power(inverse_root @ (sums.seen + floor) @ inverse_root, 0.5)
     noise = sums.squares / max(n_rows - sums.expected.trace(), 1e-6)
@@ -190,7 +185,3 @@ def _power(symmetric: Floats, exponent: float) -> Floats:
     values, vectors = np.linalg.eigh(symmetric)
     result: Floats = (vectors * np.maximum(values, 1e-12) ** exponent) @ vectors.T
     return result
-
-
-def _mean_square(z: Floats) -> float:
-    return float(np.vdot(z, z)) / len(z) or 1.0

@@ -62,10 +62,10 @@ def posterior_means(tasks: Tasks, prior: Prior) -> Floats:
     return theta
 
 
-def score_test(tasks: Tasks, prior: Prior) -> tuple[Floats, float]:
-    """`posterior_means`, and from the same pass the strongest sign that μ or ψ should be larger.
+def score_test(tasks: Tasks, prior: Prior) -> tuple[Floats, float, float]:
+    """`posterior_means`, and from the same pass the evidence for another μ, and for more ψ.
 
-    That is the largest z-score of the likelihood's gradient: in one entry, in all of them
+    Each is the largest z-score of the likelihood's gradient: in one entry, in all of them
     together, or for μ along a column of the factor.
     """
     theta = np.empty((tasks.n_tasks, tasks.n_features))
@@ -84,8 +84,8 @@ def score_test(tasks: Tasks, prior: Prior) -> tuple[Floats, float]:
     # For a Gaussian g, the variance of g² is two thirds of the mean of g⁴.
     mean, diagonal, along = _z(g, g2), _z(g2 - h, 2 / 3 * g4), _z(w, w2)
     p = tasks.n_features
-    together = (mean @ mean - p) / np.sqrt(2 * p), diagonal.sum() / np.sqrt(p)
-    return theta, float(np.max(np.concatenate([np.abs(mean), diagonal, np.abs(along), together])))
+    for_mean = max(*np.abs(mean), *np.abs(along), (mean @ mean - p) / np.sqrt(2 * p))
+    return theta, float(for_mean), float(max(*diagonal, diagonal.sum() / np.sqrt(p)))
 
 
 def _by_row(tasks: Tasks, prior: Prior, chunk: "Chunk") -> Floats:

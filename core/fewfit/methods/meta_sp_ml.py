@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
 from pydantic import Field
 
 from fewfit.arrays import Floats
 from fewfit.likelihood import fixed_basis_prior, full, low_rank, shapes, sums
-from fewfit.likelihood.estimate import Estimate, Trace
+from fewfit.likelihood.estimate import Estimate, Trace, target_size
 from fewfit.methods.method import Method, Params, Problem, Solution
 from fewfit.methods.pursuit import pursue
 from fewfit.model import Prior
@@ -55,14 +56,25 @@ def solve(problem: Problem, params: LikelihoodParams) -> Solution:
 
 def choose(problem: Problem, max_iter: int) -> Choice:
     """Fit the subspace alone, which is far quicker, and go on if the data ask for μ or ψ."""
-    rows, columns = problem.tasks.x.shape
-    if rows >= ROWS_PER_COLUMN * columns and rows * columns**2 >= COSTLY:
+    if _may_need_only_the_subspace(problem):
         alone = _at_best_rank(_subspace_alone, problem.during(0, 0.3), max_iter)
-        theta, z_score = sums.score_test(problem.tasks, alone.prior)
-        if z_score < EVIDENCE:
+        theta, *z_scores = sums.score_test(problem.tasks, alone.prior)
+        if max(z_scores) < EVIDENCE:
             return alone.with_theta(theta)
         del theta
     return _at_best_rank(_every_term, problem.during(0.3, 1), max_iter)
+
+
+def _may_need_only_the_subspace(problem: Problem) -> bool:
+    rows, columns = problem.tasks.x.shape
+    if rows < ROWS_PER_COLUMN * columns or rows * columns**2 < COSTLY:
+        return False
+    if not problem.choose_rank:
+        return True
+    # Most real tables have a mean, which shows without a subspace and so spares a rank search.
+    zero = np.zeros(columns)
+    nothing = Prior(zero, np.zeros((columns, 0)), zero, target_size(problem.tasks), zero)
+    return sums.score_test(problem.tasks, nothing)[1] < EVIDENCE
 
 
 def _at_best_rank(fit: Fit, problem: Problem, max_iter: int) -> Choice:

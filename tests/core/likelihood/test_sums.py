@@ -61,8 +61,8 @@ def test_the_score_test_sees_what_the_subspace_lacks(extra):
     slopes = {"nothing": 0, "mean": 0.2, "diagonal": 0.6 * own[tasks.owner]}[extra]
     zero = np.zeros(12)
     prior = Prior(zero, truth.basis.T, zero, 1.0, zero)
-    z_score = sums.score_test(changed(tasks, y=tasks.y + slopes * tasks.x[:, 0]), prior)[1]
-    assert (z_score > 4.5) == (extra != "nothing")
+    _, *z_scores = sums.score_test(changed(tasks, y=tasks.y + slopes * tasks.x[:, 0]), prior)
+    assert [z > 4.5 for z in z_scores] == [extra == "mean", extra == "diagonal"]
 
 
 @pytest.mark.parametrize("p", [5, MAX_WIDTH + 10])
