@@ -3,6 +3,9 @@ BIN := .venv/bin
 TO_RUN := .venv/requirements.installed
 TO_DEVELOP := .venv/requirements-dev.installed
 
+# The tests start dozens of processes, which should not each compile the source again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: run test lint lock up
 
 run: $(TO_RUN)  ## serve on port 8000, with the flights example fitted
@@ -10,7 +13,7 @@ run: $(TO_RUN)  ## serve on port 8000, with the flights example fitted
 
 test: $(TO_DEVELOP)  ## every test, on SQLite and on Postgres
 	$(BIN)/python -c "import fewfit; fewfit.warm_up()"
-	$(BIN)/pytest -q -n 3 --dist loadfile $(ARGS)
+	$(BIN)/pytest -q -n 3 --dist loadgroup $(ARGS)
 
 lint: $(TO_DEVELOP)
 	$(BIN)/ruff check .

@@ -50,16 +50,16 @@ class Process:
 
     def __init__(self, folder: Path, *args: str, prefix: Sequence[str] = (), **settings: object):
         self._command = [*prefix, FEWFIT, *args]
-        self._folder = folder
+        self.folder = folder
         self._environment = environment(**settings)
         self.start()
 
     def start(self) -> None:
-        self._log = self._folder / f"{uuid.uuid4().hex}.log"
+        self._log = self.folder / f"{uuid.uuid4().hex}.log"
         with self._log.open("w") as log, self._log.with_suffix(".out").open("w") as out:
             self.popen = subprocess.Popen(
                 self._command,
-                cwd=self._folder,
+                cwd=self.folder,
                 env=self._environment,
                 stdout=out,
                 stderr=log,

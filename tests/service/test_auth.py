@@ -6,8 +6,7 @@ import httpx
 import pytest
 
 from benchmarks.server import FEWFIT, environment, serving
-from fewfit_service.example import FLIGHT
-from tests.service.helpers import fit_flights, ok, refused
+from tests.service.helpers import QUERY, fit, ok, refused, shop_rows, upload
 
 ADMIN, OTHER_ADMIN, PREDICT = "admin-s3cret", "other-s3cret", "predict-s3cret"
 
@@ -16,7 +15,7 @@ ADMIN, OTHER_ADMIN, PREDICT = "admin-s3cret", "other-s3cret", "predict-s3cret"
 def guarded():
     keys = {"admin_keys": f"{ADMIN}, {OTHER_ADMIN}", "predict_keys": PREDICT}
     with serving(max_upload_bytes="1MB", **keys) as server:
-        fit_flights(server.http)
+        fit(server.http, upload(server.http, shop_rows())["id"], "shops")
         yield server
 
 
@@ -50,7 +49,7 @@ def test_every_route_has_the_access_that_is_documented(stranger):
         "GET /metrics",
     }
     assert stranger.get("/docs/assets/swagger-ui.css").is_success
-    refused(stranger.get("/v1/models/flights/tasks/predict", headers=bearer(PREDICT)), 403)
+    refused(stranger.get("/v1/models/shops/tasks/predict", headers=bearer(PREDICT)), 403)
 
 
 def test_a_browser_sends_the_key_as_a_password(stranger):
@@ -74,11 +73,11 @@ def test_an_upload_with_no_length_is_bounded_too(guarded):
 
 
 def test_logs_are_json_with_the_request_id_and_no_keys_or_rows(guarded, stranger):
-    body = {"task": "confidential", "x": [FLIGHT | {"temp": 41.2345678}], "y": [87.654321]}
+    body = {"task": "confidential", "x": [QUERY[0] | {"price": 41.2345678}], "y": [87.654321]}
     headers = bearer(PREDICT) | {"X-Request-ID": "trace-1"}
-    response = stranger.post("/v1/models/flights/adapt", json=body, headers=headers)
+    response = stranger.post("/v1/models/shops/adapt", json=body, headers=headers)
     assert (response.status_code, response.headers["x-request-id"]) == (200, "trace-1")
-    ok(guarded.http.get("/v1/models/flights/tasks/confidential"))
+    ok(guarded.http.get("/v1/models/shops/tasks/confidential"))
     (line,) = (e for e in guarded.events("request") if e["request_id"] == "trace-1")
     assert (line["route"], line["status"]) == ("/v1/models/{ref}/adapt", 200)
     assert all(json.loads(line)["event"] for line in guarded.log.splitlines())
@@ -86,22 +85,26 @@ def test_logs_are_json_with_the_request_id_and_no_keys_or_rows(guarded, stranger
         assert secret not in guarded.log + guarded.output
 
 
-def test_without_keys_only_loopback_names_are_served(one_server, guarded):
+def assert_checks_the_origin(server):
+    for origin in ("https://elsewhere.example", "null", "http://127.0.0.1:1"):
+        response = server.http.delete("/v1/models/none", headers={"Origin": origin})
+        refused(response, 403, "foreign_origin")
+    refused(server.http.delete("/v1/models/none", headers={"Origin": server.url}), 404)
+
+
+def test_without_keys_only_loopback_names_are_served(one_server):
     for host in ("localhost", "localhost:80", "[::1]:8000", "[::1]", "127.0.0.1"):
         ok(one_server.http.get("/v1/models", headers={"Host": host}))
     for host in ("api:8000", "localhost.example", "127.0.0.1.example"):
         refused(one_server.http.get("/v1/models", headers={"Host": host}), 403, "foreign_host")
-        ok(guarded.http.get("/v1/models", headers={"Host": host}))
+    assert_checks_the_origin(one_server)
 
 
-def test_no_auth_lifts_the_host_check_but_not_the_origin_check(one_server, guarded):
+def test_keys_or_no_auth_lift_the_host_check_but_not_the_origin_check(guarded):
     with serving("--no-auth", "--no-worker") as opened:
-        ok(opened.http.get("/v1/models", headers={"Host": "api:8000"}))
-        for server in (opened, one_server, guarded):
-            for origin in ("https://elsewhere.example", "null", "http://127.0.0.1:1"):
-                response = server.http.delete("/v1/models/none", headers={"Origin": origin})
-                refused(response, 403, "foreign_origin")
-            refused(server.http.delete("/v1/models/none", headers={"Origin": server.url}), 404)
+        for server in (opened, guarded):
+            ok(server.http.get("/v1/models", headers={"Host": "api:8000"}))
+            assert_checks_the_origin(server)
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,9 @@ from pathlib import Path
 import pytest
 
 from benchmarks.server import environment, serving
+from fewfit_service.example import flights
 from fewfit_service.settings import Settings
-from tests.service.helpers import ok
+from tests.service.helpers import every_item, ok
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -30,15 +31,21 @@ def script(page, language):
     return "\n".join(block for block in blocks if not NOT_USE.search(block))
 
 
+def uses(page, language):
+    """Whether the page has examples for the service. The library's are run with its own tests."""
+    code = script(page, language)
+    return code and not re.search("^import fewfit$", code, re.M)
+
+
 @pytest.mark.parametrize(
     ("page", "language"),
-    [(page, language) for page in PAGES for language in ("sh", "python") if script(page, language)],
+    [(page, language) for page in PAGES for language in ("sh", "python") if uses(page, language)],
     ids=lambda value: getattr(value, "name", value),
 )
 def test_the_examples_run(example, tmp_path, page, language):
     shutil.copytree(ROOT / "examples/shops", tmp_path, dirs_exist_ok=True)
     shutil.copytree(ROOT / "examples/shops", tmp_path / "examples/shops")
-    shutil.copy(ROOT / "service/fewfit_service/example/flights.csv", tmp_path)
+    shutil.copy(flights.TABLE, tmp_path)
     code = script(page, language).replace("127.0.0.1:8000", f"127.0.0.1:{example.port}")
     strict_curl = 'curl() { command curl --fail-with-body --noproxy "*" "$@"; }\n'
     command = (
@@ -58,9 +65,10 @@ def test_the_readme_has_the_curl_lines_that_serve_prints(example):
 
 
 def test_the_example_is_fitted_once(example):
-    assert example.terminate() == 0
-    example.start()
-    assert ok(example.ready().http.get("/v1/models/flights"))["version"] == 1
+    before = every_item(example.http, "/v1/jobs")
+    settings = Settings(database_url=f"sqlite:///{example.folder}/fewfit.db")
+    assert flights.set_up(settings, example.url, wait=True) in example.output
+    assert every_item(example.http, "/v1/jobs") == before
 
 
 def test_every_setting_is_documented_and_every_link_leads_somewhere():

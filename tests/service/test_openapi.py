@@ -8,6 +8,7 @@ import pytest
 from benchmarks.server import serving
 from fewfit_service.app import create_app
 from fewfit_service.settings import Settings
+from tests.service.helpers import every_item
 
 SNAPSHOTS = sorted(Path(__file__).with_name("fixtures").glob("openapi-*.json"))
 PROSE = {"description", "summary", "title", "examples", "example", "tags"}
@@ -53,9 +54,12 @@ def test_every_example_works_and_no_request_gets_an_undocumented_answer(database
         run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
         assert run.returncode == 0, run.stdout
 
-        for job in api.get("/v1/jobs?limit=1000").json()["items"]:
+        for job in every_item(api, "/v1/jobs"):
             api.post(f"/v1/jobs/{job['id']}/cancel")
-        api.delete("/v1/models/my-flights")
+        for name in {model["name"] for model in every_item(api, "/v1/models")} - {"flights"}:
+            api.delete(f"/v1/models/{name}")
+        api.put("/v1/models/flights/aliases/production", json={"version": 1})
+        api.post("/v1/models/flights/adapt", json={"task": "EWR-IAD", "x": [], "y": []})
         for method, path, _ in reversed(requests):
             if method == "delete":
                 assert api.delete(path).is_success, path

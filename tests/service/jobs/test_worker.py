@@ -6,6 +6,7 @@ import psutil
 import pytest
 
 from benchmarks.server import Process, Server, until
+from tests.service.conftest import new_database
 from tests.service.helpers import (
     A_WHILE,
     NEW_ROWS,
@@ -27,11 +28,12 @@ from tests.service.helpers import (
 )
 
 
-@pytest.fixture
-def server_alone(tmp_path, database_url):
+@pytest.fixture(scope="module", params=["sqlite", "postgres"])
+def server_alone(request, tmp_path_factory):
     """An API with no worker, and the settings for one."""
-    settings = {"database_url": database_url, "takeover_seconds": 2}
-    with Server(tmp_path, "--no-worker", max_queued_jobs=2, **settings) as server:
+    folder = tmp_path_factory.mktemp("alone")
+    settings = {"database_url": new_database(request, folder), "takeover_seconds": 2}
+    with Server(folder, "--no-worker", max_queued_jobs=2, **settings) as server:
         yield server.ready().http, settings
 
 
@@ -80,6 +82,7 @@ def test_workers_take_over_from_each_other(tmp_path, server_alone):
             handed_back = job(api, job_id)
             assert (handed_back["status"], handed_back["attempts"]) == ("queued", 0)
             until(lambda: all(map(has_ended, family)))
+            ok(api.post(f"/v1/jobs/{job_id}/cancel"))
 
 
 def has_ended(process):
