@@ -96,7 +96,7 @@ def fit_flights(api):
 def submit_long(api, model, iterations=1_000_000):
     """A fit that takes minutes, or with fewer iterations just long enough to be caught at it."""
     params = {"step_size": 0.01, "max_iter": iterations}
-    return submit(api, simulate(api, tasks=400, features=50)["id"], model, params=params)
+    return submit(api, simulate(api, tasks=300, features=50)["id"], model, params=params)
 
 
 def fitting(api, job_id, attempt=1):

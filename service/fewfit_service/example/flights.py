@@ -26,7 +26,7 @@ from fewfit_service.tables import ReadOptions, Table, read_table
 
 TABLE = Path(__file__).with_name("flights.csv")
 NEW_ROUTE = "JFK-ABQ"
-SHOTS = 3
+SHOTS = 5
 WAIT_SECONDS = 300
 
 
