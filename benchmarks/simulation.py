@@ -1,11 +1,10 @@
-"""How close `meta_sp_ml` and `auto` come to the truth on the paper's simulation.
+"""How close the methods, on their defaults, come to the truth on the paper's simulation.
 
 python -m benchmarks.simulation [--only subspace|new-tasks|rank] [--seeds 5]
 """
 
 import argparse
 import itertools
-import statistics
 from collections.abc import Iterable
 from typing import TypeVar
 
@@ -18,7 +17,21 @@ import fewfit
 from fewfit.metrics import distances
 
 RANK, NEW_TASKS, SHOTS = 5, 1000, (1, 3, 5, 10, 25)
-SETTINGS = {"default": {}, "off": {"intercept": False, "standardize": False}}
+SETTINGS = {"on": {}, "off": {"intercept": False, "standardize": False}}
+# Method, rows and tasks. The paper's methods get the tasks that its table says they need.
+SUBSPACE = [
+    ("meta_sp_ml", 3, 32_000),
+    ("meta_sp_ml", 5, 11_000),
+    ("meta_sp", 5, 12_000),
+    ("meta_sp", 10, 2_800),
+    ("meta_sp", 25, 750),
+    ("alt_min", 25, 760),
+    ("alt_min_gd", 25, 1_600),
+    ("burer_monteiro", 25, 760),
+    ("nuclear_norm", 25, 950),
+    ("anil", 25, 2_600),
+    *itertools.product(("mom", "mom2"), [25], (8_000, 32_000)),
+]
 console = Console()
 
 T = TypeVar("T")
@@ -33,18 +46,15 @@ def sine(truth: fewfit.Simulation, model: fewfit.Model) -> float:
 
 
 def subspace(seeds: int) -> Table:
-    """The sine that `meta_sp_ml` reaches from very few rows a task."""
-    table = Table("rows", "tasks", "intercept and scaling", "mean sine", "worst")
-    cases = itertools.product([(5, 11_000), (3, 32_000)], SETTINGS)
-    for (rows, tasks), setting in each(cases, "subspace"):
+    """The mean sine, given the rank."""
+    table = Table("method", "rows", "tasks", *(f"intercept and scaling {s}" for s in SETTINGS))
+    for method, rows, tasks in each(SUBSPACE, "subspace"):
         sines = []
         for seed in range(seeds):
             truth = fewfit.simulate(tasks, rows, rank=RANK, seed=seed)
-            sines.append(
-                sine(truth, fewfit.fit(truth.tasks, "meta_sp_ml", RANK, **SETTINGS[setting]))
-            )
-        mean = statistics.fmean(sines)
-        table.add_row(str(rows), f"{tasks:,}", setting, f"{mean:.4f}", f"{max(sines):.4f}")
+            models = (fewfit.fit(truth.tasks, method, RANK, **s) for s in SETTINGS.values())
+            sines.append([sine(truth, model) for model in models])
+        table.add_row(method, str(rows), f"{tasks:,}", *(f"{m:.4f}" for m in np.mean(sines, 0)))
     return table
 
 

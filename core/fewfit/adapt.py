@@ -178,7 +178,7 @@ def _reduce(model: "Model", x: Floats, y: Floats, *, weighted: bool) -> tuple[Fl
 def _standardise(model: "Model", x: Floats, y: Floats, weighted: bool) -> tuple[Floats, Floats]:
     scaling = model.scaling
     rows = scaling.rows(x)
-    residual = (y - scaling.y_centre) / scaling.y_scale - rows.dot(model.prior.mean)
+    residual = scaling.targets(y) - rows.dot(model.prior.mean)
     if weighted:
         deviation = np.sqrt(model.prior.noise(rows))
         deviation[deviation == np.inf] = np.nan  # an overflow, which must not pass for weight 0

@@ -10,6 +10,7 @@ from pydantic import ValidationError
 
 from fewfit import kernels
 from fewfit.errors import FitError, InputError, Notice
+from fewfit.in_place import standardised
 from fewfit.likelihood import fixed_basis_prior
 from fewfit.methods import METHODS
 from fewfit.methods.method import Method, Params, Problem, Solution
@@ -60,21 +61,21 @@ def fit(
     # An overflow shows as a value that is not finite, which is refused.
     with kernels.blocks.blas_for(tasks), np.errstate(all="ignore"):
         scaling = Scaling.fit(tasks, intercept=options.intercept, standardize=standardize)
-        problem = Problem(
-            scaling.apply(tasks),
-            rank=min(tasks.n_tasks, intercept + tasks.n_features) if rank == "auto" else rank,
-            intercept=options.intercept,
-            seed=options.seed,
-            report=report,
-            choose_rank=rank == "auto",
-            centred=options.intercept and standardize,
-            y_scale=scaling.y_scale,
-        )
-        try:
-            solution = _solve(entry, problem, parsed)
-            model = _record(options, scaling, problem.tasks, solution)
-        except np.linalg.LinAlgError as error:
-            raise _broke_down(method) from error
+        with standardised(tasks, scaling) as standard:
+            problem = Problem(
+                standard,
+                rank=min(tasks.n_tasks, standard.n_features) if rank == "auto" else rank,
+                intercept=options.intercept,
+                seed=options.seed,
+                report=report,
+                choose_rank=rank == "auto",
+                centred=options.intercept and standardize,
+                y_scale=scaling.y_scale,
+            )
+            try:
+                model = _record(options, scaling, standard, _solve(entry, problem, parsed))
+            except np.linalg.LinAlgError as error:
+                raise _broke_down(method) from error
     report(Progress("fit", 1.0, model.convergence.iterations, None))
     return model
 

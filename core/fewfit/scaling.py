@@ -41,12 +41,15 @@ class Scaling:
         x = tasks.x
         if self.intercept or (self.x_scale != 1).any():
             x = kernels.columns.standardise(tasks, self.x_centre, self.x_scale, self.intercept)
-        return Tasks(x, (tasks.y - self.y_centre) / self.y_scale, tasks.offsets, tasks.ids)
+        return Tasks(x, self.targets(tasks.y), tasks.offsets, tasks.ids)
 
     def rows(self, x: Floats) -> Floats:
         """A few rows (n, d) as standardised rows (n, p), without the compiled kernels."""
         scaled = (x - self.x_centre) / self.x_scale
         return np.hstack([np.ones((len(x), 1)), scaled]) if self.intercept else scaled
+
+    def targets(self, y: Floats) -> Floats:
+        return (y - self.y_centre) / self.y_scale
 
     def directions(self, theta: Floats) -> Floats:
         """Differences of standardised coefficients (..., p), in the caller's units."""

@@ -9,6 +9,7 @@ import polars as pl
 
 import fewfit
 from fewfit.arrays import Floats
+from fewfit.in_place import InPlaceTasks
 from fewfit_service.datasets import store as datasets
 from fewfit_service.datasets.schemas import Dataset
 from fewfit_service.errors import ServiceError
@@ -56,13 +57,13 @@ def _encode(frames: Frames, dataset: Dataset, log: list[str], truth: Floats | No
     ids = outline[dataset.task].unique(maintain_order=True)
     codes = outline[dataset.task].cast(pl.Enum(ids)).to_physical().to_numpy()
     places = np.argsort(np.argsort(codes, kind="stable"))
-    x, y, start = np.empty((len(codes), len(encoder.columns))), np.empty(len(codes)), 0
+    offsets = np.concatenate([[0], np.cumsum(np.bincount(codes))])
+    tasks, start = InPlaceTasks(len(encoder.columns), offsets, ids.to_numpy()), 0
     for frame in frames():
         here, start = places[start : start + frame.height], start + frame.height
-        x[here] = encoder.encode_frame(frame)
-        y[here] = encoder.encode_target(frame[dataset.target].to_numpy())
-    offsets = np.concatenate([[0], np.cumsum(np.bincount(codes))])
-    return Training(fewfit.Tasks(x, y, offsets, ids.to_numpy()), encoder, truth)
+        tasks.x[here] = encoder.encode_frame(frame)
+        tasks.y[here] = encoder.encode_target(frame[dataset.target].to_numpy())
+    return Training(tasks, encoder, truth)
 
 
 def _with_stored_tasks(db: Database, dataset: Dataset, model: str) -> Frames:
