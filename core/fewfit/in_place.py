@@ -1,4 +1,4 @@
-"""Tasks that a fit standardises where they lie, so that a large table is held once and not twice."""
+"""Tasks that a fit standardises where they lie, so that a large table is held only once."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
