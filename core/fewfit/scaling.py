@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fewfit import kernels
 from fewfit.arrays import Floats, require_finite
@@ -11,6 +12,8 @@ from fewfit.tasks import Tasks
 
 # A column whose spread is below this share of its size differs by rounding alone.
 CONSTANT_SPREAD = 1e-12
+# So does one below this share, float32's, if it takes only a few fractional values.
+COARSE_SPREAD, FEW_VALUES = 1e-7, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +69,25 @@ class Scaling:
         return result
 
 
+def are_constant(values: Floats, mean: Floats, deviation: Floats) -> NDArray[np.bool_]:
+    """(k,) which columns of `values` (N, k) differ by rounding alone."""
+    constant = deviation <= CONSTANT_SPREAD * np.abs(mean)
+    doubtful = deviation <= np.maximum(COARSE_SPREAD * np.abs(mean), CONSTANT_SPREAD)
+    for j in np.flatnonzero(doubtful & ~constant):
+        levels = np.unique(values[:, j])
+        if len(levels) > min(FEW_VALUES, len(values) / 4):
+            continue
+        if deviation[j] <= COARSE_SPREAD * abs(mean[j]):
+            constant[j] = not _are_whole(levels)  # as seconds or serial numbers are
+        else:  # what is left of 0.1 + 0.2 − 0.3 has only a few binary digits
+            constant[j] = _are_whole(np.frexp(levels)[0] * 256)
+    return constant
+
+
+def _are_whole(values: Floats) -> bool:
+    return np.allclose(values, values.round(), rtol=0, atol=1e-9)
+
+
 def _centre_and_scale(
     tasks: Tasks, values: Floats, name: str, centred: bool
 ) -> tuple[Floats, Floats]:
@@ -79,8 +101,9 @@ def _centre_and_scale(
         raise InputError(
             f"Column {overflows.argmax()} of {name} is too large to square. Rescale it."
         )
-    size[size == 0] = 1.0
+    constant = are_constant(values, mean, deviation)
+    size[constant & (deviation >= COARSE_SPREAD * size)] = 1.0  # zero, but for rounding
     if not centred:
         return np.zeros_like(mean), size
-    # Dividing a constant column by its size leaves its rounding errors negligible.
-    return mean, np.where(deviation > CONSTANT_SPREAD * size, deviation, size)
+    # A constant column's scale leaves its rounding errors negligible.
+    return mean, np.where(constant, np.maximum(size, deviation / CONSTANT_SPREAD), deviation)

@@ -1,5 +1,6 @@
 """The one error that the service raises, and the RFC 9457 document that callers get for it."""
 
+import re
 from collections.abc import Mapping, Sequence
 from http import HTTPStatus
 from typing import Any, Self
@@ -7,6 +8,8 @@ from typing import Any, Self
 from pydantic import BaseModel
 
 MAX_FAULTS = 20
+# What pydantic puts into a field's path for each branch of a union.
+_BRANCH = re.compile(r"(constrained-)?(str|int|float|bool)$|[a-z-]+\[")
 
 
 class Fault(BaseModel):
@@ -49,12 +52,18 @@ class ServiceError(Exception):
     @classmethod
     def invalid(cls, errors: Sequence[Mapping[str, Any]]) -> Self:
         """The refusal for pydantic's validation errors. It names fields and repeats no value."""
+        messages: dict[str, list[str]] = {}
+        for error in errors[:MAX_FAULTS]:
+            unknown = error["type"] == "extra_forbidden"
+            path = (str(part) for part in error["loc"] if unknown or not _BRANCH.match(str(part)))
+            message = "Unknown field" if unknown else error["msg"]
+            messages.setdefault(".".join(path)[:100], []).append(message)
         faults = [
             Fault(
-                column=".".join(map(str, error["loc"]))[:100] or None,
-                message="Unknown field" if error["type"] == "extra_forbidden" else error["msg"],
+                column=field or None,
+                message=", or ".join(said).replace(", or Input should", ", or"),
             )
-            for error in errors[:MAX_FAULTS]
+            for field, said in messages.items()
         ]
         causes = (f"`{f.column}`: {f.message}" if f.column else f.message for f in faults)
         return cls(422, "invalid_request", "; ".join(causes) + ".", faults)

@@ -40,6 +40,7 @@ def test_from_a_file_to_predictions(one_server, fewfit, name):
     assert "upper" in fewfit(f"predict {name} shops.csv --level 0.9").stdout
     fewfit(f"predict {name} query.csv --task [/b] -o out.csv")
     assert pl.read_csv("out.csv")["prediction"].to_list() == approx(expected)
+    assert "30 tasks" in fewfit(f"adapt {name} shops.csv --task other", code=1).stderr
     assert "9 of 9 rows" in fewfit(f"predict {name} new.csv", code=5).stderr
 
 
@@ -55,11 +56,12 @@ def test_simulate_and_evaluate(fewfit):
     [
         ("upload shops.csv --target sales", 1, "sales"),
         ("adapt flights new.csv", 1, "season"),
+        ("predict flights new.csv -o scored.xlsx", 2, ".xlsx"),
         ("fit missing.csv --model m", 2, "missing.csv"),
         (f"simulate --url http://127.0.0.1:{free_port()}", 3, "fewfit serve"),
         ("fit shops.csv --model m --log ads", 4, "ads"),
     ],
-    ids=["refused", "unreadable", "no file", "no service", "failed job"],
+    ids=["refused", "unreadable", "no such format", "no file", "no service", "failed job"],
 )
 def test_a_failure_is_one_line_and_its_own_exit_code(fewfit, line, code, cause):
     result = fewfit(line, code)

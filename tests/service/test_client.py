@@ -12,7 +12,14 @@ import pytest
 from pytest import approx  # noqa: PT013
 
 from benchmarks.server import free_port
-from fewfit_service.client import APIError, AsyncClient, Client, JobError, UnreachableError
+from fewfit_service.client import (
+    APIError,
+    AsyncClient,
+    Client,
+    ClientError,
+    JobError,
+    UnreachableError,
+)
 from tests.service.helpers import NEW_ROWS, QUERY, adapted, shop_rows, to_csv, xy
 
 QUICK = {"method": "meta_sp", "rank": 2}
@@ -139,3 +146,21 @@ def test_an_import_loads_no_more_than_it_needs(module, unwanted):
     code = f"import sys, fewfit_service.{module}; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not set(loaded) & set(unwanted.split())
+
+
+def test_awkward_pandas_columns_are_sent_or_named(client, name):
+    frame = pd.DataFrame(shop_rows())
+    frame = frame.assign(band=pd.cut(frame["price"], 3), month=pd.Period("2024-03"))
+    dataset = client.upload(frame)
+    assert [feature.name for feature in dataset.features] == ["price", "ads", "day", "band"]
+    client.fit(dataset, name, **QUICK)
+    records = [row | {"note": pd.NA, "seen": pd.NaT} for row in frame[:2].to_dict("records")]
+    assert client.predict(name, records) == client.predict(name, frame[:2])
+
+    with pytest.raises(APIError, match="'True' is not a number"):
+        client.upload(frame.assign(ads=[True, *frame["ads"][1:]]))
+    with pytest.raises(ClientError, match="'price' is a duplicate"):
+        client.upload(frame.rename(columns={"ads": "price"}))
+    tasks = np.array([None, *frame["task"][1:]], dtype=object)
+    dataset = client.upload((frame[["price"]].to_numpy(), frame["y"], tasks))
+    assert (dataset.n_tasks, dataset.n_rows) == (30, 239)

@@ -71,6 +71,9 @@ def test_a_tensor_for_each_feature_and_options_as_parameters(one_server, client)
     assert result.as_numpy("prediction") == approx(expected["predictions"])
     assert result.as_numpy("upper") == approx(expected["upper"])
 
+    named = client.infer("flights", [*inputs, tensor("Task", np.array(["EWR-IAD"], dtype=object))])
+    assert named.as_numpy("prediction") == approx(expected["predictions"])
+
     with pytest.raises(InferenceServerException, match="season"):
         client.infer("flights", inputs[1:])
     with pytest.raises(InferenceServerException, match="nobody"):

@@ -13,7 +13,7 @@ from fewfit.errors import FitError, InputError, Notice
 from fewfit.metrics import distances
 from fewfit.model import Model
 from fewfit.progress import Progress, Report, StopReason, ignore
-from fewfit.scaling import CONSTANT_SPREAD
+from fewfit.scaling import are_constant
 from fewfit.tasks import Tasks
 
 MAX_LOSSES = 200
@@ -106,8 +106,8 @@ def _try_new_tasks(
         message = f"There are no held-out errors, since a fit to some of the tasks failed. {error}"
         held_out, warnings = [], [Notice("no_held_out", message)]
 
-    spread = float(tasks.y.std())
-    if spread <= CONSTANT_SPREAD * abs(tasks.y.mean()):
+    spread = tasks.y.std(keepdims=True)
+    if are_constant(tasks.y[:, None], tasks.y.mean(keepdims=True), spread).item():
         message = "The target is constant, so there is nothing to learn. Check the target column."
         return held_out, [Notice("constant_target", message)]
     if model.prior.noise_variance * (model.scaling.y_scale / spread) ** 2 < NO_NOISE:

@@ -8,7 +8,7 @@ import numpy as np
 from fewfit import kernels
 from fewfit.arrays import Floats, Ints
 from fewfit.errors import Notice
-from fewfit.scaling import CONSTANT_SPREAD
+from fewfit.scaling import are_constant
 from fewfit.tasks import Tasks
 
 # A mix of standardised columns with a smaller variance is constant, but for a file's rounding.
@@ -32,7 +32,7 @@ class Columns:
     @classmethod
     def measure(cls, tasks: Tasks) -> "Columns":
         mean, deviation = kernels.columns.moments(tasks, tasks.x)
-        deviation[deviation <= CONSTANT_SPREAD * np.abs(mean)] = 0.0
+        deviation[are_constant(tasks.x, mean, deviation)] = 0.0
         unit = np.divide(1, deviation, out=np.zeros_like(mean), where=deviation > 0)
         gram, step = np.zeros((len(mean), len(mean))), _CHUNK // max(1, len(mean))
         for start in range(0, tasks.n_rows, step):

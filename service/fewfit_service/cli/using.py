@@ -47,7 +47,7 @@ def adapt(
     dialect = {"delimiter": delimiter, "decimal": decimal, "encoding": encoding, "sheet": sheet}
     with connect(url) as client:
         model = client.model(ref)
-        x, y = _rows(file, dialect, model, model.target)
+        x, y = _rows(file, dialect, model, model.target, task)
         adapted = client.adapt(
             model,
             x,
@@ -55,7 +55,7 @@ def adapt(
             task=task,
             append=append,
             solver=solver,
-            query=_rows(query, dialect, model, None)[0] if query else None,
+            query=_rows(query, dialect, model, None, task)[0] if query else None,
             level=level,
             unknown_level=unknown_level,
         )
@@ -89,7 +89,9 @@ def predict(
 
     from fewfit_service.cli import display
 
-    as_csv = output is not None and output.suffix != ".parquet"
+    if output and output.suffix.lower() not in ("", ".csv", ".txt", ".parquet"):
+        fail(f"--output writes a .csv or a .parquet file, and not {output.suffix}.", Exit.USAGE)
+    as_csv = output is not None and output.suffix.lower() != ".parquet"
     with connect(url) as client:
         with display.transfer(file.name) as progress:
             scored = client.predict_table(
@@ -123,7 +125,11 @@ def predict(
 
 
 def _rows(
-    file: Path, dialect: "options.Dialect", model: "ModelVersion", target: str | None
+    file: Path,
+    dialect: "options.Dialect",
+    model: "ModelVersion",
+    target: str | None,
+    task: str | None,
 ) -> tuple[list[dict[str, Any]], list[float] | None]:
     """Read here, by the same reader as the service's."""
     from fewfit_service.settings import Settings
@@ -132,4 +138,13 @@ def _rows(
 
     with tempfile.TemporaryDirectory() as scratch:
         how = validate(Dialect, dialect)
-        return read_rows(file, how, model.features, target, Settings(), Path(scratch))
+        return read_rows(
+            file,
+            how,
+            model.features,
+            target,
+            Settings(),
+            Path(scratch),
+            task_column=model.task,
+            task=task,
+        )

@@ -2,7 +2,10 @@
 
 import io
 import os
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from datetime import date, time, timedelta
+from decimal import Decimal
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, runtime_checkable
 
@@ -10,10 +13,14 @@ import numpy as np
 import pydantic_core
 from numpy.typing import ArrayLike, NDArray
 
+from fewfit_service.client.errors import ClientError
+
 if TYPE_CHECKING:
     import polars as pl
 
 BLOCK_BYTES = 1 << 20
+TYPED_CELL = (str, int, float, Decimal, date, time, timedelta, bytes, list, dict)
+GAPS = ("NAType", "NaTType")  # those of `pandas.NA` and `pandas.NaT`
 
 
 @runtime_checkable
@@ -39,15 +46,21 @@ def to_json(fields: Mapping[str, Any]) -> bytes:
 def _plain(value: object) -> object:
     if isinstance(value, Frame):
         return _to_polars(value).to_dicts()
+    if isinstance(value, list) and value and isinstance(value[0], dict):
+        return [_without_gaps(row) if isinstance(row, dict) else row for row in value]
     return value
 
 
+def _without_gaps(row: dict[str, Any]) -> dict[str, Any]:
+    return {key: None if type(cell).__name__ in GAPS else cell for key, cell in row.items()}
+
+
 def _scalars(value: object) -> object:
-    """NumPy arrays and scalars, and pandas and Polars series."""
+    """NumPy arrays and scalars, and pandas and Polars series. Anything else goes as its text."""
     for method in ("tolist", "to_list"):
         if hasattr(value, method):
             return getattr(value, method)()
-    raise TypeError(f"A {type(value).__name__} cannot be sent as JSON.")
+    return None if type(value).__name__ in GAPS else str(value)
 
 
 def file_body(
@@ -76,11 +89,15 @@ def _to_bytes(table: bytes | Frame | Arrays) -> bytes:
     elif isinstance(table, tuple):
         arrays = dict(zip(("x", "y", "task"), map(np.asarray, table), strict=False))
         if "task" in arrays and arrays["task"].dtype == object:
-            arrays["task"] = arrays["task"].astype(str)
+            arrays["task"] = np.array([_task_text(task) for task in arrays["task"]])
         np.savez(buffer, allow_pickle=False, **arrays)
     else:
         raise TypeError("A table is a path, bytes, a DataFrame, or a tuple (x, y, task) of arrays.")
     return buffer.getvalue()
+
+
+def _task_text(task: object) -> str:
+    return "" if task is None or type(task).__name__ in GAPS or task != task else str(task)
 
 
 def _to_polars(frame: Any) -> "pl.DataFrame":
@@ -91,11 +108,23 @@ def _to_polars(frame: Any) -> "pl.DataFrame":
         return frame.lazy().collect()
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index()
+    names = [str(name) for name in frame.columns]
+    if repeated := [name for name, n in Counter(names).items() if n > 1]:
+        detail = f"The column {repeated[0]!r} is a duplicate. Rename or remove it."
+        raise ClientError("duplicate_column", detail)
     columns = []
     for name, column in frame.items():
         if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
             values = column.to_numpy()
         else:
-            values = column.astype(object).where(column.notna(), None).tolist()
+            values = _of_one_type(column.astype(object).where(column.notna(), None).tolist())
         columns.append(pl.Series(str(name), values, strict=False, nan_to_null=True))
     return pl.DataFrame(columns)
+
+
+def _of_one_type(cells: list[Any]) -> list[Any]:
+    """The cells, or their text if Polars would refuse them or turn some into numbers."""
+    types = {type(cell) for cell in cells if cell is not None}
+    if len(types) == 1 and issubclass(types.pop(), TYPED_CELL):
+        return cells
+    return [None if cell is None else str(cell) for cell in cells]

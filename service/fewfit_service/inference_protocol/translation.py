@@ -6,6 +6,7 @@ from fewfit_service.feature import Feature
 from fewfit_service.inference_protocol.schemas import InferenceRequest, InputTensor, TensorMetadata
 from fewfit_service.inference_protocol.tensors import invalid
 from fewfit_service.serving.schemas import PredictRequest
+from fewfit_service.tables.spelling import fold
 from fewfit_service.wire import validate
 
 OPTIONS = PredictRequest.model_fields.keys() - {"x"}
@@ -20,7 +21,7 @@ def inputs_of(features: list[Feature]) -> list[TensorMetadata]:
             TensorMetadata(name=f.name, datatype="BYTES" if f.levels else "FP64", shape=[-1])
             for f in features
         ]
-    if any(tensor.name == "task" for tensor in inputs):
+    if any(fold(tensor.name) == "task" for tensor in inputs):
         return inputs
     return [*inputs, TensorMetadata(name="task", datatype="BYTES", shape=[-1])]
 
@@ -30,10 +31,11 @@ def to_predict(request: InferenceRequest, features: list[Feature]) -> PredictReq
     if len(tensors) < len(request.inputs):
         raise invalid("Two inputs have the same name.")
     options = {k: v for k, v in (request.parameters or {}).items() if k in OPTIONS}
-    if "task" in tensors and all(feature.name != "task" for feature in features):
+    named = next((name for name in tensors if fold(name) == "task"), None)
+    if named and all(fold(feature.name) != "task" for feature in features):
         if "task" in options:
             raise invalid("The task is given both as an input and as a parameter. Give it once.")
-        ids = _values(tensors.pop("task"))
+        ids = _values(tensors.pop(named))
         options["task"] = ids[0] if len(ids) == 1 else ids
     if tensors.keys() == {"x"} and len(features) != 1:
         return validate(PredictRequest, {"x": _matrix_rows(tensors["x"], features), **options})

@@ -16,9 +16,10 @@ from fewfit_service.errors import ServiceError
 from fewfit_service.jobs.schemas import FitRequest, JobRequest
 from fewfit_service.serving import store as stored_tasks
 from fewfit_service.serving.rows import check_target, uncancelled
+from fewfit_service.settings import Settings
 from fewfit_service.storage import arrays
 from fewfit_service.storage.db import Database
-from fewfit_service.tables import Encoder, rows_to_frame
+from fewfit_service.tables import Encoder, check_features, rows_to_frame
 
 Frames = Callable[[], Iterator[pl.DataFrame]]
 
@@ -26,22 +27,26 @@ Frames = Callable[[], Iterator[pl.DataFrame]]
 @dataclass(frozen=True)
 class Training:
     tasks: fewfit.Tasks
+    task_column: str
     encoder: Encoder
     truth: Floats | None  # a simulation's Θ
 
 
-def load(db: Database, request: JobRequest) -> Training:
+def load(db: Database, request: JobRequest, settings: Settings) -> Training:
     dataset = db.reading_with(datasets.get, request.dataset)
     if isinstance(request, FitRequest) and request.include_stored_tasks:
-        return _encode(_with_stored_tasks(db, dataset, request.model), dataset, request.log, None)
+        frames = _with_stored_tasks(db, dataset, request.model)
+        return _encode(frames, dataset, request.log, None, settings)
     truth = None
     if packed := db.reading_with(datasets.truth, dataset.id):
         world = arrays.unpack(packed)
         truth = world["weights"] @ world["basis"]
-    return _encode(lambda: datasets.chunks(db, dataset), dataset, request.log, truth)
+    return _encode(lambda: datasets.chunks(db, dataset), dataset, request.log, truth, settings)
 
 
-def _encode(frames: Frames, dataset: Dataset, log: list[str], truth: Floats | None) -> Training:
+def _encode(
+    frames: Frames, dataset: Dataset, log: list[str], truth: Floats | None, settings: Settings
+) -> Training:
     """Two passes: the few columns that the encoder learns from, then the matrix itself."""
     text = [feature.name for feature in dataset.features if feature.type == "categorical"]
     outline = pl.concat(
@@ -52,6 +57,7 @@ def _encode(frames: Frames, dataset: Dataset, log: list[str], truth: Floats | No
             422, "no_rows", "Every task has been deleted, so nothing is left to fit."
         )
     encoder = Encoder.fit(outline, dataset.features, dataset.target, log)
+    check_features(encoder.features, settings)  # stored rows can bring new levels
 
     # Where each row goes, so that a task's rows lie together and tasks keep their order.
     ids = outline[dataset.task].unique(maintain_order=True)
@@ -63,7 +69,7 @@ def _encode(frames: Frames, dataset: Dataset, log: list[str], truth: Floats | No
         here, start = places[start : start + frame.height], start + frame.height
         tasks.x[here] = encoder.encode_frame(frame)
         tasks.y[here] = encoder.encode_target(frame[dataset.target].to_numpy())
-    return Training(tasks, encoder, truth)
+    return Training(tasks, dataset.task, encoder, truth)
 
 
 def _with_stored_tasks(db: Database, dataset: Dataset, model: str) -> Frames:

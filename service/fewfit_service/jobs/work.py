@@ -42,13 +42,13 @@ def main(request: JobRequest, settings: Settings, pipe: Connection) -> None:
     os.nice(5)
     with suppress(OSError):
         Path("/proc/self/oom_score_adj").write_text("1000")
-    pipe.send(_outcome(request, Database(settings.database_url), _reporter(pipe)))
+    pipe.send(_outcome(request, settings, _reporter(pipe)))
 
 
-def _outcome(request: JobRequest, db: Database, report: Report) -> Outcome:
+def _outcome(request: JobRequest, settings: Settings, report: Report) -> Outcome:
     try:
         report(fewfit.Progress("load", 0.0, 0, None))
-        data = _load_patiently(db, request)
+        data = _load_patiently(request, settings)
         if isinstance(request, FitRequest):
             return fit(request, data, report)
         return evaluate(request, data, report)
@@ -62,10 +62,11 @@ def _outcome(request: JobRequest, db: Database, report: Report) -> Outcome:
         return Failure(code="internal_error", detail=detail)
 
 
-def _load_patiently(db: Database, request: JobRequest) -> training.Training:
+def _load_patiently(request: JobRequest, settings: Settings) -> training.Training:
+    db = Database(settings.database_url)
     while True:  # until the job's time limit, at worst
         with suppress(*OUTAGES):
-            return training.load(db, request)
+            return training.load(db, request, settings)
         time.sleep(1)
 
 
@@ -87,6 +88,7 @@ def fit(request: FitRequest, data: training.Training, report: Report) -> NewVers
         method=model.method,
         rank=model.rank,
         features=data.encoder.features,
+        task=data.task_column,
         target=data.encoder.target,
         **options,
         log=request.log,

@@ -16,6 +16,7 @@ class Fitted(BaseModel):
     method: str
     rank: int
     features: list[Feature] = Field(description="In the order that rows given as arrays follow.")
+    task: str = Field(description="The training table's column of task ids.")
     target: str
     params: dict[str, Any]
     seed: int

@@ -9,6 +9,7 @@ ever held whole.
 from fewfit_service.feature import Feature
 from fewfit_service.tables.encoder import Encoder, check_log
 from fewfit_service.tables.export import write_scores
+from fewfit_service.tables.limits import check_features
 from fewfit_service.tables.options import Dialect, ReadOptions, UnknownLevel
 from fewfit_service.tables.queries import Queries, read_queries, read_rows
 from fewfit_service.tables.rows import rows_to_frame
@@ -23,6 +24,7 @@ __all__ = [
     "ReadOptions",
     "Table",
     "UnknownLevel",
+    "check_features",
     "check_log",
     "read_queries",
     "read_rows",

@@ -83,17 +83,27 @@ def _is_codes(tally: Tally) -> bool:
 
 
 def choose_marks(
-    numeric: Sequence[str], tallies: Mapping[str, Tally], source: Source, given: Mark | None
+    numeric: Sequence[str],
+    tallies: Mapping[str, Tally],
+    source: Source,
+    given: Mark | None,
+    *,
+    can_warn: bool = True,
 ) -> tuple[dict[str, Mark], list[Notice]]:
-    """The decimal mark of each numeric column, by its own cells or else by the other columns'."""
-    elsewhere = {mark for t in tallies.values() if t.numbers > t.words and (mark := _own_mark(t))}
+    """The decimal mark of each numeric column, by its own cells or else by the other columns'.
+
+    Unless the caller `can_warn`, other columns cannot overrule the mark that the format suggests.
+    """
+    usual: Mark = "." if source.point_is_decimal else ","
+    own = {column: _own_mark(tally, usual) for column, tally in tallies.items()}
+    elsewhere = {m for c, m in own.items() if m and tallies[c].numbers > tallies[c].words}
     marks: dict[str, Mark] = {}
     notices = []
     for column in numeric:
         name, tally = source.names[int(column)], tallies[column]
-        mark = given or _own_mark(tally)
+        mark = given or own[column]
         if mark is None and tally.two_ways:
-            mark, notice = _settle(name, tally, elsewhere, source.point_is_decimal)
+            mark, notice = _settle(name, tally, elsewhere, usual, can_warn)
             notices += notice
         elif not given and mark == "," and "." in elsewhere:
             message = (
@@ -101,28 +111,35 @@ def choose_marks(
                 "If 1,2 is a label there, name it in `categorical`; else check `decimal`."
             )
             notices.append(Notice("ambiguous_number", message))
+        if not given and mark == "," and column in source.pointed:
+            fault = Fault(column=name, message="mixes true numbers and text such as 2,5")
+            detail = f"The column {show(name)} {fault.message}. Set `decimal` for the text."
+            raise ServiceError(422, "ambiguous_number", detail, [fault])
         marks[column] = mark or "."
         notices += _units(name, tally)
     return marks, notices
 
 
-def _own_mark(tally: Tally) -> Mark | None:
+def _own_mark(tally: Tally, usual: Mark) -> Mark | None:
+    """None too if a stray cell such as 2,5 would make thousands of the many such as 8.507."""
     if not tally.needs.total():
         return None
-    return "," if tally.needs[","] > tally.needs["."] else "."
+    mark: Mark = "," if tally.needs[","] > tally.needs["."] else "."
+    is_stray = tally.needs[mark] < tally.numbers * (TYPO_SHARE if mark == usual else 0.5)
+    return None if is_stray and any(mark not in cell for cell in tally.two_ways) else mark
 
 
 def _settle(
-    name: str, tally: Tally, elsewhere: set[Mark], point_is_decimal: bool
+    name: str, tally: Tally, elsewhere: set[Mark], usual: Mark, can_warn: bool
 ) -> tuple[Mark, list[Notice]]:
-    """The mark of a column whose every number, like 1,234, can be read both ways."""
+    """The mark of a column whose numbers, like 1,234, can be read both ways."""
     example = min(tally.two_ways, key=lambda cell: ("," not in cell, cell))
     points_only = "," not in example
-    if points_only and (elsewhere == {"."} or (point_is_decimal and elsewhere != {","})):
+    if points_only and (elsewhere == {"."} or (usual == "." and elsewhere != {","})):
         return ".", []
     doubt = f"The column {show(name)} can be read two ways: in {show(example)}, the "
     doubt += f"{'point' if points_only else 'comma'} may mark decimals or thousands."
-    if len(elsewhere) != 1:
+    if len(elsewhere) != 1 or not (can_warn or usual in elsewhere):
         detail = f"{doubt} Set `decimal` to '.' or ','."
         fault = Fault(column=name, message=f"{show(example)} can be read two ways")
         raise ServiceError(422, "ambiguous_number", detail, [fault])

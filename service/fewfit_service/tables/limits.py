@@ -1,8 +1,11 @@
 """The refusals of files that are too large, each naming the setting that would allow them."""
 
+from collections.abc import Sequence
+
 import polars as pl
 
 from fewfit_service.errors import ServiceError
+from fewfit_service.feature import Feature
 from fewfit_service.settings import Settings
 from fewfit_service.tables.spelling import show
 
@@ -38,6 +41,15 @@ def check_width(width: int, settings: Settings) -> None:
     """A file may be wider than a model, since `features` can pick from it; but not endlessly."""
     if width > 4 * settings.max_columns + 100:
         raise too_many_columns(f"The file has {width:,} columns or more", settings)
+
+
+def check_features(features: Sequence[Feature], settings: Settings) -> None:
+    for feature in features:
+        if len(feature.levels or ()) > settings.max_levels:
+            raise too_many_levels(feature.name, settings)
+    width = sum(len(feature.levels) if feature.levels else 1 for feature in features)
+    if width > settings.max_columns:
+        raise too_many_columns(f"With one for each level, there are {width:,} columns", settings)
 
 
 def too_many_levels(name: str, settings: Settings) -> ServiceError:

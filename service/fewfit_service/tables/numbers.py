@@ -11,7 +11,7 @@ from fewfit_service.tables.spelling import trimmed
 _PLAIN = re.compile(r"\s*[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?\s*", re.ASCII)
 
 _MISSING = (
-    r"(?i)^(?:|n/?a|n\.a\.?|<na>|nat|null|\(null\)|none|nil|missing|undefined|\\n|-{1,3}|\?|\."
+    r"(?i)^(?:|n/?a|n\.a\.?|<na>|nat|null|\(null\)|(?-i:None)|nil|missing|undefined|\\n|-{1,3}|\?|\."
     r"|[+-]?(?:nan|inf|infinity|∞|1\.#(?:inf|ind|qnan)0*)|\p{Sc} ?-|- ?\p{Sc}"
     r"|#(?:n/a|na|nv|div/0!|value!|ref!|num!|name\?|null!|spill!|calc!))$"
 )
@@ -46,6 +46,11 @@ def plain(cells: pl.Expr, mark: Mark = ".") -> pl.Expr:
         pointless = ~cells.str.contains(".", literal=True)
         cells = pl.when(pointless).then(cells.str.replace(",", ".", literal=True))
     return cells.cast(pl.Float64, strict=False)
+
+
+def with_mark(numbers: pl.Expr, mark: Mark) -> pl.Expr:
+    """Numbers that a program wrote as text, with that decimal mark."""
+    return numbers.str.replace(".", mark, literal=True)
 
 
 def finite(values: pl.Expr) -> pl.Expr:

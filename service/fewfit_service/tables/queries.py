@@ -27,6 +27,7 @@ from fewfit_service.tables.spelling import (
     show,
     show_all,
     spelled,
+    task_id,
     task_ids,
 )
 from fewfit_service.tables.survey import survey
@@ -101,21 +102,45 @@ def read_rows(
     target: str | None,
     settings: Settings,
     scratch: Path,
+    *,
+    task_column: str = DEFAULT_TASK[0],
+    task: str | None = None,
 ) -> tuple[list[dict[str, float | str]], list[float] | None]:
-    """A small file as the `x` and `y` of a JSON request. Any bad row is refused."""
+    """A small file as the `x` and `y` of a JSON request. Any bad row is refused.
+
+    If its `task_column` names several tasks, only the rows of `task` are read.
+    """
     wanted = [*features, *([Feature(name=target, type="numeric")] if target else [])]
     upload = Upload(path, dialect, [f.name for f in wanted], settings, scratch, path.stat().st_size)
     source = open_source(upload)
     columns = _find_features(source, wanted)
     checks = _Checks(columns, _find_marks(source, columns, upload), log=(), levels=False)
     rows = []
-    for batch in map(simplified, source.batches()):
-        for number, row in zip(batch[ROW], checks.read(batch).iter_rows(named=True), strict=True):
-            if problem := row["error"]:
-                fault = Fault(row=number, message=problem)
-                raise ServiceError(422, "invalid_value", f"Row {number}, {problem}.", [fault])
-            rows.append({feature.name: row[column] for column, feature in columns.items()})
+    batch = _of_one_task(pl.concat(map(simplified, source.batches())), source, task_column, task)
+    for number, row in zip(batch[ROW], checks.read(batch).iter_rows(named=True), strict=True):
+        if problem := row["error"]:
+            fault = Fault(row=number, message=problem)
+            raise ServiceError(422, "invalid_value", f"Row {number}, {problem}.", [fault])
+        rows.append({feature.name: row[column] for column, feature in columns.items()})
     return rows, [row.pop(target) for row in rows] if target else None
+
+
+def _of_one_task(batch: pl.DataFrame, source: Source, name: str, task: str | None) -> pl.DataFrame:
+    place = places_by_name(source.names).get(fold(name))
+    if place is None:
+        return batch
+    check_scalar(source, place)
+    ids = batch.select(task_ids(str(place), batch.schema[str(place)])).to_series()
+    found = ids.drop_nulls().unique(maintain_order=True).to_list()
+    if len(found) <= 1:
+        return batch
+    if task is None or task_id(task) not in found:
+        detail = (
+            f"The column {show(name)} names {len(found):,} tasks, such as {show(found[0])}. "
+            "Give one of them as the task, or a file of one task's rows."
+        )
+        raise ServiceError(422, "several_tasks", detail)
+    return batch.filter(ids == task_id(task))
 
 
 def _find_features(source: Source, features: Sequence[Feature]) -> dict[str, Feature]:
@@ -141,16 +166,17 @@ def _find_marks(source: Source, features: Mapping[str, Feature], upload: Upload)
     if not n_rows:
         raise no_rows(source.names)
     numeric = [column for column, feature in features.items() if feature.type == "numeric"]
-    return choose_marks(numeric, tallies, source, upload.dialect.decimal)[0]
+    return choose_marks(numeric, tallies, source, upload.dialect.decimal, can_warn=False)[0]
 
 
 def _with_tasks(part: pl.DataFrame, batch: pl.DataFrame, column: str) -> pl.DataFrame:
     task, error = pl.col("task"), pl.col("error")
-    ids = batch.select(task=task_ids(column, batch.schema[column]))
+    dtype = batch.schema[column]
+    ids = batch.select(task=task_ids(column, dtype))
     problem = (
         pl.when(task.is_null())
         .then(pl.lit("the task is missing"))
-        .when(is_unfit_id(task))
+        .when(batch.select(is_unfit_id(column, dtype)).to_series())
         .then(pl.lit(ID_RULE))
     )
     return part.hstack(ids).with_columns(

@@ -25,7 +25,7 @@ from fewfit_service.tables.spelling import (
 ROW = "row"
 BATCH_CELLS = 1 << 19
 
-_UNNAMED = re.compile(r"Unnamed: \d+(\.\d+)?|\.\.\.\d+|__index_level_\d+__")
+_UNNAMED = re.compile(r"Unnamed: \d+([._]\d+)*|\.\.\.\d+|__index_level_\d+__")
 
 
 @dataclass(frozen=True)
@@ -63,6 +63,8 @@ class Source:
     warnings: list[Notice] = field(default_factory=list)
     point_is_decimal: bool = True
     """Whether 1.234 is a little over one, if nothing else in the file settles it."""
+    pointed: frozenset[str] = frozenset()
+    """Columns of text into which true numbers were written, with points unless `decimal` is set."""
     nested: frozenset[str] = frozenset()
     """Columns of lists, objects or raw bytes, which no cell of a CSV could hold."""
 

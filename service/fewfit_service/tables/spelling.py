@@ -22,7 +22,7 @@ _EDGES = (
 _UNPRINTABLE = "[\x00-\x1f\x7f-\x9f\u2028\u2029]"
 _NOT_IN_AN_ID = re.compile(_UNPRINTABLE + "|[\ud800-\udfff]")
 _STEM = re.compile(r"(-?[0-9]+)\.0+|([^.]*[^\W\d])\.")
-ID_RULE = f"a task id is printable text of 1 to {MAX_NAME} characters, or a number"
+ID_RULE = f"a task id is printable text of 1 to {MAX_NAME} characters, or an exact number"
 
 
 def tidy(text: str) -> str:
@@ -82,7 +82,10 @@ def task_ids(column: str, dtype: pl.DataType) -> pl.Expr:
     return trimmed(spelled(column, dtype)).str.normalize("NFC").replace("", None)
 
 
-def is_unfit_id(ids: pl.Expr) -> pl.Expr:
+def is_unfit_id(column: str, dtype: pl.DataType) -> pl.Expr:
+    if dtype.is_float():
+        return pl.col(column).fill_nan(None).abs() > EXACT
+    ids = task_ids(column, dtype)
     return (ids.str.len_chars() > MAX_NAME) | ids.str.contains(_UNPRINTABLE)
 
 

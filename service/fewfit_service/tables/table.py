@@ -15,7 +15,7 @@ from fewfit_service.tables.convert import Converter
 from fewfit_service.tables.formats import open_source
 from fewfit_service.tables.furniture import without_furniture
 from fewfit_service.tables.kinds import choose_marks, judge
-from fewfit_service.tables.limits import too_many_columns
+from fewfit_service.tables.limits import check_features, too_many_columns
 from fewfit_service.tables.options import ReadOptions
 from fewfit_service.tables.roles import DEFAULT_TARGET, DEFAULT_TASK, Roles, assign_roles
 from fewfit_service.tables.source import (
@@ -72,9 +72,7 @@ def read_table(path: Path, options: ReadOptions, settings: Settings, scratch: Pa
     warnings += notices + converter.dropped(frame.height)
     finished = [converter.finish(frame.get_column(column)) for column in kinds]
     features = [feature for feature, _ in finished]
-    width = sum(len(feature.levels) if feature.levels else 1 for feature in features)
-    if width > settings.max_columns:
-        raise too_many_columns(f"With one for each level, there are {width:,} columns", settings)
+    check_features(features, settings)
     columns = [frame.get_column(task), *(cells for _, cells in finished), frame.get_column(target)]
     frame = pl.DataFrame([cells.alias(names[int(cells.name)]) for cells in columns])
     return Table(frame, names[roles.task], names[roles.target], features, warnings)

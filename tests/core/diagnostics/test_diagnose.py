@@ -123,3 +123,28 @@ def test_progress_rises_to_one():
 def test_other_tasks_than_the_models_are_refused():
     with pytest.raises(fewfit.InputError, match="7 features"):
         fewfit.diagnose(ragged(features=3).tasks, fewfit.fit(ragged().tasks, "mom", 2))
+
+
+@pytest.mark.parametrize("method", ["auto", "meta_sp"])
+@pytest.mark.parametrize(
+    "values",
+    [[0.1, np.float32(0.1)], [(1e4 + j + 0.1) - (1e4 + j) for j in (0, 1e4)], [0, 0.1 + 0.2 - 0.3]],
+    ids=["float32", "a difference", "zero"],
+)
+def test_a_column_that_differs_by_rounding_alone_changes_no_prediction(method, values):
+    plain = fewfit.simulate(40, 10, 3, 2).tasks
+    tasks = changed(plain, np.column_stack([plain.x, np.resize(values, plain.n_rows)]))
+    model = fewfit.fit(tasks, method, 2)
+    assert "constant_columns" in codes(fewfit.diagnose(tasks, model))
+    adapted = model.adapt(tasks.x[:5], tasks.y[:5])
+    moved = adapted.predict(tasks.x[:10] + np.array([0, 0, 0, 0.01]))
+    assert_allclose(moved, adapted.predict(tasks.x[:10]), atol=0.02)
+
+
+@pytest.mark.parametrize(
+    "values", [[1.7e9, 1.7e9 + 1], [1.6e-19, 3.2e-19], 1e6 + np.linspace(0, 1e-3, 99)]
+)
+def test_a_column_that_differs_little_is_not_constant(values):
+    plain = fewfit.simulate(40, 10, 3, 2).tasks
+    tasks = changed(plain, np.column_stack([plain.x, np.resize(values, plain.n_rows)]))
+    assert "constant_columns" not in codes(diagnose(tasks))

@@ -129,3 +129,9 @@ def test_an_evaluation_scores_each_method_at_each_stage(api):
     assert len(scores) == len(cells) == 6
     assert scores["meta_sp", "test-test"]["rmse"] < 0.2 < scores["random_b", "test-test"]["rmse"]
     assert scores["meta_sp", "test-test"]["dist2"] < 0.2
+
+
+def test_a_field_of_several_types_is_named_plainly(api):
+    wanted = {"dataset": "any", "model": "m", "rank": 0}
+    detail = refused(api.post("/v1/jobs", json=wanted), 422, "invalid_request")
+    assert detail == "`rank`: Input should be greater than or equal to 1, or be 'auto'."

@@ -9,6 +9,7 @@ from tests.service.helpers import (
     NEW_ROWS,
     QUERY,
     adapted,
+    ended,
     every_item,
     fit,
     ok,
@@ -16,6 +17,7 @@ from tests.service.helpers import (
     refused,
     shop_rows,
     store,
+    submit,
     upload,
     without,
     xy,
@@ -126,3 +128,10 @@ def test_an_append_sent_twice_with_one_key_counts_once(api, name, shops):
     assert ok(api.get(f"{shops}/tasks/new"))["n_rows"] == 9
     body = {"x": QUERY, "task": "new", "min_revision": 2}
     refused(api.post(f"{shops}/predict", json=body), 409, "revision_not_reached")
+
+
+def test_stored_rows_cannot_take_a_refit_past_the_limit_on_levels(api, name, shops):
+    rows = [NEW_ROWS[0] | {"day": f"day {i}"} for i in range(500)]
+    store(api, shops, "new", rows, unknown_level="average")
+    refit = submit(api, ok(api.get(shops))["dataset"], name, include_stored_tasks=True)
+    assert ended(api, refit)["error"]["code"] == "too_many_levels"

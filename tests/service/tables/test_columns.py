@@ -73,12 +73,34 @@ def test_columns_that_disagree_on_the_mark_are_reported(read):
 
 def test_the_last_block_can_settle_the_mark(read, monkeypatch):
     monkeypatch.setattr(delimited, "BLOCK", 256)
-    assert read(table_of(["1.234"] * 20 + ["2,5"])).frame["c"][0] == 1234
+    assert read(table_of(["1.234"] * 20 + ["2,5"] * 20)).frame["c"][0] == 1234
+
+
+def test_a_stray_cell_does_not_make_thousands_of_the_rest(read, refusal):
+    error = refusal(table_of(["3.499", "2.999", "3,5"]))
+    assert (error.code, error.errors[0].row) == ("invalid_value", 4)
+    for cells in (["8,507"] * 40 + ["2.5"], ["8.507"] * 40 + ["2,5"]):
+        assert refusal(table_of(cells, ";")).code == "ambiguous_number"
+    assert read(table_of(["1,234", "12", "999.5"])).frame["c"].to_list() == [1234, 12, 999.5]
 
 
 @pytest.mark.parametrize(
     "gap",
-    ["", " ", "NA", "n/a", "NaN", "null", "#N/A", "#DIV/0!", "inf", "-Infinity", "1e999", "-"],
+    [
+        "",
+        " ",
+        "NA",
+        "n/a",
+        "NaN",
+        "null",
+        "None",
+        "#N/A",
+        "#DIV/0!",
+        "inf",
+        "-Infinity",
+        "1e999",
+        "-",
+    ],
 )
 def test_a_missing_number_drops_its_row(read, refusal, gap):
     content = table_of(["1", gap, "3"])
@@ -120,6 +142,7 @@ def test_a_target_of_text_is_refused(refusal):
         ["1", "2", "3"] * 20 + ["4+"],
         ["1", "2", "A"] * 4,
         ["1", "2", "3", "many"] * 2,
+        ["1", "2", "3", "none"] * 2,
         ["0.5", "1.5", "other"] * 4,
     ],
 )

@@ -7,6 +7,7 @@ import json
 from decimal import Decimal
 
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 
@@ -214,3 +215,35 @@ def test_a_sheet_is_chosen_by_name(read, refusal, workbook):
     content = workbook(Old=[NAMES, CELLS[0]], New=[NAMES, *CELLS])
     assert read(content, sheet="new").frame.rows() == ROWS
     assert "'Old', 'New'" in refusal(content, sheet="3").detail
+
+
+@pytest.mark.usefixtures("in_process")
+@pytest.mark.parametrize("as_json", [True, False], ids=["JSON", "xlsx"])
+def test_a_true_number_among_text_owes_nothing_to_the_decimal_mark(
+    read, refusal, workbook, monkeypatch, as_json
+):
+    monkeypatch.setattr(source, "BATCH_CELLS", 24)
+
+    def file(*cells):
+        rows = [["task", "c", "y"], *(["t", cell, 1] for cell in cells)]
+        return json.dumps(rows) if as_json else workbook(Sheet=rows)
+
+    mixed = file(1.234, 2.345, 1.5, "NA", "4,5", "1.234")
+    assert read(mixed, decimal=",").frame["c"].to_list() == [1.234, 2.345, 1.5, 4.5, 1234]
+    for cells in [(1.234, 2.345, 3.456, "4,5"), (1.234, "4,5", "6,5")]:
+        assert "`decimal`" in refusal(file(*cells)).detail
+    assert read(file("1.234", "4,5", 7, "6,5")).frame["c"].to_list() == [1234, 4.5, 7, 6.5]
+
+
+def test_an_index_that_pandas_wrote_is_no_feature(read):
+    frame = pd.DataFrame(RECORDS)
+    twice = pd.read_csv(io.StringIO(frame.to_csv())).to_csv()
+    for content in (twice, frame.to_json(orient="table")):
+        table = read(content)
+        assert [feature.name for feature in table.features] == ["x0", "x1"]
+        assert "unnamed_column" in [warning.code for warning in table.warnings]
+
+
+def test_a_task_id_that_a_float_has_rounded_is_refused(refusal):
+    error = refusal(npz(x=X, y=Y, task=np.arange(4) + 1e18))
+    assert (error.code, error.errors[0].row) == ("invalid_task", 1)

@@ -143,3 +143,21 @@ def test_a_few_rows_become_a_request(saved, encoder):
     assert rows(content, None)[1] is None
     with pytest.raises(ServiceError, match="Row 3, column 'y'"):
         rows(content + ";u;2;3\n", "y")
+
+
+def test_another_column_cannot_silently_make_thousands_of_a_feature(queries):
+    with pytest.raises(ServiceError, match=r"'x' can be read two ways.*`decimal`"):
+        queries('x,size,kind,aisles\n3.499,1,u,"4,7"\n')
+    assert queries('x,size,kind\n"3,499",1.5,u\n').frame["x"].to_list() == [3499]
+
+
+def test_a_request_has_the_rows_of_one_task(saved, encoder):
+    def rows(task):
+        path, scratch = saved("Shop,x\na,1\nb,2\na,3\n")
+        arguments = (path, Dialect(), encoder.features[:1], None, Settings(), scratch)
+        return read_rows(*arguments, task_column="shop", task=task)[0]
+
+    assert rows("a") == [{"x": 1}, {"x": 3}]
+    for task in (None, "c"):
+        with pytest.raises(ServiceError, match="names 2 tasks"):
+            rows(task)

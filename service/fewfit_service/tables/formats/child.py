@@ -34,7 +34,11 @@ def carry_out(order: Order) -> Outcome:
             raise
         return Outcome(problem=damaged(order.format).problem)
     return Outcome(
-        names=source.names, nested=source.nested, n_batches=n_batches, warnings=source.warnings
+        names=source.names,
+        pointed=source.pointed,
+        nested=source.nested,
+        n_batches=n_batches,
+        warnings=source.warnings,
     )
 
 

@@ -50,6 +50,7 @@ class Outcome(BaseModel):
     """What the child answers. Its batches are in the spool."""
 
     names: list[str] = []
+    pointed: frozenset[str] = frozenset()
     nested: frozenset[str] = frozenset()
     n_batches: int = 0
     warnings: list[Notice] = []
@@ -60,7 +61,7 @@ def open_isolated(format: Format, upload: Upload) -> Source:
     order = Order(
         format=format,
         path=str(upload.path),
-        dialect=Dialect(sheet=upload.dialect.sheet),
+        dialect=Dialect(sheet=upload.dialect.sheet, decimal=upload.dialect.decimal),
         expected=upload.expected,
         max_upload_bytes=upload.settings.max_upload_bytes,
         max_columns=upload.settings.max_columns,
@@ -86,7 +87,9 @@ def open_isolated(format: Format, upload: Upload) -> Source:
     if problem := outcome.problem:
         raise ServiceError(problem.status, problem.code, problem.detail, problem.errors or ())
     batches = partial(read_spool, upload, outcome.n_batches)
-    return Source(outcome.names, batches, outcome.warnings, nested=outcome.nested)
+    return Source(
+        outcome.names, batches, outcome.warnings, pointed=outcome.pointed, nested=outcome.nested
+    )
 
 
 def damaged(format: Format) -> ServiceError:

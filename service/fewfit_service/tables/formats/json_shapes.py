@@ -56,7 +56,8 @@ def _document(stream: JsonStream, upload: Upload, notices: list[Notice]) -> Iter
     for key in stream.members():
         if not (wrapper or is_row) and key.lower() in _WRAPPERS and stream.peek() == "[":
             wrapper = key
-            yield from _rows(stream.elements(), dict(pairs).get("columns"), upload)
+            rows = _rows(stream.elements(), dict(pairs).get("columns"), upload)
+            yield from map(_unname_index, rows) if _has_index(dict(pairs).get("schema")) else rows
             continue
         start = stream.position
         pairs.append((key, stream.value()))
@@ -75,6 +76,15 @@ def _document(stream: JsonStream, upload: Upload, notices: list[Notice]) -> Iter
         yield from _by_columns(members, upload)
     else:
         yield from _rows([members], None, upload)
+
+
+def _has_index(schema: object) -> bool:
+    """Whether this is pandas' `table` layout, which writes an unnamed index as `index`."""
+    return isinstance(schema, dict) and schema.get("primaryKey") == ["index"]
+
+
+def _unname_index(record: Record) -> Record:
+    return {"" if key == "index" else key: value for key, value in record.items()}
 
 
 def _is_by_columns(members: Record) -> bool:

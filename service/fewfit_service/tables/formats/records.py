@@ -15,6 +15,8 @@ from fewfit_service.tables.formats.json_stream import JsonStream
 from fewfit_service.tables.formats.spool import read_spool, write_spool
 from fewfit_service.tables.formats.text import Text
 from fewfit_service.tables.limits import CELL_BYTES, check_width
+from fewfit_service.tables.numbers import with_mark
+from fewfit_service.tables.options import Mark
 from fewfit_service.tables.source import (
     ROW,
     Source,
@@ -79,10 +81,15 @@ def open_json(upload: Upload, text: Text) -> Source:
         raise no_rows()
 
     def batches() -> Iterator[pl.DataFrame]:
-        return (_unified(batch, columns) for batch in read_spool(upload, n_batches))
+        return (
+            _unified(batch, columns, upload.dialect.decimal or ".")
+            for batch in read_spool(upload, n_batches)
+        )
 
     nested = frozenset(column for column, types in columns.types.items() if types <= {list, dict})
-    return Source(column_names(columns.names), batches, warnings[:20], nested=nested)
+    pointed = frozenset(column for column, types in columns.types.items() if float in types)
+    names = column_names(columns.names)
+    return Source(names, batches, warnings[:20], pointed=pointed, nested=nested)
 
 
 def _batches(
@@ -111,32 +118,34 @@ def _batch(
         types = set(map(type, values)) - {NoneType}
         if types & {list, dict}:
             check_depth(list(values), 2, upload)
-        series.append(_series(values, types))
+        series.append(_series(values, types, upload.dialect.decimal or "."))
         if types:
             columns.types.setdefault(str(place), set()).update(types)
             columns.dtypes.setdefault(str(place), set()).add(series[-1].dtype)
     return as_batch(series, first_row)
 
 
-def _series(values: tuple[Any, ...], types: set[type]) -> pl.Series:
+def _series(values: tuple[Any, ...], types: set[type], mark: Mark) -> pl.Series:
     """Numbers stay numbers if the column holds nothing else, and no digit would be lost."""
     if types <= {int, float} and (
         int not in types or all(abs(v) <= EXACT for v in values if type(v) is int)
     ):
         return pl.Series(values=values, dtype=pl.Float64 if float in types else pl.Int64)
     if types != {str}:
-        values = tuple(map(_text, values))
+        values = tuple(_text(value, mark) for value in values)
     return pl.Series(values=values, dtype=pl.String)
 
 
-def _text(value: Any) -> str | None:
+def _text(value: Any, mark: Mark) -> str | None:
     if isinstance(value, list | dict):
         return json.dumps(value)
     # pandas leaves NaN in the gaps of a column of text.
-    return None if value is None or value != value else spell(value)
+    if value is None or value != value:
+        return None
+    return spell(value).replace(".", mark) if isinstance(value, float) else spell(value)
 
 
-def _unified(batch: pl.DataFrame, columns: _Columns) -> pl.DataFrame:
+def _unified(batch: pl.DataFrame, columns: _Columns, mark: Mark) -> pl.DataFrame:
     """A batch with every column, each of the type that holds its values in all the batches."""
     schema, unified = batch.schema, []
     for column in map(str, range(len(columns.names))):
@@ -144,8 +153,8 @@ def _unified(batch: pl.DataFrame, columns: _Columns) -> pl.DataFrame:
         dtype = next((d for d in (pl.String(), pl.Float64()) if d in dtypes), pl.Int64())
         if column not in schema:
             unified.append(pl.lit(None, dtype).alias(column))
-        elif dtype == pl.String:
-            unified.append(spelled(column, schema[column]))
+        elif dtype == pl.String and schema[column] != pl.String:
+            unified.append(with_mark(spelled(column, schema[column]), mark))
         else:
             unified.append(pl.col(column).cast(dtype))
     return batch.select(ROW, *unified)

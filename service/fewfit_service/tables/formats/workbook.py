@@ -15,7 +15,7 @@ from fewfit_service.tables.formats.header import (
     skipped_titles,
 )
 from fewfit_service.tables.limits import CELL_BYTES, check_size, check_width
-from fewfit_service.tables.numbers import plain
+from fewfit_service.tables.numbers import plain, with_mark
 from fewfit_service.tables.source import (
     ROW,
     Source,
@@ -29,6 +29,7 @@ from fewfit_service.tables.source import (
 from fewfit_service.tables.spelling import fold, show, show_all, spelled
 
 _SHEETS_SEARCHED = 20
+_FRACTION = r"^-?[0-9]+\.[0-9]"
 
 
 def open_workbook(upload: Upload) -> Source:
@@ -48,11 +49,23 @@ def open_workbook(upload: Upload) -> Source:
         raise no_rows()
     warnings += skipped_titles(rows[:index], index + 1)
     body = _exact(text.slice(index + 1), _load(book, sheet, "float", upload).slice(index + 1))
+    mark, texts = upload.dialect.decimal or ".", body.select(pl.col(pl.String))
+    pointed = frozenset[str]()
+    if doubtful := [c.name for c in texts if mark == "," or c.str.contains("[0-9],[0-9]").any()]:
+        # Read as booleans, true numbers have a value and text has none.
+        typed = _load(book, sheet, "boolean", upload).slice(index + 1)
+        is_fraction = {
+            c: typed[c].is_not_null() & body[c].str.contains(_FRACTION) for c in doubtful
+        }
+        pointed = frozenset(c for c in doubtful if is_fraction[c].any())
+        body = body.with_columns(
+            pl.when(is_fraction[c]).then(with_mark(pl.col(c), mark)).otherwise(c) for c in pointed
+        )
 
     def batches() -> Iterator[pl.DataFrame]:
         return without_blank_rows(body).iter_slices(batch_rows(body.width))
 
-    return Source(column_names(rows[index]), batches, warnings)
+    return Source(column_names(rows[index]), batches, warnings, pointed=pointed)
 
 
 def _named_sheet(names: list[str], given: str) -> str:
