@@ -1,5 +1,6 @@
 """The paper's table: how many tasks each method needs for a mean sine of 0.1."""
 
+import math
 import statistics
 from collections.abc import Mapping
 
@@ -35,21 +36,40 @@ def tasks_needed(runs: Runs, method: str, rows: int, trials: int) -> int:
     """The number of tasks, or 0 if the method fails.
 
     The sine falls as 1/√T, so each mean over the trials gives an estimate. The next trials are run
-    there, until the estimate is within 20% of the T that it came from, or is too large to run.
+    there, until the estimate is within 20% of the T that it came from, or is too large to run. A
+    method that breaks down below some T does not follow that law, and is bisected instead.
     """
     in_paper = dict(zip(METHODS, PAPER[rows], strict=False))
-    n_tasks = min(in_paper.get(method) or in_paper["meta_sp"], 2 * in_paper["meta_sp"])
-    for _ in range(3):
-        sines = []
-        for seed in range(trials):
-            sines.append(runs.get(on_defaults(method), Setting(n_tasks, rows), seed).dist2)
-            if not sines[0] < LOST:
+    theirs = in_paper.get(method) or in_paper["meta_sp"]
+    n_tasks, too_few, enough = min(theirs, 2 * in_paper["meta_sp"]), 0, math.inf
+    while enough > 1.25 * too_few:
+        sine = _mean_sine(runs, method, Setting(n_tasks, rows), trials)
+        estimate = _round(n_tasks * (sine / TARGET) ** 2)
+        too_few, enough = (too_few, n_tasks) if sine <= TARGET else (n_tasks, enough)
+        if abs(estimate / n_tasks - 1) <= 0.2:
+            return estimate
+        if enough < math.inf:
+            inside = 1.1 * too_few < estimate < enough
+            n_tasks = estimate if inside else _round(math.sqrt(too_few * enough))
+        elif sine >= LOST:
+            if n_tasks >= theirs:
                 return 0
-        estimate = _round(n_tasks * (statistics.mean(sines) / TARGET) ** 2)
-        if estimate > MOST_TASKS or abs(estimate / n_tasks - 1) <= 0.2:
-            break
-        n_tasks = estimate
-    return estimate
+            n_tasks = theirs
+        elif estimate > MOST_TASKS:
+            return estimate
+        else:
+            n_tasks = estimate
+    return int(enough)
+
+
+def _mean_sine(runs: Runs, method: str, setting: Setting, trials: int) -> float:
+    """1 as soon as a trial is lost, since those take longest."""
+    sines = []
+    for seed in range(trials):
+        sines.append(runs.get(on_defaults(method), setting, seed).dist2)
+        if not sines[-1] < LOST:
+            return 1.0
+    return statistics.mean(sines)
 
 
 def as_markdown(ours: Mapping[tuple[str, int], int]) -> str:
