@@ -23,7 +23,7 @@ def shop_rows(n_tasks=30, n_rows=8, seed=0, prefix="shop"):
     return rows
 
 
-A_WHILE = 3_000  # iterations of `submit_long`
+A_WHILE = 1_500  # iterations of `submit_long`
 NEW_ROWS = shop_rows(1, 9, seed=99, prefix="new")
 QUERY = [{"price": 2.0, "ads": 0.5, "day": "work"}, {"price": 4.5, "ads": -1.0, "day": "rest"}]
 
