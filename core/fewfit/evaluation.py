@@ -9,7 +9,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Literal, get_args
+from typing import Literal, TypeVar, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -28,6 +28,8 @@ from fewfit.tasks import Tasks
 
 Stage = Literal["meta-test", "test-train", "test-test"]
 STAGES: tuple[Stage, ...] = get_args(Stage)
+T = TypeVar("T")
+
 META_SHARE = 0.8
 DEFAULT_SHOTS = (5, 10)
 _AUTO: tuple[Rank] = ("auto",)
@@ -103,6 +105,7 @@ def evaluate(
     check_evaluation(methods, ranks, shots, **shape, intercept=intercept)
     true_theta = None if truth is None else as_floats(truth, "truth", 2)
     _check_options(tasks, splits, solver, seed, true_theta)
+    methods, ranks, shots = _listed(methods), _listed(ranks), _listed(shots)
     shots = shots or [m for m in DEFAULT_SHOTS if m < most] or [most - 1]
     grid = [*dict.fromkeys(itertools.product(methods or METHODS, ranks or _AUTO, shots))]
     rng = np.random.default_rng(seed)
@@ -160,7 +163,8 @@ def check_evaluation(
     for name, given in {"methods": methods, "ranks": ranks, "shots": shots}.items():
         if given is not None and (isinstance(given, str) or len(given) == 0):
             raise InputError(f"{name} must be a list of one or more. Leave it out for the default.")
-    for m in shots or ():
+    methods, ranks, shots = _listed(methods), _listed(ranks), _listed(shots)
+    for m in shots:
         if not isinstance(m, Integral) or not 1 <= m < max_rows:
             raise InputError(
                 f"shots must be from 1 to {max_rows - 1}, not {m!r}: the largest task has "
@@ -170,6 +174,11 @@ def check_evaluation(
         check_fit(
             method, rank, None, n_tasks=_n_meta(n_tasks), n_features=n_features, intercept=intercept
         )
+
+
+def _listed(given: Sequence[T] | None) -> list[T]:
+    """Python's own values, also for an array."""
+    return [] if given is None else list(np.array(given, dtype=object))
 
 
 def _check_options(

@@ -74,7 +74,7 @@ def fit(
             )
             try:
                 model = _record(options, scaling, standard, _solve(entry, problem, parsed))
-            except np.linalg.LinAlgError as error:
+            except (np.linalg.LinAlgError, ArithmeticError) as error:
                 raise _broke_down(method) from error
     report(Progress("fit", 1.0, model.convergence.iterations, None))
     return model

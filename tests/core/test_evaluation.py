@@ -100,3 +100,15 @@ def test_zero_targets_are_left_out_of_m_mre():
 def test_bad_options_are_refused(options, message):
     with pytest.raises(fewfit.InputError, match=message):
         fewfit.evaluate(TASKS, **ONE | options)
+
+
+def test_arrays_serve_as_lists():
+    arrays = {name: np.array(ONE[name] * 2) for name in ("methods", "ranks", "shots")}
+    found, expected = (fewfit.evaluate(TASKS, **options) for options in (ONE | arrays, ONE))
+    assert [cell.rmse for cell in found] == [cell.rmse for cell in expected]
+
+
+def test_an_overflow_in_one_method_is_a_marked_cell():
+    tiny = changed(TASKS, TASKS.x * 1e-150, TASKS.y * 1e-170)
+    cells = fewfit.evaluate(tiny, **ONE | {"methods": ["mom", "nuclear_norm"]}, **RAW)
+    assert {cell.method for cell in cells if cell.error} == {"nuclear_norm"}

@@ -1,5 +1,7 @@
 """The queue. DBOS hands each run of a job to one worker; the entry commits with the job's row."""
 
+import time
+
 import sqlalchemy as sa
 from dbos import DBOSClient, DBOSPortableJSONSerializer, EnqueueOptions
 
@@ -16,10 +18,12 @@ QUEUE = "jobs"
 WORKFLOW = "run_job"
 
 MAX_ATTEMPTS = 3
+SETTLED_SECONDS = 60
 
 
 class JobQueue:
     def __init__(self, db: Database) -> None:
+        self._db = db
         self._dbos = DBOSClient(
             system_database_engine=db.engine,
             serializer=DBOSPortableJSONSerializer(),
@@ -62,13 +66,19 @@ class JobQueue:
 
     def waiting(self) -> set[Run]:
         """The runs that no worker has taken yet."""
-        pairs = (workflow.rpartition(".") for workflow in self._workflows(["ENQUEUED"]))
-        return {Run(job, int(number)) for job, _, number in pairs}
+        return set(map(_run_of, self._workflows(["ENQUEUED"])))
 
     def sweep(self) -> None:
         """Drops spent entries: a job's history is in its own row."""
-        if spent := self._workflows(["SUCCESS", "ERROR", "CANCELLED"])[:1000]:
-            self._dbos.delete_workflows(spent)
+        spent = self._workflows(["SUCCESS", "ERROR", "CANCELLED"])
+        # A worker that stops leaves its entry pending.
+        pending = {workflow: _run_of(workflow).job for workflow in self._workflows(["PENDING"])}
+        long_over = sa.select(jobs.c.id).where(
+            jobs.c.id.in_(pending.values()), jobs.c.ended_at < time.time() - SETTLED_SECONDS
+        )
+        over = self._db.reading_with(lambda conn: set(conn.scalars(long_over)))
+        if spent := spent + [workflow for workflow, job in pending.items() if job in over]:
+            self._dbos.delete_workflows(spent[:1000])
 
     def _workflows(self, statuses: list[str]) -> list[str]:
         found = self._dbos.list_workflows(
@@ -79,3 +89,8 @@ class JobQueue:
 
 def _workflow_id(run: Run) -> str:
     return f"{run.job}.{run.number}"
+
+
+def _run_of(workflow_id: str) -> Run:
+    job, _, number = workflow_id.rpartition(".")
+    return Run(job, int(number))

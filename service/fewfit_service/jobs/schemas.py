@@ -3,7 +3,7 @@
 from datetime import datetime
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, field_validator
 
 from fewfit import Cell
 from fewfit_service.wire import NAME, RequestBody, Seed, Solver
@@ -35,6 +35,14 @@ class FitRequest(_JobRequest):
     include_stored_tasks: bool = Field(
         default=False, description="Also learn from the rows stored under the model's name."
     )
+
+    @field_validator("params")
+    @classmethod
+    def _storable(cls, params: dict[str, Any]) -> dict[str, Any]:
+        for name, value in params.items():
+            if isinstance(value, int) and abs(value) >= 2**63:
+                raise ValueError(f"{name[:50]} is too large")
+        return params
 
 
 class EvaluationRequest(_JobRequest):

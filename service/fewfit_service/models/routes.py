@@ -41,8 +41,8 @@ async def get_model(ref: Ref, service: Service) -> ModelVersion:
 @router.delete("/v1/models/{ref}", status_code=204)
 async def delete_model(ref: Ref, service: Service) -> None:
     """`name@3` deletes that version. `name` deletes every version, alias and stored task."""
-    with service.catalog.changing(store.name_in(ref)):
-        await service.db.write(store.delete, ref)
+    await service.db.write(store.delete, ref)
+    service.catalog.doubt(store.name_in(ref))
 
 
 @router.put(
@@ -53,15 +53,15 @@ async def set_alias(name: Name, alias: AliasName, request: Request, service: Ser
     """Point an alias at a version, to promote it or to roll back."""
     body = await bodies.read_body(request, service.settings)
     version = bodies.parse(AliasRequest, body, service.settings).version
-    with service.catalog.changing(name):
-        await service.db.write(store.set_alias, name, alias, version)
+    await service.db.write(store.set_alias, name, alias, version)
+    service.catalog.doubt(name)
     return Alias(name=name, alias=alias, version=version)
 
 
 @router.delete("/v1/models/{name}/aliases/{alias}", status_code=204)
 async def delete_alias(name: Name, alias: AliasName, service: Service) -> None:
-    with service.catalog.changing(name):
-        await service.db.write(store.delete_alias, name, alias)
+    await service.db.write(store.delete_alias, name, alias)
+    service.catalog.doubt(name)
 
 
 @router.get("/v1/models/{ref}/subspace", response_model=ModelSubspace)

@@ -1,6 +1,7 @@
 """JSON logs on standard error, a line for each event."""
 
 import logging
+import re
 import sys
 import time
 import traceback
@@ -54,4 +55,9 @@ class _Bridge(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         write = log.error if record.levelno >= logging.ERROR else log.warning
         error = record.exc_info[1] if record.exc_info else None
-        write(record.getMessage(), logger=record.name, exc_info=error)
+        message = record.getMessage()
+        if record.name == "dbos":  # it quotes whole tracebacks, and takes a cancel for an error
+            if "WorkflowCancelled" in message + type(error).__name__:
+                return
+            message = re.split(": |\n", message, maxsplit=1)[0]
+        write(message, logger=record.name, exc_info=error)

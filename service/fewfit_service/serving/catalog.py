@@ -7,8 +7,7 @@ lasts. The epoch ends when this process writes under the name, or `follow` sees 
 import asyncio
 import time
 from collections import OrderedDict, defaultdict
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import sqlalchemy as sa
@@ -86,19 +85,9 @@ class Catalog:
         self._put((served.job, state.head.task), state, epoch, state.nbytes)
 
     def doubt(self, name: str) -> None:
+        """Call it after a write. If one that seemed to fail has committed, `follow` sees that."""
         if models.REF.fullmatch(name):
             self._epochs[name] += 1
-
-    @contextmanager
-    def changing(self, name: str) -> Iterator[None]:
-        """Around a write under the name. One that seems to fail may still have committed."""
-        try:
-            yield
-        except ServiceError as error:
-            if error.status >= 500:
-                self.doubt(name)
-            raise
-        self.doubt(name)
 
     async def follow(self) -> None:
         """Watches for other processes' writes, for as long as the app runs."""
@@ -106,7 +95,7 @@ class Catalog:
         while True:
             asked = time.monotonic()
             try:
-                changes = await self._db.read(models.changes)
+                changes = await self._db.poll(models.changes)
             except (ServiceError, sa.exc.SQLAlchemyError):
                 # What is cached goes on being served through an outage.
                 self._trusted_until = float("inf")

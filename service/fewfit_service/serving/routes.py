@@ -59,8 +59,8 @@ async def adapt(request: Request, ref: Ref) -> Response:
     task = task_id(wanted.task)
     ticket = bodies.ticket_for(request, request.headers.get("idempotency-key"), body)
     change = adapting.Change(served, task, wanted, settings, catalog.last_seen(served, [task]))
-    with catalog.changing(served.name):
-        answer = await service.db.run(change.commit, service.db, ticket)
+    answer = await service.db.run(change.commit, service.db, ticket)
+    catalog.doubt(served.name)
     for state in change.known.values():
         catalog.keep(served, state)
     return bodies.json_response(answer)
@@ -110,7 +110,7 @@ async def predict_table(ref: Ref, request: Request, service: Service) -> Respons
             folder,
             trained_task=dataset.task,
         )
-        scores = await service.db.run(score, service.db, served, queries, options)
+        scores = await service.db.run_reads(score, service.db, served, queries, options)
         await asyncio.to_thread(write_scores, queries, scores, kind, folder / "scores")
         file = (folder / "scores").open("rb")  # stays readable once its folder has gone
     headers = {
@@ -153,5 +153,5 @@ async def get_task(ref: Ref, id: TaskInPath, service: Service) -> Response:
 async def delete_task(ref: Ref, id: TaskInPath, service: Service) -> None:
     """Delete a task's stored rows and hide its training rows, in every version."""
     served = await service.catalog.version(ref)
-    with service.catalog.changing(served.name):
-        await service.db.write(adapting.delete, served, task_id(id))
+    await service.db.write(adapting.delete, served, task_id(id))
+    service.catalog.doubt(served.name)

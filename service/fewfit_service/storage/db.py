@@ -23,12 +23,18 @@ Work = Callable[Concatenate[sa.Connection, P], T]
 Query = sa.Select[*tuple[Any, ...]]
 Row = sa.Row[*tuple[Any, ...]]
 
-CONNECTIONS = 10
+THREADS = 10  # that read, and as many that write; each holds one connection at most
 PATIENCE_SECONDS = 1.0
 SQLITE_BUSY_SECONDS = 60
 
 # What SQLAlchemy raises when the database, and not the statement, is at fault.
-OUTAGES = (sa.exc.OperationalError, sa.exc.InterfaceError, sa.exc.TimeoutError)
+# InternalError is also for a transaction that timed out, and a server that has become read-only.
+OUTAGES = (
+    sa.exc.OperationalError,
+    sa.exc.InterfaceError,
+    sa.exc.InternalError,
+    sa.exc.TimeoutError,
+)
 
 POSTGRES_TIMEOUTS = {
     "connect_timeout": "2",
@@ -66,23 +72,28 @@ def parse_url(text: str) -> sa.URL:
 
 
 class Database:
-    """`read`, `write` and `run` are for the event loop; the other ways in block."""
+    """The async methods are for the event loop; the other ways in block."""
 
     def __init__(self, url: str) -> None:
         self.url = parse_url(url)
         self.is_sqlite = self.url.drivername == "sqlite"
         self.engine = sa.create_engine(
             self.url,
-            pool_size=CONNECTIONS,
+            pool_size=THREADS,
+            max_overflow=THREADS + 1,
             pool_pre_ping=not self.is_sqlite,
             hide_parameters=True,  # errors get logged, and parameters are users' rows
             json_serializer=lambda value: orjson.dumps(value).decode(),
             json_deserializer=orjson.loads,
         )
-        sa.event.listen(self.engine, "connect", _tune_sqlite if self.is_sqlite else _tune_postgres)
+        if self.is_sqlite:
+            sa.event.listen(self.engine, "connect", _tune_sqlite)
         # SQLite's writers poll for its lock. Within a process they can queue for it instead.
         self._turn = threading.Lock() if self.is_sqlite else nullcontext()
-        self._threads = ThreadPoolExecutor(2 * CONNECTIONS, "database")
+        # Apart, so that writers who wait for a lock hold up no reader, and nobody holds up a poll.
+        self._readers = ThreadPoolExecutor(THREADS, "read")
+        self._writers = ThreadPoolExecutor(THREADS, "write")
+        self._poller = ThreadPoolExecutor(1, "poll")
         self._prober = ThreadPoolExecutor(1, "probe")
         self._probe: asyncio.Future[bool] | None = None
 
@@ -104,6 +115,8 @@ class Database:
             if self.is_sqlite:
                 # Only a transaction that starts with the write lock can wait for it.
                 conn.exec_driver_sql("BEGIN IMMEDIATE")
+            else:  # a paused process must not hold its row locks for ever
+                conn.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = '20s'")
             yield conn
 
     def reading_with(self, work: Work[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
@@ -115,18 +128,28 @@ class Database:
             return work(conn, *args, **kwargs)
 
     async def read(self, work: Work[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
-        return await self.run(lambda: self.reading_with(work, *args, **kwargs))
+        return await self.run_reads(lambda: self.reading_with(work, *args, **kwargs))
 
     async def write(self, work: Work[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
         return await self.run(lambda: self.writing_with(work, *args, **kwargs))
 
+    async def poll(self, work: Callable[[sa.Connection], T]) -> T:
+        """A quick read that must not queue behind others."""
+        return await self._await(self._poller, partial(self.reading_with, work))
+
     async def run(self, work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+        """Work that makes its own transactions."""
+        return await self._await(self._writers, partial(work, *args, **kwargs))
+
+    async def run_reads(self, work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+        return await self._await(self._readers, partial(work, *args, **kwargs))
+
+    async def _await(self, threads: ThreadPoolExecutor, work: Callable[[], T]) -> T:
         """Runs blocking work in a thread, and waits for as long as the database answers.
 
         A frozen server keeps its connections open, so no socket timeout tells it from slow work.
         """
-        loop = asyncio.get_running_loop()
-        future = loop.run_in_executor(self._threads, partial(work, *args, **kwargs))
+        future = asyncio.get_running_loop().run_in_executor(threads, work)
         try:
             while not (await asyncio.wait([future], timeout=PATIENCE_SECONDS))[0]:
                 if not await self.answers():
@@ -152,8 +175,8 @@ class Database:
         return True
 
     def close(self) -> None:
-        self._threads.shutdown(wait=False, cancel_futures=True)
-        self._prober.shutdown(wait=False)
+        for threads in (self._readers, self._writers, self._poller, self._prober):
+            threads.shutdown(wait=False, cancel_futures=True)
         self.engine.dispose()
 
 
@@ -162,9 +185,3 @@ def _tune_sqlite(connection: sqlite3.Connection, _record: object) -> None:
     connection.execute(f"PRAGMA busy_timeout = {SQLITE_BUSY_SECONDS * 1000}")
     connection.execute("PRAGMA foreign_keys = ON")
     connection.execute(f"PRAGMA journal_size_limit = {64 << 20}")
-
-
-def _tune_postgres(connection: Any, _record: object) -> None:
-    # A paused process must not hold its row locks for ever.
-    connection.execute("SET idle_in_transaction_session_timeout = '20s'")
-    connection.commit()

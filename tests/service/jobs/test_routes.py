@@ -83,6 +83,7 @@ def test_cancel_stops_queued_and_running_jobs(server, api, name):
     assert ended(api, after)["result"]["version"] == 1
     assert job(api, queued)["attempts"] == 0
     assert ok(api.post(f"/v1/jobs/{after}/cancel"))["status"] == "succeeded"
+    assert "WorkflowCancelled" not in server.log
 
 
 def test_events_tell_of_iterations_and_the_end(api, name):
@@ -135,3 +136,8 @@ def test_a_field_of_several_types_is_named_plainly(api):
     wanted = {"dataset": "any", "model": "m", "rank": 0}
     detail = refused(api.post("/v1/jobs", json=wanted), 422, "invalid_request")
     assert detail == "`rank`: Input should be greater than or equal to 1, or be 'auto'."
+
+
+def test_a_parameter_too_large_to_store_is_refused(api):
+    wanted = {"dataset": simulate(api)["id"], "model": "m", "params": {"max_iter": 2**64}}
+    assert "max_iter" in refused(api.post("/v1/jobs", json=wanted), 422)

@@ -3,6 +3,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 
+import psycopg
 import pytest
 
 from benchmarks.server import Postgres, Server, until
@@ -19,6 +20,7 @@ from tests.service.helpers import (
     store,
     submit_long,
     upload,
+    xy,
 )
 
 MODEL = "/v1/models/shops"
@@ -31,7 +33,7 @@ def running(tmp_path_factory):
         with Server(tmp_path_factory.mktemp("outage"), database_url=url) as server:
             api = server.ready().http
             fit(api, upload(api, shop_rows())["id"], "shops")
-            yield postgres, api
+            yield postgres, api, url
 
 
 @contextmanager
@@ -57,7 +59,7 @@ def frozen(postgres):
 
 @pytest.mark.parametrize("outage", [stopped, frozen])
 def test_an_outage_gives_503_and_everything_recovers(running, outage):
-    postgres, api = running
+    postgres, api, _ = running
     job_id = submit_long(api, outage.__name__, A_WHILE)
     fitting(api, job_id)
     before = predicted(api, MODEL, "shop0")
@@ -67,6 +69,9 @@ def test_an_outage_gives_503_and_everything_recovers(running, outage):
             refused(response, 503, "database_unavailable")
             assert "retry-after" in response.headers
         ok(api.get("/health/live"))
+        refused(
+            api.post(f"{MODEL}/adapt", json={**xy(NEW_ROWS), "task": "lost", "append": True}), 503
+        )
         assert predicted(api, MODEL, "shop0") == before
         assert "fewfit_database_up 0" in api.get("/metrics").text
 
@@ -75,6 +80,18 @@ def test_an_outage_gives_503_and_everything_recovers(running, outage):
     done = ended(api, job_id)
     assert (done["status"], done["attempts"]) == ("succeeded", 1)
     assert fit(api, done["request"]["dataset"], outage.__name__) == 2
+
+
+def test_writers_that_wait_for_a_lock_hold_up_no_reader(running):
+    _, api, url = running
+    with ThreadPoolExecutor(25) as pool:
+        with psycopg.connect(url) as other:
+            other.execute("SELECT * FROM models FOR UPDATE")
+            writes = [pool.submit(store, api, MODEL, f"t{i}", NEW_ROWS) for i in range(25)]
+            time.sleep(1.5)
+            assert ok(api.get(f"{MODEL}/tasks/shop9", timeout=15))["n_rows"] == 8
+            assert not any(write.done() for write in writes)
+        assert [write.result()["revision"] for write in writes] == [1] * 25
 
 
 def test_a_write_waits_for_sqlites_lock_while_reads_go_on(tmp_path):
