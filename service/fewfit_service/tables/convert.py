@@ -54,7 +54,7 @@ class Converter:
         numbers = to_numbers(batch, self.marks)
         self._refuse(batch, numbers.select(pl.all().is_nan()), "invalid_value", self._not_a_number)
         ids = batch.select(task_ids(self.task, batch.schema[self.task]))
-        unfit = batch.select(is_unfit_id(self.task, batch.schema[self.task]))
+        unfit = is_unfit_id(batch[self.task], ids[self.task]).to_frame()
         self._refuse(batch, unfit, "invalid_task", lambda _, cell: f"{show(cell)}: {ID_RULE}")
         typed = ids.hstack(numbers)
         labelled = [column for column in self.columns if column not in self.marks]

@@ -171,12 +171,11 @@ def _find_marks(source: Source, features: Mapping[str, Feature], upload: Upload)
 
 def _with_tasks(part: pl.DataFrame, batch: pl.DataFrame, column: str) -> pl.DataFrame:
     task, error = pl.col("task"), pl.col("error")
-    dtype = batch.schema[column]
-    ids = batch.select(task=task_ids(column, dtype))
+    ids = batch.select(task=task_ids(column, batch.schema[column]))
     problem = (
         pl.when(task.is_null())
         .then(pl.lit("the task is missing"))
-        .when(batch.select(is_unfit_id(column, dtype)).to_series())
+        .when(is_unfit_id(batch[column], ids["task"]))
         .then(pl.lit(ID_RULE))
     )
     return part.hstack(ids).with_columns(

@@ -82,10 +82,10 @@ def task_ids(column: str, dtype: pl.DataType) -> pl.Expr:
     return trimmed(spelled(column, dtype)).str.normalize("NFC").replace("", None)
 
 
-def is_unfit_id(column: str, dtype: pl.DataType) -> pl.Expr:
-    if dtype.is_float():
-        return pl.col(column).fill_nan(None).abs() > EXACT
-    ids = task_ids(column, dtype)
+def is_unfit_id(cells: pl.Series, ids: pl.Series) -> pl.Series:
+    """`ids` are the `task_ids` of the cells."""
+    if cells.dtype.is_float():
+        return cells.fill_nan(None).abs() > EXACT
     return (ids.str.len_chars() > MAX_NAME) | ids.str.contains(_UNPRINTABLE)
 
 
