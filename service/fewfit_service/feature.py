@@ -11,3 +11,8 @@ class Feature(BaseModel):
     name: str
     type: Literal["numeric", "categorical"]
     levels: list[str] | None = Field(default=None, exclude_if=lambda levels: levels is None)
+
+    @property
+    def width(self) -> int:
+        """How many columns of the matrix it becomes."""
+        return len(self.levels) if self.levels else 1

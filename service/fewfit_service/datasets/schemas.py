@@ -45,4 +45,4 @@ class Dataset(BaseModel):
     @property
     def width(self) -> int:
         """The number of columns once text features are encoded."""
-        return sum(len(feature.levels or [feature.name]) for feature in self.features)
+        return sum(feature.width for feature in self.features)

@@ -47,7 +47,7 @@ def check_features(features: Sequence[Feature], settings: Settings) -> None:
     for feature in features:
         if len(feature.levels or ()) > settings.max_levels:
             raise too_many_levels(feature.name, settings)
-    width = sum(len(feature.levels) if feature.levels else 1 for feature in features)
+    width = sum(feature.width for feature in features)
     if width > settings.max_columns:
         raise too_many_columns(f"With one for each level, there are {width:,} columns", settings)
 
