@@ -20,7 +20,6 @@ if TYPE_CHECKING:
 
 BLOCK_BYTES = 1 << 20
 TYPED_CELL = (str, int, float, Decimal, date, time, timedelta, bytes, list, dict)
-GAPS = ("NAType", "NaTType")  # those of `pandas.NA` and `pandas.NaT`
 
 
 @runtime_checkable
@@ -51,8 +50,13 @@ def _plain(value: object) -> object:
     return value
 
 
+def _is_gap(value: object) -> bool:
+    """Whether it is `pandas.NA` or `pandas.NaT`, told without importing pandas."""
+    return type(value).__name__ in ("NAType", "NaTType")
+
+
 def _without_gaps(row: dict[str, Any]) -> dict[str, Any]:
-    return {key: None if type(cell).__name__ in GAPS else cell for key, cell in row.items()}
+    return {key: None if _is_gap(cell) else cell for key, cell in row.items()}
 
 
 def _scalars(value: object) -> object:
@@ -60,7 +64,7 @@ def _scalars(value: object) -> object:
     for method in ("tolist", "to_list"):
         if hasattr(value, method):
             return getattr(value, method)()
-    return None if type(value).__name__ in GAPS else str(value)
+    return None if _is_gap(value) else str(value)
 
 
 def file_body(
@@ -97,7 +101,7 @@ def _to_bytes(table: bytes | Frame | Arrays) -> bytes:
 
 
 def _task_text(task: object) -> str:
-    return "" if task is None or type(task).__name__ in GAPS or task != task else str(task)
+    return "" if task is None or _is_gap(task) or task != task else str(task)
 
 
 def _to_polars(frame: Any) -> "pl.DataFrame":
