@@ -86,8 +86,7 @@ class Catalog:
 
     def doubt(self, name: str) -> None:
         """Call it after a write. If one that seemed to fail has committed, `follow` sees that."""
-        if models.REF.fullmatch(name):
-            self._epochs[name] += 1
+        self._epochs[name] += 1
 
     async def follow(self) -> None:
         """Watches for other processes' writes, for as long as the app runs."""
