@@ -25,11 +25,12 @@ START_SECONDS = 240  # the first start compiles the kernels
 
 def until(condition: Callable[[], T], seconds: float = 60) -> T:
     """The condition's first true value."""
-    deadline = time.monotonic() + seconds
+    deadline, pause = time.monotonic() + seconds, 0.03
     while not (value := condition()):
         if time.monotonic() > deadline:
             raise TimeoutError(f"{condition} did not hold within {seconds} seconds")
-        time.sleep(0.03)
+        time.sleep(pause)
+        pause = min(0.15, pause * 1.1)  # asking takes CPU from what is being waited for
     return value
 
 
