@@ -32,6 +32,12 @@ def script(page, language):
     return "\n".join(block for block in blocks if not NOT_USE.search(block))
 
 
+def sections(page):
+    """Its headings, as links spell them."""
+    headings = re.findall(r"^#+ (.*)", page.read_text().lower(), re.M)
+    return {re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings}
+
+
 def uses(page, language):
     """Whether the page has examples for the service. The library's are run with its own tests."""
     code = script(page, language)
@@ -76,5 +82,7 @@ def test_every_setting_is_documented_and_every_link_leads_somewhere():
     manual = "".join(page.read_text() for page in PAGES)
     assert [name for name in Settings.model_fields if f"FEWFIT_{name.upper()}" not in manual] == []
     for page in PAGES:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), (page.name, target)
+        for file, section in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text()):
+            target = page.parent / file if file else page
+            assert target.exists(), (page.name, file)
+            assert not section or section in sections(target), (page.name, file, section)
