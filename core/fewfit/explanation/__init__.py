@@ -18,7 +18,8 @@ from fewfit.tasks import Tasks
 
 __all__ = ["Explanation", "explain"]
 
-# How many of the sampled tasks are backtested, and how many give the effects.
+# How many of the sampled tasks are backtested (half as many for a flexible model), and how many
+# give the effects.
 BACKTESTED, FOR_EFFECTS = 100, 30
 WORST = 8
 EXAMPLE_ROWS, MAX_EXAMPLE_FEATURES = 4, 60
@@ -35,13 +36,15 @@ def explain(pipeline: Pipeline, tasks: Tasks) -> Explanation:
 
 def _explain(pipeline: Pipeline, sample: list[TaskRows], time: int | None) -> Explanation:
     effects = Effects(pipeline, sample[:FOR_EFFECTS])
-    usual, others = sample[:BACKTESTED], sample[BACKTESTED:]
+    n_usual = BACKTESTED // 2 if pipeline.model.flexible else BACKTESTED
+    usual, others = sample[:n_usual], sample[n_usual:]
     # A backtest costs several fits, so of the other tasks only those that one fit misses get it.
-    suspects = sorted(others, key=backtest.fitted_error, reverse=True)[: 2 * WORST]
-    steps = backtest.steps_for(len(usual))
-    tested = [backtest.run(task, time, steps) for task in usual if len(task.y) > 1]
-    also = [backtest.run(task, time, steps) for task in suspects if len(task.y) > 1]
+    by_error = np.argsort(np.negative(backtest.fitted_errors(pipeline, others)), kind="stable")
+    suspects = [others[index] for index in by_error[: 2 * WORST]]
+    steps = backtest.steps_for(pipeline.model, len(usual))
+    tested, also = (backtest.run(pipeline, tasks, time, steps) for tasks in (usual, suspects))
     worst = sorted(tested + also, key=lambda test: test.error, reverse=True)[:WORST]
+    own_effects = effects.of_tasks([test.task for test in worst])
     return Explanation(
         n_tasks=len(sample),
         effects=effects.found,
@@ -54,9 +57,9 @@ def _explain(pipeline: Pipeline, sample: list[TaskRows], time: int | None) -> Ex
                 n_rows=test.task.n_rows,
                 error=test.error,
                 rows=test.rows(),
-                effects=effects.of_task(test.task),
+                effects=own,
             )
-            for test in worst
+            for test, own in zip(worst, own_effects, strict=True)
         ],
         example=_example(pipeline, usual),
     )

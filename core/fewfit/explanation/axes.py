@@ -7,6 +7,7 @@ from datetime import datetime, timedelta
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fewfit.arrays import Floats
 from fewfit.explanation.records import Kind
@@ -45,9 +46,9 @@ class Axis(ABC):
     def __init__(self, encoder: Encoder, place: Place) -> None:
         self.encoder, self.place = encoder, place
 
-    def values(self, x: Floats) -> Floats:
-        """The values that rows x (n, d) have, less the gaps."""
-        return self.read(x if self.place.flag is None else x[x[:, self.place.flag] < 0.5])
+    def is_known(self, x: Floats) -> NDArray[np.bool_]:
+        """(n,) which of the rows x (n, d) have no gap here."""
+        return np.full(len(x), True) if self.place.flag is None else x[:, self.place.flag] < 0.5
 
     def varied(self, x: Floats, grid: Floats) -> Floats:
         """(g × n, d) the rows x (n, d) with each value of the grid (g,) in turn."""
@@ -86,7 +87,7 @@ class NumberAxis(Axis):
         distinct = np.unique(values)
         if len(distinct) <= MAX_NUMBERS:
             return distinct
-        usual = np.unique(np.quantile(values, np.linspace(0.02, 0.98, MAX_NUMBERS)))
+        usual = np.unique(quantiles(np.sort(values), np.linspace(0.02, 0.98, MAX_NUMBERS)))
         return usual if len(usual) > 2 else distinct[spread_over(len(distinct), MAX_NUMBERS)]
 
     def labels(self, grid: Floats) -> list[str]:
@@ -179,6 +180,13 @@ def readable_rows(pipeline: Pipeline, x: Floats, y: Floats) -> list[list[str]]:
     words = pipeline.target.levels
     columns.append([words[round(v)] for v in y] if words else _numerals(pipeline.target.decode(y)))
     return [list(row) for row in zip(*columns, strict=True)]
+
+
+def quantiles(ordered: Floats, shares: Floats) -> Floats:
+    """`np.quantile` along the first axis, which is sorted, at a tenth of its cost for a call."""
+    place = shares * (len(ordered) - 1)
+    below, above = ordered[np.floor(place).astype(int)], ordered[np.ceil(place).astype(int)]
+    return np.asarray(below + ((above - below).T * (place % 1)).T)
 
 
 def moment(days: float) -> datetime:

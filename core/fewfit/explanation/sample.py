@@ -1,12 +1,10 @@
 """The tasks and rows that an explanation looks at."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from fewfit.arrays import Floats, Ints
-from fewfit.model import AdaptedTask
 from fewfit.pipeline import Pipeline
 from fewfit.tasks import Tasks
 
@@ -26,10 +24,6 @@ class TaskRows:
     x: Floats
     y: Floats
 
-    @cached_property
-    def adapted(self) -> AdaptedTask:
-        return self.pipeline.model.adapt(self.x, self.y)
-
 
 def sample_tasks(pipeline: Pipeline, tasks: Tasks) -> list[TaskRows]:
     """In a random order, so that the first few are a sample too."""
@@ -44,8 +38,11 @@ def sample_tasks(pipeline: Pipeline, tasks: Tasks) -> list[TaskRows]:
     return sample
 
 
-def _rows_of(tasks: Tasks, task: int) -> Ints:
-    rows = np.arange(*tasks.offsets[task : task + 2])
+def _rows_of(tasks: Tasks, task: int) -> Ints | slice:
+    start, stop = tasks.offsets[task : task + 2].tolist()
+    if tasks.roles.time is None and stop - start <= MAX_ROWS_PER_TASK:
+        return slice(start, stop)
+    rows = np.arange(start, stop)
     if tasks.roles.time is not None:
         rows = rows[np.argsort(tasks.x[rows, tasks.roles.time], kind="stable")]
     return rows[spread_over(len(rows), MAX_ROWS_PER_TASK)]

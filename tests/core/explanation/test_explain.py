@@ -5,6 +5,7 @@ import pytest
 
 import fewfit
 from fewfit.explanation import Explanation, explain
+from fewfit.explanation.adapting import adapt_each
 from fewfit.explanation.axes import axes_of, places
 from fewfit.pipeline.table import TableOptions, prepare
 
@@ -105,8 +106,20 @@ def test_with_a_time_no_row_is_predicted_from_itself_or_later_ones():
     assert explanation.worst[0].id == "shop3"
     assert (last.place, last.actual - last.predicted) == (19, pytest.approx(50, abs=2))
     assert max(abs(row.actual - row.predicted) for row in before) < 2
+    assert all(row.lower < row.predicted < row.upper for row in before)
     week, actual, _ = explanation.timeline[0]
     assert actual == pytest.approx(np.mean([row["y"] for row in rows if row["week"] == week]))
+
+
+@pytest.mark.parametrize("intercept", [True, False])
+@pytest.mark.parametrize("longest", [5, 150])  # fewer rows than columns, and more, in two batches
+def test_tasks_adapted_together_predict_as_each_does_alone(intercept, longest):
+    tasks = fewfit.simulate(tasks=40, rows=10, features=8, rank=2).tasks
+    model, rng = fewfit.fit(tasks, rank=2, intercept=intercept), np.random.default_rng(0)
+    chosen = [rng.choice(tasks.n_rows, size) for size in rng.integers(1, longest, 60)]
+    sets = [(tasks.x[rows], tasks.y[rows]) for rows in chosen]
+    for predict, (x, y) in zip(adapt_each(model, sets), sets, strict=True):
+        assert predict(tasks.x[:3]) == pytest.approx(model.adapt(x, y).predict(tasks.x[:3]))
 
 
 def dated():

@@ -23,6 +23,12 @@ STRAIGHT = 0.9
 # Warnings that concern the reading of effects, and not the predictions.
 OF_EFFECTS = ("constant_columns", "duplicated_columns", "collinear_columns")
 
+# Goes with every figure from the backtest.
+FLATTERED = (
+    "The part of the model that all tasks share has seen these rows, so this looks better than "
+    "new data will."
+)
+
 PARTS = {
     "curves": "Curves that all tasks share",
     "trees": "Combinations of features, learned by trees",
