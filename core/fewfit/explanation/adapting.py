@@ -68,7 +68,8 @@ def _posterior_shifts(prior: Prior, design: Floats, residual: Floats) -> Floats:
         cross = design @ prior.factor @ prior.factor.T + design * prior.diagonal
         return np.asarray(np.vecmat(_solve_plus_identity(cross @ design.mT, residual), cross))
     # With Σ = RᵀR and Z = XRᵀ, the same shift is Rᵀ(ZᵀZ + I)⁻¹Zᵀr.
-    root = np.linalg.qr(np.vstack([prior.factor.T, np.diag(np.sqrt(prior.diagonal))]), mode="r")
+    stacked = np.vstack([prior.factor.T, np.diag(np.sqrt(prior.diagonal))])
+    root = np.asarray(np.linalg.qr(stacked, mode="r"))
     z = design @ root.T
     return np.asarray(_solve_plus_identity(z.mT @ z, np.vecmat(residual, z)) @ root)
 
