@@ -1,4 +1,4 @@
-"""The array types that the library passes around."""
+"""The array types that the library passes around, and small functions of arrays."""
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -21,6 +21,20 @@ def as_floats(values: ArrayLike, name: str, ndim: int) -> Floats:
     if array.ndim != ndim:
         raise InputError(f"{name} must have {ndim} dimension(s), but its shape is {array.shape}.")
     return array
+
+
+def places_within(counts: Ints) -> Ints:
+    """0, 1, …, count − 1 for each count in turn."""
+    places: Ints = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    return places
+
+
+def scattered(numbers: Ints) -> Floats:
+    """A value from 0 to 1 for each number, to thin by.
+
+    They are multiples of the golden ratio, which spread evenly and are in step with no period.
+    """
+    return np.asarray(numbers * 0.6180339887498949 % 1, dtype=np.float64)
 
 
 def require_finite(array: Floats, name: str) -> None:

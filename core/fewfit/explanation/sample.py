@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fewfit.arrays import Floats, Ints
+from fewfit.arrays import Floats, Ints, scattered
 from fewfit.pipeline import Pipeline
 from fewfit.tasks import Tasks
 
@@ -53,6 +53,6 @@ def spread_over(n: int, most: int) -> Ints:
     if n <= most:
         return np.arange(n)
     edges = np.arange(most + 1) * n // most
-    golden = np.arange(1, most + 1) * 0.6180339887 % 1
-    indices: Ints = edges[:-1] + (golden * np.diff(edges)).astype(np.int64)
+    shares = scattered(np.arange(1, most + 1))
+    indices: Ints = edges[:-1] + (shares * np.diff(edges)).astype(np.int64)
     return indices

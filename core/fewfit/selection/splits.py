@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fewfit.arrays import Floats, Ints
+from fewfit.arrays import Floats, Ints, places_within, scattered
 from fewfit.model import Scaling
 from fewfit.passes.sampling import sample_of
 from fewfit.passes.scaling import choose_scaling
@@ -127,7 +127,7 @@ def _every_row_once(test: Tasks, slots: Ints) -> Slots:
     counts = -(-test.sizes // len(slots))
     task = np.repeat(np.arange(test.n_tasks), counts)
     sizes = test.sizes[task, None]
-    place = len(slots) * _places(counts)[:, None] + slots
+    place = len(slots) * places_within(counts)[:, None] + slots
     return Slots(test.offsets[task, None] + place % sizes, slots < sizes, place < sizes, task)
 
 
@@ -139,7 +139,7 @@ def _next_rows(test: Tasks, history: Ints, slots: Ints) -> Slots:
     """
     origins = np.maximum(test.sizes - history - AHEAD + 1, 1)
     task = np.repeat(np.arange(test.n_tasks), origins * AHEAD)
-    origin, ahead = np.divmod(_places(origins * AHEAD), AHEAD)
+    origin, ahead = np.divmod(places_within(origins * AHEAD), AHEAD)
     origin += history[task]
     kept = _thin(np.flatnonzero(origin + ahead < test.sizes[task]), MAX_FORWARD_EPISODES)
     task, place = task[kept], origin[kept, None] + slots - slots[-1]
@@ -149,8 +149,8 @@ def _next_rows(test: Tasks, history: Ints, slots: Ints) -> Slots:
 
 
 def _thin(items: Ints, most: int) -> Ints:
-    """About `most` of them. Multiples of the golden ratio are even, and in step with no period."""
-    return items[np.arange(len(items)) * 0.6180339887 % 1 * len(items) < most]
+    """About `most` of them, evenly spread."""
+    return items[scattered(np.arange(len(items))) * len(items) < most]
 
 
 class Holdout(NamedTuple):
@@ -318,11 +318,5 @@ def _places_in_time(tasks: Tasks, order: Ints) -> Ints:
     if (time := tasks.roles.time) is not None:
         order = order[np.lexsort((tasks.x[order, time], tasks.owner))]
     places = np.empty(tasks.n_rows, dtype=np.int64)
-    places[order] = _places(tasks.sizes)
-    return places
-
-
-def _places(counts: Ints) -> Ints:
-    """0, 1, …, count − 1 for each count in turn."""
-    places: Ints = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    places[order] = places_within(tasks.sizes)
     return places

@@ -19,6 +19,8 @@ MAX_CURVES, KNOTS = 40, 14
 # A smooth curve's Matérn length scale, as a share of its column's range.
 LENGTH = 0.3
 TIME_KNOTS = 128
+# A trend's recent slope fades over MOMENTUM steps. These steps after its last time have knots.
+MOMENTUM, STEPS_AHEAD = 4.0, np.array([1, 2, 3, 4, 6, 9, 15])
 # Periods in days, with their knots: one for each week or every third day, and one for each hour.
 YEAR_OF_WEEKS, YEAR_OF_DAYS, DAY = (365.25, 52), (365.25, 122), (1.0, 24)
 # A weight's variance is drawn towards its term's as if by this many observations. Few of them give
@@ -153,7 +155,7 @@ def _curves_in_time(sample: Sample) -> Iterator[Curve]:
 
 
 def _trend(column: int, times: Floats, *, has_season: bool) -> Curve:
-    """A random walk, which holds its last level, plus a shock at each time, which passes.
+    """A random walk, which holds its last level; a slope, which fades; and passing shocks.
 
     A spline would carry its last bend into the future. A lone large shock, such as a holiday, must
     not move the level, so shocks have heavy tails. Where there is a season they do not, so that its
@@ -161,11 +163,14 @@ def _trend(column: int, times: Floats, *, has_season: bool) -> Curve:
     """
     if len(times) > TIME_KNOTS:
         times = np.quantile(times, np.linspace(0, 1, TIME_KNOTS), method="nearest")
-    knots = np.append(times, times[-1] + np.median(np.diff(times)))
-    elapsed = knots - knots[0]
-    walk = Term(_shapes(np.minimum(elapsed[:, None], elapsed), 1e-6))
-    shocks = Term(np.eye(len(knots))[:, :-1], FULL_POOLING if has_season else SPIKE_POOLING)
-    return Curve(column, knots, [walk, shocks])
+    step = np.median(np.diff(times))
+    knots = np.append(times, times[-1] + step * STEPS_AHEAD)
+    t = (knots - knots[0]) / (MOMENTUM * step)
+    walk, s = np.minimum.outer(t, t), t[:, None]
+    # The covariance of a damped trend: the integral of an Ornstein-Uhlenbeck process.
+    damped = 2 * walk - 1 + np.exp(-s) + np.exp(-t) - np.exp(-np.abs(s - t))
+    shocks = Term(np.eye(len(knots), len(times)), FULL_POOLING if has_season else SPIKE_POOLING)
+    return Curve(column, knots, [Term(_shapes(walk, 1e-6)), Term(_shapes(damped, 1e-7)), shocks])
 
 
 def _season(column: int, last: float, period: float, count: int) -> Curve:

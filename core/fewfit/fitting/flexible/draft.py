@@ -9,6 +9,7 @@ from fewfit.arrays import Floats, Ints
 from fewfit.fitting.flexible.sample import Sample, Trial, Windows
 from fewfit.fitting.flexible.variances import USUAL_VARIANCE, Observed
 from fewfit.model.flexible.covariance import Covariance
+from fewfit.model.flexible.future import Future
 from fewfit.model.flexible.posterior import Posterior, Sites
 from fewfit.model.flexible.response import Response
 
@@ -29,7 +30,8 @@ class Draft:
         response: The family.
         within: (F + 1, N) The baseline's component WITHIN.
         level: The centre and the scale that standardise it.
-        covariances: F + 1 of them.
+        covariances: F + 1 of them, as fitted to training rows.
+        futures: F + 1 of them if there is a shared trend, and otherwise none.
     """
 
     sample: Sample
@@ -37,6 +39,12 @@ class Draft:
     within: Floats
     level: tuple[float, float]
     covariances: Sequence[Covariance]
+    futures: Sequence[Future] = ()
+
+    def served(self, fold: int = -1) -> Covariance:
+        """A fold's covariance for new tasks, whose rows may be later than its own."""
+        fitted = self.covariances[fold]
+        return replace(fitted, future=self.futures[fold]) if self.futures else fitted
 
     def with_covariance(self, covariance: Covariance) -> "Draft":
         """One covariance for every fold."""
@@ -80,7 +88,7 @@ class Draft:
         """Forecast the held-out episodes of this size, about baselines (F + 1, N) or `within`."""
         trial = self.sample.trials[size]
         inputs = self.inputs(trial.rows, trial.pick(self.within))
-        folds = [own.within(inputs[trial.fold == k]) for k, own in enumerate(self.covariances)]
+        folds = [self.served(k).within(inputs[trial.fold == k]) for k in range(len(self.within))]
         y = self.response.observe(self.sample.tasks.y[trial.rows])
         mean = trial.pick(self.within if means is None else means)
         posterior = Posterior.of(

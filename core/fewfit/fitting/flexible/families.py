@@ -10,7 +10,8 @@ from fewfit.fitting.flexible.draft import CHOICE_SIZES, Draft, Test, first_unbea
 from fewfit.methods.flexible import FlexibleParams
 from fewfit.model.family import BERNOULLI, GAUSSIAN, LOG_GAUSSIAN, POISSON, SQRT_GAUSSIAN, Family
 
-# A family is out if its squared error is clearly above the best, or by more than this share.
+# A family is out if its squared error is 2 standard errors above the best, or 1.5 where it is also
+# above by this share. One huge task can make any excess, but only one standard error.
 MAX_EXCESS = 0.1
 # No single row counts against a family by more than this log score.
 MAX_ROW_LOSS = 6.0
@@ -54,7 +55,8 @@ def choose(drafts: Sequence[Draft]) -> int:
     near = [
         number
         for number, own in enumerate(squares)
-        if own.sum() <= (1 + MAX_EXCESS) * best.sum() and not is_beaten(own, best, 2.0)
+        if np.isfinite(own.sum())
+        and not is_beaten(own, best, 2.0 if own.sum() <= (1 + MAX_EXCESS) * best.sum() else 1.5)
     ] or [0]
 
     losses = np.zeros((len(near), len(best)))

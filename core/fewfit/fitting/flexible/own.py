@@ -68,7 +68,7 @@ def fit_own_terms(
             watch = part_of(report, edges[number], edges[number + 1])
             fitted[form][fold] = start(form, found).improved(observed, MAX_STEPS, watch).covariance
     losses = {form: replace(draft, covariances=fitted[form]).losses(means) for form in forms}
-    chosen = forms[first_unbeaten(list(losses.values()))]
+    chosen = forms[first_unbeaten(list(losses.values()), sample.standard_errors)]
 
     # A second round lets the sites follow the variances, and the search go on from where it ended.
     search = start(chosen, subspace)

@@ -82,7 +82,8 @@ def _fit_baseline(curves: shared.Curves, seed: int, report: Report) -> Shared:
         Part("curves", shared.keeps_curves(curves, straight, losses, without), without, losses)
     ]
     if not parts[-1].used:
-        draft, fit, losses = draft.with_within(straight.values), straight, without
+        draft = replace(draft.with_within(straight.values), futures=())
+        fit, losses = straight, without
 
     bins = Bins.of(sample.tasks.x, sample.tasks.roles.time)
     boosting = shared.Boosting(draft, bins, sample.windows, draft.within, seed)
@@ -120,7 +121,7 @@ def _fit_baseline(curves: shared.Curves, seed: int, report: Report) -> Shared:
 
 
 def _record(base: Shared, own: Own, options: Options) -> Model:
-    draft, sample, covariance = own.draft, own.draft.sample, own.draft.covariances[-1]
+    draft, sample, covariance = own.draft, own.draft.sample, own.draft.served()
     inputs = draft.inputs(np.arange(sample.tasks.n_rows), draft.within[-1])
     response = replace(
         draft.response, max_variance=float(np.quantile(covariance.variance(inputs), 0.99))

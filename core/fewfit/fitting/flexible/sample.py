@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fewfit.arrays import Floats, Ints
+from fewfit.arrays import Floats, Ints, places_within
 from fewfit.model import Scaling
 from fewfit.model.flexible.baseline import Logs
 from fewfit.passes.moments import measure
@@ -109,6 +109,11 @@ class Sample:
     def is_forward(self) -> bool:
         return any(fold.history is not None for fold in self.folds)
 
+    @property
+    def standard_errors(self) -> float:
+        """The lead that overturns a preference. Forward tests overlap, and so seem too certain."""
+        return 2.0 if self.is_forward else 1.0
+
     @cached_property
     def training(self) -> NDArray[np.bool_]:
         """(F + 1, N) the rows that each fold learns from, and then all rows."""
@@ -133,9 +138,7 @@ class Sample:
         counts = -(-tasks.sizes // most)
         order = np.argsort(self.splitter.task_place)
         task = np.repeat(order, counts[order])
-        number = np.arange(len(task)) - np.repeat(
-            counts[order].cumsum() - counts[order], counts[order]
-        )
+        number = places_within(counts[order])
         first, last = ((number + end) * tasks.sizes[task] // counts[task] for end in (0, 1))
         place = first[:, None] + np.arange((last - first).max())
         present = place < last[:, None]

@@ -1,6 +1,6 @@
 """Fit the baseline's three components, and weigh them for each number of rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ from fewfit.arrays import Floats
 from fewfit.fitting.flexible.additive import Additive, NormalEquations, Strengths
 from fewfit.fitting.flexible.design import Design
 from fewfit.fitting.flexible.draft import CHOICE_SIZES, Draft, first_unbeaten, is_beaten
+from fewfit.fitting.flexible.future import fit_futures
 from fewfit.fitting.flexible.sample import Sample, Windows
 from fewfit.fitting.flexible.trees import Bins, Booster, boost_folds
 from fewfit.fitting.flexible.variances import OwnTerms, Search
@@ -58,6 +59,7 @@ def fit_curves(sample: Sample, design: Design, response: Response, report: Repor
             search = search.improved(draft.observed(posterior), STEPS_A_ROUND, watch)
             draft = draft.with_covariance(search.covariance)
             posterior = draft.posterior(sample.windows, draft.within, posterior.sites).refined(2)
+    draft = replace(draft, futures=fit_futures(sample, design.knots, fit))
     return Curves(draft, fit, equations, posterior.sites)
 
 
@@ -143,8 +145,7 @@ class Boosting:
 
 def choose_blends(draft: Draft, components: Floats) -> Floats:
     """(11, 3) the weights of the components (3, F + 1, N) for a task of 0 to 10 rows."""
-    # Forward episodes overlap, and so seem more certain than they are.
-    chosen, standard_errors = [], 2.0 if draft.sample.is_forward else 1.0
+    chosen, standard_errors = [], draft.sample.standard_errors
     for size in BLEND_SIZES:
         test = draft.test(size)
         losses = [test.about(np.tensordot(blend, components, 1)).losses() for blend in BLENDS]

@@ -26,25 +26,25 @@ CALIBRATION_BINS = 10
 # rows. Errors have changed once they RISE or FALL by these factors. A fall must be the larger
 # change, since a calm spell may not last.
 SHARES, MIN_LATEST = (1.0, 0.5, 0.25, 0.12), 120
-RISE, FALL, MAX_GROWTH = 1.2, 0.5, 1.5
+RISE, FALL = 1.2, 0.5
 # With fewer independent tests than this, intervals would have to cover every error ever seen.
 MIN_TESTS = 2
 
 
 def calibrate_intervals(tests: dict[int, Test]) -> Calibration:
     """From the tests of each size of episode."""
-    share, growth = _recent_share(tests[CHOICE_SIZES[0]])
-    found = _calibrate([_latest(tests[size], share) for size in (1, *CHOICE_SIZES)])
-    return replace(found, stretch=found.stretch * growth)
-
-
-def _calibrate(used: list[Test]) -> Calibration:
+    share = _recent_share(tests[CHOICE_SIZES[0]])
+    used = [_latest(tests[size], share) for size in (1, *CHOICE_SIZES)]
     kind, largest = used[0].draft.response.family.kind, CHOICE_SIZES[-1]
     if kind == "binary" or not len(used[0].y):
         return Calibration(FIXED_SCALE_DOF if kind != "number" else Calibration.scale_dof)
     if kind == "number":
         forecasts = [(_forecast(test), test.trial.given) for test in used]
-        return calibrate(forecasts, _independent_tests(used[1]), largest)
+        found = calibrate(forecasts, _independent_tests(used[1]), largest)
+        if used[0].draft.sample.is_forward and share == 1:
+            # The model's own variances come from all times, and the tests only from the last few.
+            return replace(found, stretch=np.maximum(found.stretch, 1.0))
+        return found
 
     def holds(test: Test, stretch: float) -> bool:
         covered = _covered(test, Calibration(FIXED_SCALE_DOF, np.full(1, stretch)))
@@ -57,19 +57,18 @@ def _calibrate(used: list[Test]) -> Calibration:
     return Calibration(FIXED_SCALE_DOF, np.interp(np.arange(largest), given, stretches))
 
 
-def _recent_share(test: Test) -> tuple[float, float]:
-    """The longest recent share of the tests that errs as the latest do, and a factor for growth.
-
-    Errors grow and shrink over time. If they have grown, they are expected to grow as much again.
-    """
+def _recent_share(test: Test) -> float:
+    """The longest recent share of the tests whose errors are as large as the latest ones."""
     if not test.draft.sample.is_forward:
-        return 1.0, 1.0
-    sizes = np.array([_large_error(_latest(test, share)) for share in SHARES]) + 1e-300
+        return 1.0
+    errors = [np.abs(_standardised_errors(_latest(test, share))) for share in SHARES]
+    # Forward tests are few, so an interval is aimed at about this quantile.
+    sizes = np.array([np.quantile(own, (1 + LEVEL) / 2) for own in errors]) + 1e-300
     change = sizes[-1] / sizes
     if FALL < change[0] < RISE:
-        return 1.0, 1.0
+        return 1.0
     alike = (change > 1 / RISE) & (change < RISE)
-    return SHARES[alike.argmax()], float(np.clip(change[0], 1.0, MAX_GROWTH))
+    return SHARES[alike.argmax()]
 
 
 def _latest(test: Test, share: float) -> Test:
@@ -88,10 +87,6 @@ def _standardised_errors(test: Test) -> Floats:
     value, site_variance = (part[test.trial.scored] for part in test.posterior.sites)
     errors: Floats = (value - mean) / np.sqrt(variance + site_variance)
     return errors
-
-
-def _large_error(test: Test) -> float:
-    return float(np.quantile(np.abs(_standardised_errors(test)), LEVEL))
 
 
 def _independent_tests(test: Test) -> int:
@@ -215,7 +210,8 @@ def _alone(draft: Draft, ridge: float) -> Draft:
     plain = Covariance(
         np.empty((p + 1, 0)), diagonal, nothing, np.empty((0, p + 1)), nothing, noise, 0.0
     )
-    return replace(draft, within=np.full_like(draft.within, draft.level[0])).with_covariance(plain)
+    level = np.full_like(draft.within, draft.level[0])
+    return replace(draft, within=level, futures=()).with_covariance(plain)
 
 
 def _tasks_of(test: Test) -> Ints:

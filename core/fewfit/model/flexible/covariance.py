@@ -1,11 +1,12 @@
 """How one task's rows vary together about the shared baseline."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from fewfit.arrays import Floats
+from fewfit.model.flexible.future import Future
 from fewfit.model.flexible.posterior import diagonal_of
 
 # Variances and squared lengths are raised by this share, which outweighs their rounding errors.
@@ -31,6 +32,7 @@ class Covariance:
         smoothness: (G,) 0 for a rough kernel, and 1 for a smooth one.
         noise_variance: Of a row where the baseline is at its mean. It makes counts overdispersed.
         noise_slope: How the log of that variance rises with the baseline.
+        future: A further term, for rows later than all that the baseline learned from.
     """
 
     factor: Floats
@@ -40,10 +42,13 @@ class Covariance:
     smoothness: Floats
     noise_variance: float
     noise_slope: float
+    future: Future = field(default_factory=Future)
 
     def between(self, a: Floats, b: Floats) -> Floats:
         """(..., n, m) for rows a (..., n, q) and other rows b (..., m, q)."""
         linear: Floats = self.times(a) @ b.mT
+        if self.future:
+            linear += self.future.between(a, b)
         if not len(self.amplitudes):
             return linear
         if linear.size * a.shape[-1] <= _FEW_CELLS:
@@ -67,7 +72,8 @@ class Covariance:
 
     def unexplained(self, rows: Floats) -> Floats:
         """(...,) the part of `variance` that no linear term explains."""
-        return self.noise(rows) + self._departure_variance
+        total = self.noise(rows) + self._departure_variance
+        return total + self.future.variance(rows) * (1 + JITTER) if self.future else total
 
     @cached_property
     def _departure_variance(self) -> float:

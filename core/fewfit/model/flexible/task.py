@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fewfit.arrays import Floats, Ints
+from fewfit.arrays import Floats, Ints, scattered
 from fewfit.model.flexible.covariance import Covariance
 from fewfit.model.flexible.posterior import Cavity, Posterior, Sites, matched_sites
 from fewfit.model.flexible.record import Flexible
@@ -62,9 +62,7 @@ def add_rows(
     since that order may follow a column.
     """
     numbers = np.arange(n_before, n_before + len(y))
-    # Multiples of the golden ratio spread evenly over the unit interval.
-    evenly = np.asarray(numbers * 0.6180339887498949 % 1, dtype=np.float64)
-    staleness = evenly if model.time < 0 else -x[:, model.time]
+    staleness = scattered(numbers) if model.time < 0 else -x[:, model.time]
     if len(y) > KEPT_ROWS:
         kept = np.argsort(staleness, kind="stable")[:KEPT_ROWS]
         x, y, staleness, numbers = x[kept], y[kept], staleness[kept], numbers[kept]
