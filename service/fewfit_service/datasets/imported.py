@@ -71,6 +71,10 @@ class StoredPartition:
     number: int
     offsets: Sequence[int]
 
+    @property
+    def n_chunks(self) -> int:
+        return len(self.offsets) - 1
+
     def index(self) -> pl.DataFrame:
         return chunking.decode(_read(self.folder / f"{self.number:05}.tasks"))
 
@@ -79,7 +83,7 @@ class StoredPartition:
 
     def rows(self) -> pl.DataFrame | None:
         """All of them, or None if the partition is empty."""
-        if len(self.offsets) == 1:
+        if not self.n_chunks:
             return None
         data = self._bytes(0, self.offsets[-1])
         chunks = (chunking.decode(data[start:stop]) for start, stop in pairwise(self.offsets))
@@ -111,11 +115,9 @@ class Imported:
     def spans(self, tasks: Sequence[str]) -> dict[str, range]:
         ids, found = pl.Series(tasks, dtype=pl.String), dict[str, range]()
         homes = partitions_of(ids, len(self.partitions))
-        for number in np.unique(homes).tolist():
-            stop = pl.col("n_rows").cast(pl.Int64).cum_sum() + self._first_rows[number]
-            index = self.partitions[number].index().with_columns(stop=stop)
-            wanted = index.filter(index["task"].is_in(ids.filter(homes == number).implode()))
-            found |= {task: range(end - size, end) for task, size, end in wanted.iter_rows()}
+        for number in set(homes.tolist()):
+            index = self.partitions[number].index()
+            found |= _spans_in(index, ids.filter(homes == number), self._first_rows[number])
         return found
 
     def rows_in(self, wanted: Sequence[range]) -> pl.DataFrame:
@@ -147,6 +149,19 @@ def open_imported(url: str) -> Imported:
     if manifest.format > FORMAT:
         raise StorageError(folder, f"it has format {manifest.format}. Upgrade fewfit to read it")
     return Imported(folder, manifest)
+
+
+def warm_up() -> None:
+    """Polars starts its threads and loads its code on first use, which would slow a `predict`."""
+    index = chunking.decode(chunking.encode(pl.DataFrame({"task": ["a"], "n_rows": [1]})))
+    ids = index["task"]
+    _spans_in(pl.concat([index[[0]]]), ids.filter(partitions_of(ids, 1) == 0), 0)
+
+
+def _spans_in(index: pl.DataFrame, ids: pl.Series, first_row: int) -> dict[str, range]:
+    index = index.with_columns(stop=pl.col("n_rows").cast(pl.Int64).cum_sum() + first_row)
+    wanted = index.filter(index["task"].is_in(ids.implode()))
+    return {task: range(stop - size, stop) for task, size, stop in wanted.iter_rows()}
 
 
 def _read(file: Place, start: int = 0, stop: int | None = None) -> bytes:

@@ -100,10 +100,16 @@ def api() -> "FastAPI":
     from threadpoolctl import threadpool_limits
 
     from fewfit_service.api.app import create_app
+    from fewfit_service.datasets import imported
 
     when_orphaned(lambda: os.kill(os.getpid(), signal.SIGTERM))
     threadpool_limits(1)  # a request's solve is too small to share out
-    return create_app(_prepare())
+    settings = _prepare()
+    if settings.data_roots or settings.store_url:
+        imported.warm_up()
+    app = create_app(settings)
+    gc.freeze()  # or a request would now and then wait while the collector walks all this
+    return app
 
 
 def _prepare() -> Settings:
