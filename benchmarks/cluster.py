@@ -1,7 +1,8 @@
-"""Import, fit and score on two Dask workers of 1.5 GB. docs/cluster.md has the figures.
+"""Import, fit and score on two Dask workers. docs/cluster.md has the figures.
 
     python -m benchmarks.cluster scale [--tasks 1200000] [--kill]
-    python -m benchmarks.cluster speed [--tasks 200000]
+    python -m benchmarks.cluster jobs [--tasks 20000 200000]
+    python -m benchmarks.cluster speed [--tasks 20000 70000 200000 700000]
 
 `scale` needs about 15 GB in TMPDIR. CPU seconds are those of every process that takes part.
 """
@@ -9,8 +10,9 @@
 import argparse
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -18,18 +20,22 @@ import numpy as np
 import polars as pl
 import psutil
 from dask import delayed
+from dask.utils import key_split
 
 import fewfit
 from fewfit.cluster import DaskTasks
 from fewfit.linalg import random_basis
+from fewfit_service.cluster.shuffle import count_partitions
 from tests.dask_cluster import Dask
 from tests.harness import Server
 
 ROWS, FEATURES, RANK, FILES = 10, 30, 3, 40
 NAMES = [f"x{j}" for j in range(FEATURES)]
 BASIS = random_basis(RANK, FEATURES, seed=7)
-# How far each kind of job has come when a worker is killed.
-MIDWAY = {"import": 0.45, "fit": 0.2, "score": 0.55}
+FITS = ("auto", "auto"), ("meta_sp_ml", RANK), ("meta_sp", RANK)
+# When a worker is killed: how far each kind of job has come, and which Dask task the worker has.
+# `sums` is an iteration of the likelihood over every row.
+MIDWAY = {"import": (0.75, "store"), "fit": (0.0, "sums"), "score": (0.55, "score")}
 
 
 def rows_of(weights: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -75,23 +81,44 @@ class Meter:
             time.sleep(0.25)
 
 
-def run_job(server: Server, dask: Dask, meter: Meter, kill: bool, **request: object) -> dict:
-    meter.service = meter.worker = 0
-    start, cpu, killed = time.perf_counter(), sum(meter.cpu.values()), ""
+@contextmanager
+def service_on_dask(folder: Path) -> Iterator[tuple[Server, Dask]]:
+    urls = {"data_roots": (folder / "data").as_uri(), "store_url": (folder / "store").as_uri()}
+    with Dask(folder) as dask, Server(folder, dask_scheduler=dask.address, **urls) as server:
+        yield server.ready().working(), dask.ready()
+
+
+def finish(server: Server, meanwhile: Callable[[dict], None] = id, **request: object) -> dict:
+    """The job's result. `meanwhile` is given the job every second."""
     job = server.http.post("/v1/jobs", json=request).raise_for_status().json()
     while not job["ended_at"]:
+        meanwhile(job)
         job = server.http.get(f"/v1/jobs/{job['id']}", params={"wait": 1}).json()
-        if kill and not killed and job["progress"] >= MIDWAY[job["kind"]]:
-            dask.kill_a_worker()
-            killed = f"; a worker killed at {job['progress']:.0%}, in '{job['stage']}'"
     assert (job["status"], job["attempts"]) == ("succeeded", 1), job
+    return job["result"]
+
+
+def run_job(server: Server, dask: Dask, meter: Meter, kill: bool, **request: object) -> dict:
+    def kill_midway(job: dict) -> None:
+        nonlocal killed
+        progress, name = MIDWAY[job["kind"]]
+        if kill and not killed and job["progress"] >= progress:
+            at_work = dask.client.processing().items()
+            if busy := [who for who, keys in at_work if any(key_split(k) == name for k in keys)]:
+                dask.kill_a_worker(busy)
+                killed = f"; a worker killed at {job['progress']:.0%}, in '{job['stage']}'"
+
+    meter.service = meter.worker = 0
+    start, cpu, killed = time.perf_counter(), sum(meter.cpu.values()), ""
+    result = finish(server, kill_midway, **request)
     print(
-        f"{job['kind']}: {time.perf_counter() - start:.0f} s, "
+        f"{request['kind']}: {time.perf_counter() - start:.0f} s, "
         f"{sum(meter.cpu.values()) - cpu:.0f} CPU s; peak resident: service "
         f"{meter.service / 1e9:.2f} GB, a worker {meter.worker / 1e9:.2f} GB{killed}",
         flush=True,
     )
-    return job["result"]
+    assert killed or not kill
+    return result
 
 
 def cold_predictions(server: Server, n_tasks: int) -> None:
@@ -104,15 +131,12 @@ def cold_predictions(server: Server, n_tasks: int) -> None:
     print(f"cold predict: {median:.0f} ms, at most {most:.0f}; the first of all {first:.0f}")
 
 
-def scale(folder: Path, n_tasks: int, kill: bool) -> None:
+def scale(folder: Path, sizes: list[int], kill: bool) -> None:
+    (n_tasks,) = sizes
     source, out = folder / "data" / "rows", folder / "data" / "scores"
     write_table(source, n_tasks)
-    with (
-        Dask(folder) as dask,
-        Server(folder, data_roots=source.parent.as_uri(), dask_scheduler=dask.address,
-               store_url=(folder / "store").as_uri()) as server,
-    ):  # fmt: skip
-        meter = Meter(server.ready().working(), dask.ready())
+    with service_on_dask(folder) as (server, dask):
+        meter = Meter(server, dask)
         made = run_job(server, dask, meter, kill, kind="import", source=source.as_uri())
         run_job(server, dask, meter, kill, kind="fit", dataset=made["dataset"], model="big")
         cold_predictions(server, n_tasks)
@@ -132,55 +156,75 @@ def partition(number: int, n_tasks: int) -> fewfit.Tasks:
     return fewfit.Tasks(x, y, np.arange(n_tasks + 1) * ROWS, number * n_tasks + np.arange(n_tasks))
 
 
-@contextmanager
-def timed(dask: Dask, times: list[np.ndarray]) -> Iterator[None]:
-    def now() -> np.ndarray:
-        others = sum(sum(process.cpu_times()[:2]) for process in dask.family())
-        return np.array([time.perf_counter(), time.process_time() + others])
+def median_seconds(work: Callable[[], object]) -> float:
+    """Of five runs, or of as many as start within three seconds."""
+    seconds = []
+    while len(seconds) < 5 and sum(seconds) < 3:
+        start = time.perf_counter()
+        work()
+        seconds.append(time.perf_counter() - start)
+    return float(np.median(seconds))
 
-    start = now()
-    yield
-    times.append(now() - start)
+
+def compare(n_tasks: int, method: str, in_memory: Callable, on_dask: Callable) -> None:
+    here, there = median_seconds(in_memory), median_seconds(on_dask)
+    times = f"in memory {here:.2f} s, on Dask {there:.2f} s: {there / here:.2f} times"
+    print(f"{n_tasks * ROWS:>9,} rows, {method}: {times}", flush=True)
 
 
-def speed(folder: Path, most_tasks: int) -> None:
-    """The library's fit, of rows that are already in memory or on the workers."""
-    with Dask(folder) as dask:
+def speed(folder: Path, sizes: list[int]) -> None:
+    """The library's fit, of rows that are already loaded."""
+    with Dask(folder, memory="6GB") as dask:
         dask.ready().client.run(fewfit.warm_up)
         fewfit.warm_up()
-        for n_tasks in most_tasks // 10, most_tasks:
-            count = max(8, n_tasks * ROWS * FEATURES // 4_000_000)  # as an import cuts it
+        for n_tasks in sizes:
+            count = count_partitions(n_tasks * ROWS, FEATURES)  # as an import cuts it
             parts = [partition(number, n_tasks // count) for number in range(count)]
             x, y, ids = (np.concatenate([getattr(p, n) for p in parts]) for n in ("x", "y", "ids"))
+            del parts
             whole = fewfit.Tasks(x, y, np.arange(len(ids) + 1) * ROWS, ids)
-            for method, rank in ("auto", "auto"), ("meta_sp_ml", RANK), ("meta_sp", RANK):
-                loads = (delayed(partition)(number, n_tasks // count) for number in range(count))
-                parted, times, models = DaskTasks(dask.client, loads), [], []
-                assert parted.n_rows == whole.n_rows
-                for tasks in whole, parted:
-                    with timed(dask, times):
-                        models.append(fewfit.fit(tasks, method, rank))
-                (wall, cpu), (dask_wall, dask_cpu) = times
-                print(
-                    f"{whole.n_rows:>9,} rows, {method}: in memory {wall:.1f} s, {cpu:.1f} CPU s; "
-                    f"on Dask {dask_wall:.1f} s, {dask_cpu:.1f} CPU s. Sine between them "
-                    f"{fewfit.dist2(*(m.basis for m in models)):.0e}, "
-                    f"to the truth {sine(models[1].basis):.4f}",
-                    flush=True,
-                )
+            loads = (delayed(partition)(number, n_tasks // count) for number in range(count))
+            parted = DaskTasks(dask.client, loads)
+            for method, rank in FITS:
+                fits = (partial(fit_anew, tasks, method, rank) for tasks in (whole, parted))
+                compare(n_tasks, method, *fits)
+            del parted
+
+
+def fit_anew(tasks: fewfit.Tasks | DaskTasks, method: str, rank: object) -> None:
+    vars(tasks).pop("_sample", None)  # or only the first run would fetch it
+    fewfit.fit(tasks, method, rank)
+
+
+def jobs(folder: Path, sizes: list[int]) -> None:
+    """Whole fit jobs, of an upload and of an import of one table."""
+    with service_on_dask(folder) as (server, dask):
+        dask.client.run(fewfit.warm_up)
+        for n_tasks in sizes:
+            write_table(source := folder / "data" / str(n_tasks), n_tasks)
+            pl.scan_parquet(source / "*.parquet").sink_parquet(table := folder / "table.parquet")
+            with table.open("rb") as file:
+                uploaded = server.http.post("/v1/datasets", content=file).json()["id"]
+            imported = finish(server, kind="import", source=source.as_uri())["dataset"]
+            for method, rank in FITS:
+                fit = partial(finish, server, kind="fit", model="m", method=method, rank=rank)
+                compare(n_tasks, method, *(partial(fit, dataset=d) for d in (uploaded, imported)))
 
 
 def main() -> None:
+    sizes = {
+        "scale": [1_200_000],
+        "jobs": [20_000, 200_000],
+        "speed": [20_000, 70_000, 200_000, 700_000],
+    }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("what", choices=["scale", "speed"])
-    parser.add_argument("--tasks", type=int)
+    parser.add_argument("what", choices=sizes)
+    parser.add_argument("--tasks", type=int, nargs="+")
     parser.add_argument("--kill", action="store_true", help="kill a worker midway in each job")
     given = parser.parse_args()
+    run = {"scale": partial(scale, kill=given.kill), "jobs": jobs, "speed": speed}[given.what]
     with TemporaryDirectory(prefix="cluster-") as folder:
-        if given.what == "scale":
-            scale(Path(folder), given.tasks or 1_200_000, given.kill)
-        else:
-            speed(Path(folder), given.tasks or 200_000)
+        run(Path(folder), given.tasks or sizes[given.what])
 
 
 if __name__ == "__main__":

@@ -112,9 +112,9 @@ class Dask(Daemons):
         until(lambda: len(self.client.nthreads()) == self.n_workers)
         return self
 
-    def kill_a_worker(self) -> None:
+    def kill_a_worker(self, among: list[str] | None = None) -> None:
         """SIGKILL, as when memory runs out. Its nanny then starts another."""
-        pid = min(self.client.run(os.getpid).values())
+        pid = min(self.client.run(os.getpid, workers=among).values())
         assert pid in {process.pid for process in self.family()}
         os.kill(pid, signal.SIGKILL)
 

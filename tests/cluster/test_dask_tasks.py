@@ -1,6 +1,7 @@
 """The library's fits on a real cluster, beside the same fits in memory."""
 
 import gc
+import os
 import pickle
 
 import dask.dataframe as dd
@@ -12,13 +13,19 @@ from dask.sizeof import sizeof
 from numpy.testing import assert_allclose
 
 import fewfit
-from fewfit.cluster import DaskTasks, task_set
-from fewfit.cluster.held import HeldTasks, HeldValue
+from fewfit.cluster import DaskTasks, on_workers, task_set
+from fewfit.cluster.held import HeldTasks, HeldValues
 from fewfit.passes import pursuit, sampling
 from tests.core.problems import ragged
 from tests.harness import until
 
 LOW_RANK = fewfit.simulate(1_000, 10, 50, 3).tasks
+
+
+@pytest.fixture(autouse=True)
+def on_the_workers(monkeypatch):
+    """These tables are so small that they would be brought to this process."""
+    monkeypatch.setattr(task_set, "is_taken_whole", lambda *size: False)
 
 
 def cut(dask, tasks, count, **options):
@@ -37,11 +44,42 @@ def assert_same_fit(first, second, tasks):
 
 
 @pytest.mark.parametrize("method", ["auto", "meta_sp_ml", "meta_sp"])
-def test_a_fit_on_dask_is_the_fit_in_memory_and_gathers_no_theta(dask, method, monkeypatch):
-    monkeypatch.setattr(task_set, "FAN_IN", 2)  # so that sums are added on the workers
-    model = fewfit.fit(cut(dask, LOW_RANK, 2), method, 3)
+def test_a_fit_on_dask_is_the_fit_in_memory_and_gathers_no_theta(dask, method):
+    model = fewfit.fit(cut(dask, LOW_RANK, 5), method, 3)
     assert_same_fit(model, fewfit.fit(LOW_RANK, method, 3), LOW_RANK)
     assert model.theta is None
+
+
+@pytest.mark.parametrize(("share", "most_futures"), [(0.3, 2), (0.0, 7)])
+def test_partitions_that_fit_in_memory_are_bundled_and_keep_their_order(
+    dask, monkeypatch, share, most_futures
+):
+    monkeypatch.setattr(on_workers, "BUNDLED_SHARE", share)
+    monkeypatch.setattr(on_workers, "FAN_IN", 2)  # so that sums are added on the workers
+    loads = [delayed(fewfit.Tasks)([[1.0]], [n], [0, 1], [n]) for n in range(7)]
+    parted = DaskTasks(dask.client, loads)
+    assert most_futures - 1 <= len(parted._parts.tasks) <= most_futures
+    numbers = parted.map(lambda part: part.y[0])
+    assert numbers.map(int).gather(str) == list("0123456")
+    assert numbers.reduce(pow, 2) == 91
+
+
+def test_a_step_runs_once_however_often_its_results_are_used(dask):
+    drawn = cut(dask, ragged().tasks, 2).map(lambda part: os.urandom(8))
+    assert drawn.gather(bytes) == drawn.gather(bytes) == drawn.map(bytes).gather(bytes)
+
+
+def test_a_small_table_is_fitted_in_this_process_as_a_large_one_would_be(dask, monkeypatch):
+    monkeypatch.undo()
+    parted = cut(dask, LOW_RANK, 3)
+    assert parted.gather(lambda part: (os.getpid(), part.n_rows)) == [(os.getpid(), 10_000)]
+    model = fewfit.fit(parted, "meta_sp", 3)
+    assert_same_fit(model, fewfit.fit(LOW_RANK, "meta_sp", 3), LOW_RANK)
+    assert model.theta is None
+    with pytest.raises(fewfit.InputError, match="whole table in one process"):
+        fewfit.fit(parted, "alt_min", 2)
+    monkeypatch.setattr(sampling, "ROWS", 6_000)
+    assert os.getpid() not in cut(dask, LOW_RANK, 3).gather(lambda part: os.getpid())
 
 
 def test_a_table_larger_than_the_sample_is_screened_fitted_and_judged_alike(dask, monkeypatch):
@@ -83,8 +121,8 @@ def test_bad_partitions_are_refused_with_their_cause(dask):
         fewfit.fit(DaskTasks(dask.client, [delayed(None)]))
     with pytest.raises(fewfit.InputError, match=r"must be a fewfit\.Tasks or None, not int"):
         fewfit.fit(DaskTasks(dask.client, [delayed(1)]))
-    with pytest.raises(fewfit.InputError, match="whole table in one process"):
-        fewfit.fit(cut(dask, ragged().tasks, 2), "alt_min", 2)
+    with pytest.raises(RuntimeError, match="different environments"):  # it lacks this module
+        DaskTasks(dask.client, [delayed(ragged)()])
 
 
 def test_a_lost_worker_costs_only_time_and_the_cluster_is_left_empty(dask):
@@ -102,9 +140,9 @@ def test_a_lost_worker_costs_only_time_and_the_cluster_is_left_empty(dask):
 
 
 def test_a_state_is_held_without_its_rows():
-    start = pursuit.start(LOW_RANK, 1.0)
-    held = pickle.loads(pickle.dumps(HeldValue.of(start, LOW_RANK)))
+    start, tasks = pursuit.start(LOW_RANK, 1.0), HeldTasks({4: LOW_RANK})
+    held = pickle.loads(pickle.dumps(HeldValues.of({4: start}, tasks)))
     assert start.gradients.nbytes < sizeof(held) < LOW_RANK.x.nbytes / 5
-    assert sizeof(HeldTasks(LOW_RANK)) > LOW_RANK.x.nbytes
-    assert held.value(LOW_RANK).tasks is LOW_RANK
-    assert_allclose(held.value(LOW_RANK).gradients, start.gradients)
+    assert sizeof(tasks) > LOW_RANK.x.nbytes
+    assert held.values(tasks)[4].tasks is LOW_RANK
+    assert_allclose(held.values(tasks)[4].gradients, start.gradients)

@@ -9,17 +9,18 @@ import polars as pl
 import pytest
 from distributed import Event
 
-from fewfit.cluster import ClusterError
+from fewfit.cluster import ClusterError, waiting
 from fewfit.progress import ignore
 from fewfit_service.client import Client
 from fewfit_service.cluster import connection
 from fewfit_service.platform.extras import require_cluster
 from fewfit_service.platform.settings import Settings
 from fewfit_service.wire.errors import ServiceError
-from tests.cluster.helpers import failed, files_in, queue, shops, write_parts
-from tests.dask_cluster import KEY_ID, SECRET
-from tests.harness import FEWFIT, Server, environment, free_port, until
-from tests.service.helpers import QUERY, ended, fit_process, job, ok
+from fewfit_service.worker import on_cluster
+from tests.cluster.helpers import as_parquet, failed, files_in, queue, shops, write_parts
+from tests.dask_cluster import KEY_ID, SECRET, Dask
+from tests.harness import FEWFIT, Server, environment, free_port, paused, until
+from tests.service.helpers import ended, fit_process, job, ok, predicted
 
 TABLE = shops(300, 8)
 
@@ -91,6 +92,23 @@ def test_a_scheduler_that_is_not_there_is_named(tmp_path, monkeypatch):
     assert failure.value.code == "scheduler_unreachable"
 
 
+def test_a_scheduler_that_has_no_worker_or_hangs_or_dies_is_named(tmp_path, monkeypatch):
+    def failure(report=ignore):
+        with pytest.raises(ClusterError) as raised:
+            list(connection.Cluster(own.client, report).each(abs, [1]))
+        return raised.value.code
+
+    monkeypatch.setattr(waiting, "WATCH_SECONDS", 0.05)
+    monkeypatch.setattr(connection, "LOOK_SECONDS", 0.05)
+    with Dask(tmp_path, n_workers=0).ready() as own:
+        monkeypatch.setattr(connection, "PATIENT_SECONDS", 1)
+        assert failure() == "no_workers"
+        with paused(own.family()):
+            assert failure() == "scheduler_lost"
+        monkeypatch.undo()
+        assert failure(lambda progress: own.kill(own.scheduler)) == "scheduler_lost"
+
+
 def test_a_worker_of_another_release_is_named(dask, tmp_path):
     (other := tmp_path / "fewfit-0.0.1.dist-info").mkdir()
     (other / "METADATA").write_text("Metadata-Version: 2.1\nName: fewfit\nVersion: 0.0.1\n")
@@ -104,39 +122,34 @@ def test_a_worker_of_another_release_is_named(dask, tmp_path):
     assert failure.value.code == "version_mismatch"
 
 
-def test_the_service_needs_the_extra_only_for_these_jobs(monkeypatch):
-    blocked = "import sys; sys.modules.update(dict.fromkeys(['boto3', 'dask', 'distributed']))"
-    code = f"{blocked}; import fewfit_service.api.app, fewfit_service.worker.job_process"
-    subprocess.run([sys.executable, "-c", code], check=True)
+def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(ServiceError, match=r"lacks distributed.*fewfit\[cluster\]"):
         require_cluster()
 
 
-def test_with_no_scheduler_a_job_starts_its_own_and_the_store_may_be_in_s3(s3, dask, tmp_path):
-    """It goes through the command line, and then the Python client."""
-    source, out = write_parts(TABLE, tmp_path / "rows", 2), tmp_path / "out"
+def test_with_no_scheduler_a_job_starts_its_own_and_the_store_may_be_in_s3(s3, tmp_path):
+    """The import goes through the command line. So small a table is fitted without Dask."""
+    source = write_parts(TABLE, tmp_path / "rows", 2)
     settings = {"data_roots": tmp_path.as_uri(), "store_url": "s3://store/sets"}
-    with Server(tmp_path, max_fit_bytes="1.5GB", **settings) as server:
-
-        def command(*words):
-            run = [FEWFIT, *words, "--json", f"--url={server.url}"]
-            return json.loads(subprocess.check_output(run, env=environment()))
-
-        server.ready().working()
-        dataset = command("import", source, "--ignore=ads")
-        assert (dataset["n_tasks"], len(dataset["features"])) == (300, 2)
-
     with (
-        Server(tmp_path, dask_scheduler=dask.address, **settings) as server,
+        Server(tmp_path, max_fit_bytes="1.5GB", **settings) as server,
         Client(server.ready().url) as client,
     ):
-        version = client.fit(dataset["id"], "shops", method="meta_sp", rank=2)
-        assert client.score(version, source, out.as_uri(), na_values=-999).n_rows == TABLE.height
-        row = pl.read_parquet(out / "*.parquet").row(0, named=True)
-        asked = {"task": row["task"], "x": [{name: row[name] for name in QUERY[0]}]}
-        answer = ok(server.http.post("/v1/models/shops/predict", json=asked))
-        assert answer["predictions"] == pytest.approx([row["prediction"]])
+        command = [FEWFIT, "import", source, "--name=shops", "--json", f"--url={server.url}"]
+        dataset = json.loads(subprocess.check_output(command, env=environment()))
+        assert (dataset["n_tasks"], dataset["name"]) == (300, "shops")
+        small = client.dataset(dataset["id"])
+        large = small.model_copy(update={"n_rows": 10**6})
+        assert [on_cluster.is_needed(each, Settings()) for each in (small, large)] == [False, True]
+        twin = ok(server.http.post("/v1/datasets", content=as_parquet(TABLE)))
+        for each, name in (dataset, "shops"), (twin, "twin"):
+            client.fit(each["id"], name, method="meta_sp", rank=2)
+        ours, theirs = (
+            predicted(server.http, f"/v1/models/{n}", "shop7") for n in ("shops", "twin")
+        )
+        assert ours == pytest.approx(theirs)
         ok(server.http.delete("/v1/models/shops"))
         ok(server.http.delete(f"/v1/datasets/{dataset['id']}"))
         until(lambda: "Contents" not in s3.list_objects_v2(Bucket="store"))
+        assert "distributed" not in server.log

@@ -13,7 +13,9 @@ import pytest
 from numpy.testing import assert_allclose
 from polars.testing import assert_frame_equal
 
-from tests.cluster.conftest import PREDICT
+import fewfit
+from fewfit_service.client import Client
+from tests.cluster.conftest import ADMIN, PREDICT
 from tests.cluster.helpers import (
     as_parquet,
     failed,
@@ -26,6 +28,7 @@ from tests.cluster.helpers import (
 from tests.harness import until
 from tests.service.helpers import (
     NEW_ROWS,
+    QUERY,
     every_item,
     fit,
     ok,
@@ -84,6 +87,14 @@ def test_training_tasks_are_served_appended_to_and_deleted_like_any_other(twins)
     assert sorted(listed[0], key=str) == sorted(listed[1], key=str)
     tables = (pl.read_csv(api.get(f"{path}/coefficients").content).sort("id") for path in PATHS)
     assert_frame_equal(*tables, rel_tol=1e-5)
+
+
+def test_an_export_holds_every_task(twins, tmp_path):
+    archive = twins.api.get(f"{PATHS[0]}/export", params={"tasks": True}).raise_for_status()
+    (path := tmp_path / "imported.fewfit").write_bytes(archive.content)
+    for task in "shop0", "shop1", "shop399":
+        found = fewfit.load(path).predict(QUERY, task=task)
+        assert_allclose(found, predicted(twins.api, PATHS[0], task))
 
 
 def test_a_refit_takes_in_the_stored_tasks_and_the_log(twins):
@@ -152,7 +163,8 @@ def test_scores_go_from_s3_to_s3_and_overwrite_nothing(twins, s3):
             for each in found
         }
 
-    assert succeeded(twins.api, "score", **wanted)["n_rows"] == TABLE.height
+    with Client(str(twins.api.base_url), ADMIN) as client:
+        assert client.score(**wanted, na_values=-999).n_rows == TABLE.height
     before = written()
     parts = [pl.read_parquet(data) for key, data in before.items() if key != "open/out/_SUCCESS"]
     scores = pl.concat(parts).filter(~pl.col("task").is_in(["shop1", "shop2", "shop3"]))

@@ -27,8 +27,8 @@ def unwatched(share: float) -> None:
     """The `Watch` for work that nobody follows."""
 
 
-def results_of(client: Client, futures: Sequence[Future[Any]], watch: Watch) -> list[Any]:
-    """The results in order. Raises the first failure that is seen, without waiting for the rest."""
+def wait_for(client: Client, futures: Sequence[Future[Any]], watch: Watch) -> None:
+    """Raises the first failure that is seen, without waiting for the rest."""
     with naming_failures():
         while True:
             with suppress(TimeoutError), client.as_current():
@@ -38,7 +38,14 @@ def results_of(client: Client, futures: Sequence[Future[Any]], watch: Watch) -> 
                 futures[statuses.index("error")].result()
             watch(statuses.count("finished") / len(futures))
             if {"pending", "lost"}.isdisjoint(statuses):
-                return list(client.gather(futures))
+                return
+
+
+def results_of(client: Client, futures: Sequence[Future[Any]], watch: Watch) -> list[Any]:
+    """The results in order."""
+    wait_for(client, futures, watch)
+    with naming_failures():
+        return list(client.gather(futures))
 
 
 @contextmanager

@@ -35,6 +35,11 @@ def sample_size(n_rows: int, n_features: int) -> int:
     return n_rows if n_rows <= SLACK * wanted else wanted
 
 
+def is_taken_whole(n_rows: int, n_features: int) -> bool:
+    """Whether the `sample_of` a table is all of it."""
+    return sample_size(n_rows, n_features) == n_rows
+
+
 def sample_of(tasks: TaskSet) -> Tasks:
     """The tasks with the lowest `draws`, in that order; or all of a table that is not large.
 

@@ -27,8 +27,8 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 CONNECT_SECONDS = 10
-# Long enough for a cluster that starts its machines when work arrives.
-NO_WORKER_SECONDS = 300
+# Long enough for a cluster that starts its machines when work arrives, or a scheduler that is busy.
+PATIENT_SECONDS = 300
 LOOK_SECONDS = 2
 WORKER_BYTES = 1_500_000_000
 # Their objects travel as pickles, so both ends need the same release.
@@ -84,7 +84,7 @@ class Cluster:
     def _look(self) -> None:
         try:
             with naming_failures():
-                workers = set(self.client.nthreads())
+                workers = set(self.client.nthreads(callback_timeout=PATIENT_SECONDS))
                 if new := sorted(workers - self._checked):
                     _check_versions(partial(self.client.run, workers=new, on_error="return"))
         except OSError:
@@ -92,8 +92,8 @@ class Cluster:
         self._checked, self._looked_at = workers, time.monotonic()
         if workers:
             self._staffed_at = self._looked_at
-        elif self._looked_at - self._staffed_at > NO_WORKER_SECONDS:
-            message = f"The Dask cluster has had no worker for {NO_WORKER_SECONDS} seconds."
+        elif self._looked_at - self._staffed_at > PATIENT_SECONDS:
+            message = f"The Dask cluster has had no worker for {PATIENT_SECONDS} seconds."
             raise ClusterError(message, "no_workers")
 
 
@@ -116,6 +116,7 @@ class _Box:
 def connect(settings: Settings, scratch: Path, report: Report) -> Iterator[Cluster]:
     """Once the connection ends, even by SIGKILL, the scheduler drops all of the job's work."""
     report(fewfit.Progress("connect", 0.0, 0, None))
+    logging.getLogger("distributed").setLevel(logging.WARNING)  # or it logs its every step
     with ExitStack() as stack:
         if address := settings.dask_scheduler:
             client = stack.enter_context(_join(address))
@@ -145,7 +146,8 @@ def _start(settings: Settings, scratch: Path) -> LocalCluster:
     memory = max(int(settings.max_fit_bytes), WORKER_BYTES)
     n_workers = min(fewfit.kernels.blocks.cores(), memory // WORKER_BYTES)
     scratch.mkdir(mode=0o700)
-    dask.config.set({"temporary-directory": str(scratch)})
+    no_pages = {f"distributed.{who}.http.routes": () for who in ("scheduler", "worker")}
+    dask.config.set({"temporary-directory": str(scratch), **no_pages})  # pages would ask for no key
     return LocalCluster(
         n_workers=n_workers,
         threads_per_worker=1,

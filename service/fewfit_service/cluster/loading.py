@@ -49,7 +49,6 @@ def load(
     # As a `partial`, a partition is passed whole. As an argument, Dask would take it apart.
     parts = (delayed(partial(encode, each), name=None, pure=False)() for each in partitions)
     tasks = DaskTasks(cluster.client, parts, cluster.watch)
-    _ = tasks.summary  # waits until they are loaded
     cluster.begin("fit", LOADED, LOADED)  # from here, the fit reports its own progress
     return tasks, encoder
 

@@ -80,7 +80,10 @@ def rows_in(conn: sa.Connection, dataset_id: str, wanted: Sequence[range]) -> pl
 def chunks(
     db: Database, dataset: Dataset, only: Container[str] | None = None
 ) -> Iterator[pl.DataFrame]:
-    """Every row of an uploaded dataset, a chunk at a time. No transaction stays open in between."""
+    """Every row of a dataset, a chunk at a time. No transaction stays open in between."""
+    if stored := db.reading_with(imported, dataset.id):
+        yield from (part.chunk(n) for part in stored.partitions for n in range(part.n_chunks))
+        return
     number = seen = 0
     while seen < dataset.n_rows:
         with db.reading() as conn:

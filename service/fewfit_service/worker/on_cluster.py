@@ -5,6 +5,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
+from fewfit.passes.sampling import is_taken_whole
 from fewfit.progress import Report
 from fewfit_service.datasets import store as datasets
 from fewfit_service.datasets.publishing import NewImport
@@ -45,6 +46,12 @@ def score_files(
     snapshot = patiently(scoring.Snapshot.load, Database(settings.database_url), request.model)
     with _removed_on_failure(output), connection.connect(settings, scratch, report) as cluster:
         return scoring.run(cluster, request, snapshot, entries, output.delivery, settings)
+
+
+def is_needed(dataset: Dataset, settings: Settings) -> bool:
+    """Whether a fit runs on Dask. It starts no cluster for a table that it would only take back."""
+    is_small = is_taken_whole(dataset.n_rows, dataset.width)
+    return bool(dataset.source) and (bool(settings.dask_scheduler) or not is_small)
 
 
 @contextmanager
