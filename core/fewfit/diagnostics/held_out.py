@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from pydantic import BaseModel, Field
 
-from fewfit.arrays import Floats
+from fewfit.arrays import Floats, Ints
 from fewfit.errors import Notice
 from fewfit.fitting import fit
 from fewfit.model import Family, Model, Prior, Scaling
@@ -16,6 +16,7 @@ from fewfit.passes.scaling import choose_scaling, standardise
 from fewfit.progress import Report, part_of
 from fewfit.selection.calibration import ENOUGH_EPISODES, LONG
 from fewfit.selection.episodes import Episodes
+from fewfit.selection.error_sizes import error_sizes
 from fewfit.selection.rivals import pooled_ridge
 from fewfit.selection.splits import Fold
 
@@ -40,6 +41,10 @@ class HeldOut(BaseModel):
     per_task: float = Field(description="A ridge regression on the task's own rows alone.")
     coverage: float = Field(description="The share of targets inside the model's intervals.")
     log_loss: float | None = Field(default=None, description="The model's, for a yes/no target.")
+    median_error: float | None = Field(default=None, description="The model's, given enough rows.")
+    task_spread: float | None = Field(
+        default=None, description="How tasks differ in the log of their errors: its deviation."
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,12 +76,16 @@ def held_out_errors(fits: list[FoldFit], family: Family) -> list[HeldOut]:
     if not fits:
         return []
     counts = SHOTS if fits[0].fold.history is None else SHOTS + LONG
-    totals = np.sum([_test(fitted, counts, family) for fitted in fits], axis=0)
+    sums, by_row = zip(*(_test(fitted, counts, family) for fitted in fits), strict=True)
+    totals = np.sum(sums, axis=0)
     lines = []
     for shots, (n_tasks, n_rows, covered, *squares) in zip(counts, totals, strict=True):
         if n_rows >= (ENOUGH_EPISODES if shots in LONG else 1):
             errors = np.sqrt(np.divide(squares, n_rows))
             named = dict(zip(("model", "pooled", "per_task"), errors, strict=True))
+            own = [(fold, *rows[shots]) for fold, rows in enumerate(by_row) if shots in rows]
+            tasks = np.concatenate([task * len(fits) + fold for fold, _, task in own])
+            named |= error_sizes(np.concatenate([signed for _, signed, _ in own]), tasks)
             lines.append(HeldOut(rows=shots, n_tasks=n_tasks, coverage=covered / n_rows, **named))
     return lines
 
@@ -102,15 +111,20 @@ def sharing_warnings(held_out: list[HeldOut]) -> list[Notice]:
     return notices
 
 
-def _test(fitted: FoldFit, counts: tuple[int, ...], family: Family) -> Floats:
-    """For each count: the tasks and rows scored, those covered, and three sums of deviances."""
+def _test(
+    fitted: FoldFit, counts: tuple[int, ...], family: Family
+) -> tuple[Floats, dict[int, tuple[Floats, Ints]]]:
+    """For each count: the tasks and rows scored, those covered, and three sums of deviances.
+
+    Then by count, the model's signed error and the task of each row.
+    """
     fold, prior, train = fitted.fold, fitted.prior, fitted.fold.train()
     standard = choose_scaling(train, measure(train))
     pooled = pooled_ridge(standardise(train, standard))
     plain = replace(fold, test=standardise(fold.test, standard))
     ridge = _best_ridge(plain.episodes(SHOTS[-1] + 1))
 
-    totals = np.zeros((len(counts), 6))
+    totals, by_row = np.zeros((len(counts), 6)), {}
     for line, shots in zip(totals, counts, strict=True):
         raw = fold.long_episodes(shots) if shots in LONG else fold.episodes(shots + 1).giving(shots)
         if not raw.y.size:
@@ -130,7 +144,9 @@ def _test(fitted: FoldFit, counts: tuple[int, ...], family: Family) -> Floats:
         )
         deviances = family.deviance(family.from_link(y), family.from_link(y - errors))
         line[3:] = np.fmin(deviances, 1e300).sum(axis=1)
-    return totals
+        signed = np.copysign(np.sqrt(np.fmin(deviances[0], 1e300)), errors[0])
+        by_row[shots] = signed, raw.task[raw.scored.nonzero()[0]]
+    return totals, by_row
 
 
 def _best_ridge(episodes: Episodes) -> Prior:

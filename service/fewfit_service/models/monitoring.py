@@ -67,12 +67,16 @@ def _score(served: Served, task: str, adapted: fewfit.AdaptedTask, x: Floats, y:
     if family.kind == "binary":
         scores["missed"] = np.nan
     scores["expected_error"], scores["expected_misses"] = np.nan, 1 - LEVEL
+    scores["median_error"] = scores["task_spread"] = np.nan
     if lines := served.held_out:
         given = [line.rows for line in lines]
         error = np.interp(adapted.n_rows, given, [line.model for line in lines])
         coverage = np.interp(adapted.n_rows, given, [line.coverage for line in lines])
         scores["expected_error"] = min(error, _LARGEST)
         scores["expected_misses"] = 1 - min(coverage, LEVEL)
+        for field in ("median_error", "task_spread"):
+            by_line = np.array([getattr(line, field) for line in lines], float)  # None is NaN
+            scores[field] = np.minimum(np.interp(adapted.n_rows, given, by_line), _LARGEST)
     return scores
 
 

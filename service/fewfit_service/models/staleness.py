@@ -1,7 +1,13 @@
 """Whether a version's errors on appended rows have grown by more than chance explains.
 
 The mean squared error cannot tell: with heavy tails, one row doubles it. Each test here gives a row
-a bounded say, and has a margin of at least four standard errors, since it is repeated without end.
+a bounded say, and has a margin of about four standard errors, since it is repeated without end.
+The latest rows are stale if any of these holds:
+
+- intervals miss far more of them than they should;
+- intervals miss somewhat more, and the errors are well above the diagnostics' RMSE;
+- tasks are about equally noisy, and the usual error is well above the diagnostics' median;
+- the same tasks' errors outrank those in the version's earliest rows.
 """
 
 import math
@@ -11,6 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fewfit.diagnostics.held_out import LEVEL
+from fewfit.selection.error_sizes import log_ratios
 
 # One appended row, as it was predicted before it was learned.
 SCORE = np.dtype(
@@ -20,6 +27,8 @@ SCORE = np.dtype(
         ("expected_error", "<f4"),  # NaN if the version has no held-out errors
         ("missed", "<f2"),  # 1 outside the interval; NaN for yes/no, whose interval holds no target
         ("expected_misses", "<f2"),
+        ("median_error", "<f4"),  # this and the next are the diagnostics', or NaN
+        ("task_spread", "<f4"),
     ]
 )
 Scores = NDArray[Any]
@@ -30,6 +39,11 @@ LATEST_ROWS, EARLIEST_ROWS, MIN_ROWS = 200, 400, 50
 MANY_MORE_MISSES, MORE_MISSES, LARGER_ERROR = 0.11, 0.07, 0.25
 MAX_RATIO = 3.0  # of a row's error to the expected one
 MAX_RANK_SCORE = 4.0
+# The mean of `log_ratios` is about −0.1, and 0.35 once errors double. Its margin has a part for the
+# rows, and so many deviations of how the tasks differ.
+LARGER_LOG, TASK_DEVIATIONS = 0.22, 2.5
+# Where tasks differ more than this, the busy ones may simply be the large and noisy ones.
+MAX_TASK_SPREAD = 0.2
 
 
 def why_stale(earliest: Scores, latest: Scores) -> str | None:
@@ -47,6 +61,8 @@ def why_stale(earliest: Scores, latest: Scores) -> str | None:
     is_missing_more = math.isnan(misses) or extra_misses > MORE_MISSES * leeway
     if is_missing_more and ratio > 1 + LARGER_ERROR * leeway * (2 if math.isnan(misses) else 1):
         return "their errors are well above those that the diagnostics promised"
+    if _is_usually_larger(latest):
+        return "their usual error is well above the one that the diagnostics promised"
     if _rank_score(earliest, latest) > MAX_RANK_SCORE:
         return "their errors are well above those that the same tasks had soon after the fit"
     return None
@@ -55,6 +71,18 @@ def why_stale(earliest: Scores, latest: Scores) -> str | None:
 def _ratios(scores: Scores) -> NDArray[np.float64]:
     with np.errstate(all="ignore"):
         return np.asarray(scores["error"] / scores["expected_error"].astype(float))
+
+
+def _is_usually_larger(latest: Scores) -> bool:
+    """Whether the bulk of the errors has grown. Heavy tails hide that from the tests above."""
+    known = latest[latest["median_error"] > 0]
+    if len(known) < MIN_ROWS or (spread := known["task_spread"].mean()) > MAX_TASK_SPREAD:
+        return False
+    shares = np.unique(known["task"], return_counts=True)[1] / len(known)
+    of_tasks = spread * math.sqrt(shares @ shares)
+    of_rows = LARGER_LOG * math.sqrt(LATEST_ROWS / len(known))
+    ratios = log_ratios(known["error"].astype(float), known["median_error"])
+    return bool(ratios.mean() > math.hypot(of_rows, TASK_DEVIATIONS * of_tasks))
 
 
 def _rank_score(earliest: Scores, latest: Scores) -> float:

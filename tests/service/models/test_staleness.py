@@ -28,19 +28,21 @@ class Shops:
     def draw(self, task, n, times=1):
         x = self.rng.normal(size=(n, 2))
         noise = self.rng.standard_t(3, n) if self.noise == "heavy" else self.rng.normal(size=n)
+        if self.noise == "spiky":
+            noise *= np.where(self.rng.random(n) < 0.05, 8, 1)
         return x, self.theta[task, 0] + x @ self.theta[task, 1:] + times * self.scale[task] * noise
 
     def append(self, task, n, times=1):
-        """Whether the version is stale afterwards."""
+        """Why the version is stale afterwards, if it is."""
         x, y = self.draw(task, n, times)
         before = self.tasks.get(task, self.served.pipeline.population)
         scores = monitoring.score(self.served, str(task), before, x, y, LATEST_ROWS)
         self.tasks[task], self.scores = before.extend(x, y), np.concatenate([self.scores, scores])
         earliest = self.scores[:-LATEST_ROWS][:EARLIEST_ROWS]
-        return why_stale(earliest, self.scores[-LATEST_ROWS:]) is not None
+        return why_stale(earliest, self.scores[-LATEST_ROWS:])
 
 
-@pytest.mark.parametrize("noise", ["gaussian", "heavy", "unequal"])
+@pytest.mark.parametrize("noise", ["gaussian", "heavy", "spiky", "unequal"])
 @pytest.mark.parametrize("n_busy", [2, N_TASKS])
 def test_only_a_real_change_makes_a_version_stale(noise, n_busy):
     shops = Shops(noise)
@@ -48,16 +50,32 @@ def test_only_a_real_change_makes_a_version_stale(noise, n_busy):
     assert any(shops.append(i % n_busy, 5, times=2) for i in range(40))
 
 
-@pytest.mark.parametrize("n_busy", [2, N_TASKS])
-def test_errors_that_are_double_from_the_start_are_noticed(n_busy):
-    shops = Shops("gaussian")
+@pytest.mark.parametrize("noise", ["gaussian", "heavy", "spiky"])
+@pytest.mark.parametrize("n_busy", [1, N_TASKS])
+def test_errors_that_are_double_from_the_start_are_noticed(noise, n_busy):
+    shops = Shops(noise)
     assert any(shops.append(i % n_busy, 5, times=2) for i in range(40))
+
+
+def test_the_usual_error_is_not_held_against_tasks_that_have_always_been_noisy():
+    shops = Shops("unequal")
+    noisiest = np.argsort(-shops.scale[:N_TASKS])[: N_TASKS // 4].tolist()
+    assert not any("usual" in (shops.append(task, 5) or "") for task in noisiest * 4)
 
 
 def test_a_new_task_that_brings_many_rows_does_not_repeat_its_first_error():
     shops = Shops("gaussian")
     assert not any(shops.append(N_TASKS + i, 300) for i in range(20))
     assert len(shops.scores) == 20 * LATEST_ROWS
+
+
+def test_a_flexible_model_also_promises_a_median_error():
+    rng, ids = np.random.default_rng(0), np.repeat(range(30), 12)
+    x = rng.normal(size=(len(ids), 1))
+    tasks = fewfit.Tasks.from_rows(x, x[:, 0] + ids + rng.normal(size=len(ids)), ids)
+    line = fewfit.diagnose(tasks, fewfit.fit(tasks, "flexible", 1)).held_out[-1]
+    assert line.median_error == pytest.approx(0.67 * line.model, rel=0.15)
+    assert line.task_spread < 0.15
 
 
 def test_yes_and_no_is_judged_by_its_deviance_alone():

@@ -13,6 +13,7 @@ from fewfit.model.adapt import t_quantile, task_scale
 from fewfit.model.flexible.covariance import Covariance
 from fewfit.selection.calibration import LEVEL, Calibration, calibrate
 from fewfit.selection.episodes import Forecast
+from fewfit.selection.error_sizes import error_sizes
 from fewfit.selection.splits import AHEAD
 
 # Yes/no targets and counts say little of their task's variance, so it stays the model's.
@@ -150,6 +151,9 @@ def held_out_lines(
         )
         if response.family.kind == "binary":
             lines[-1]["log_loss"] = lines[-1]["model"] ** 2 / 2
+        else:
+            signed = np.copysign(np.sqrt(deviances["model"]), test.y - test.predictions())
+            lines[-1] |= error_sizes(signed[full], _tasks_of(test)[full])
     return lines
 
 
