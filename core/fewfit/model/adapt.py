@@ -186,7 +186,7 @@ def _fit(
         if not math.isfinite(posterior.misfit + posterior.covariance.trace()):
             refuse_not_finite(x=x, y=y)
         if solver == "posterior":
-            shift, weights = posterior.shift, basis @ posterior.shift
+            shift, weights = posterior.shift, basis.dot(posterior.shift)
         else:
             # The paper's w = Z⁺(y − Xμ), with Z = XBᵀ.
             unweighted = summarise(scaling, prior, x, y, unweighted, weighted=False)
@@ -197,7 +197,7 @@ def _fit(
         refuse_not_finite(x=x, y=y)
 
     theta = scaling.coefficients(prior.mean + shift)
-    if not math.isfinite(theta.sum()):
+    if not math.isfinite(np.add.reduce(theta)):
         refuse_not_finite(x=x, y=y)
     intercept, slopes = (float(theta[0]), theta[1:]) if scaling.intercept else (0.0, theta)
     n_rows = len(y) + (before.n_rows if before else 0)

@@ -36,7 +36,8 @@ class Scaling:
         """Differences of standardised coefficients (..., p), in the caller's units."""
         result = theta * self._units
         if self.intercept:
-            result[..., 0] -= result[..., 1:] @ self.x_centre
+            # `.T[0]` is `[..., 0]`, which for one task would make a slow array of one number.
+            result.T[0] -= result[..., 1:].dot(self.x_centre).T
         return result
 
     @cached_property
@@ -48,5 +49,5 @@ class Scaling:
     def coefficients(self, theta: Floats) -> Floats:
         """Standardised coefficients (..., p) in the caller's units, the intercept first."""
         result = self.directions(theta)
-        result[..., 0] += self.y_centre
+        result.T[0] += self.y_centre
         return result

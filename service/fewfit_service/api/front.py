@@ -1,6 +1,6 @@
 """The one middleware: request ids, access, errors, logs and metrics, as plain ASGI."""
 
-import os
+import random
 import re
 import time
 from collections.abc import Awaitable, Callable, Sequence
@@ -45,7 +45,7 @@ class Front:
         headers = dict(scope["headers"])
         request_id = headers.get(b"x-request-id", b"")
         if not CALLERS_ID.fullmatch(request_id):
-            request_id = os.urandom(8).hex().encode()
+            request_id = b"%016x" % random.getrandbits(64)
         logs.request_id.set(request_id.decode())
         scope["caller"] = caller = self.guard.identify(headers)
         path = self._under_root(scope) if self.root_path else scope["path"]

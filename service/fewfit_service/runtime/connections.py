@@ -1,13 +1,14 @@
 """HTTP connections: uvicorn's httptools protocol, with bounds on their number and their silence."""
 
 import asyncio
-from typing import Any
+from typing import Any, cast
 
 import httptools
 from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
 
 from fewfit_service.platform.logs import log
 from fewfit_service.platform.settings import Settings
+from fewfit_service.runtime.gathering import GatheringTransport
 from fewfit_service.wire.errors import ServiceError, UnavailableError
 
 CHECKS = 4  # for each span of the timeout
@@ -28,7 +29,7 @@ class Connection(HttpToolsProtocol):
         self._refused = False
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
-        super().connection_made(transport)
+        super().connection_made(cast(asyncio.Transport, GatheringTransport(transport, self.loop)))
         self._timer = self.loop.call_later(self._timeout / CHECKS, self._check)
         if len(self.connections) > self._max_connections:
             self.connections.discard(self)

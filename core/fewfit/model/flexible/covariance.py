@@ -14,6 +14,8 @@ from fewfit.model.flexible.posterior import diagonal_of
 JITTER = 1e-10
 # Up to this many differences, taking them all is quicker than the products of `distances`.
 _FEW_CELLS = 10_000
+# Up to this many columns, one product with LLᵀ + diag ψ is quicker than one with each part.
+_FEW_COLUMNS = 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +48,10 @@ class Covariance:
 
     def between(self, a: Floats, b: Floats) -> Floats:
         """(..., n, m) for rows a (..., n, q) and other rows b (..., m, q)."""
-        linear: Floats = self.times(a) @ b.mT
+        return self._plus_kernels(self.times(a) @ b.mT, a, b)
+
+    def _plus_kernels(self, linear: Floats, a: Floats, b: Floats) -> Floats:
+        """Adds the other terms to the linear ones, in place."""
         if self.future:
             linear += self.future.between(a, b)
         if not len(self.amplitudes):
@@ -61,8 +66,11 @@ class Covariance:
 
     def within(self, rows: Floats) -> Floats:
         """(..., n, n) for rows (..., n, q), with their noise."""
-        covariance = self.between(rows, rows)
-        diagonal_of(covariance)[:] = self.variance(rows)
+        covariance = self.times(rows) @ rows.mT
+        diagonal = diagonal_of(covariance)
+        variance = diagonal * (1 + JITTER) + self.unexplained(rows)
+        self._plus_kernels(covariance, rows, rows)
+        diagonal[:] = variance
         return covariance
 
     def variance(self, rows: Floats) -> Floats:
@@ -84,7 +92,13 @@ class Covariance:
 
     def times(self, rows: Floats) -> Floats:
         """(..., q) each row times LLᵀ + diag ψ."""
+        if len(self.diagonal) <= _FEW_COLUMNS:
+            return rows @ self._linear
         return rows @ self.factor @ self.factor.T + rows * self.diagonal
+
+    @cached_property
+    def _linear(self) -> Floats:
+        return self.factor @ self.factor.T + np.diag(self.diagonal)
 
     def stretched(self, rows: Floats, near: Floats) -> Floats:
         """(G, ..., n, q) rows in each kernel's length scales.

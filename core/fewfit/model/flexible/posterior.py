@@ -38,7 +38,7 @@ class Sites(NamedTuple):
     def first(cls, family: Family, y: Floats) -> "Sites":
         """A start from the targets alone."""
         if family.kind == "number":
-            return cls(y, np.zeros_like(y))
+            return cls(y, np.zeros(y.shape))
         if family.kind == "binary":
             return cls(2.4 * (2 * y - 1), np.full_like(y, 5.0))
         return cls(np.log(y + 0.4), 1 / (y + 0.4))
