@@ -14,7 +14,10 @@ FORMAT = 1
 
 def pack(arrays: Mapping[str, NDArray[Any]]) -> bytes:
     buffer = io.BytesIO()
-    np.savez(buffer, allow_pickle=False, fewfit_format=np.array(FORMAT), **arrays)
+    # The bit masks of trees shrink tenfold. Compressing floats would only take time.
+    has_masks = any(array.dtype == np.uint32 for array in arrays.values())
+    save = np.savez_compressed if has_masks else np.savez
+    save(buffer, allow_pickle=False, fewfit_format=np.array(FORMAT), **arrays)
     return buffer.getvalue()
 
 

@@ -9,6 +9,7 @@ from alembic.autogenerate import compare_metadata
 from alembic.runtime.migration import MigrationContext
 from pytest import approx  # noqa: PT013
 
+import fewfit
 from fewfit_service.storage.db import Database
 from fewfit_service.storage.idempotency import Subject, Ticket, forget, once, recall
 from fewfit_service.storage.migrate import alembic_config, migrate
@@ -16,7 +17,7 @@ from fewfit_service.storage.schema import VERSION_TABLE, metadata
 from fewfit_service.wire.errors import StartupError
 from tests.harness import serving
 from tests.service.helpers import ended, ok
-from tests.service.storage.snapshot import FIXTURES
+from tests.service.storage.snapshot import FIXTURES, FOLDER
 
 
 @pytest.fixture
@@ -112,11 +113,23 @@ def test_an_answer_that_the_first_release_stored_is_replayed_until_its_subject_g
 
 
 @pytest.mark.parametrize("file", sorted(FIXTURES.glob("database-*.json")), ids=lambda f: f.stem)
-def test_each_releases_database_opens_and_answers_the_same(db, database_url, file):
-    kept = json.loads(file.read_text())
+def test_each_releases_database_opens_and_answers_the_same(db, database_url, file, tmp_path):
+    kept = json.loads(file.read_text().replace(FOLDER, str(tmp_path)))
+    for name, content in kept.get("files", {}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_bytes(base64.b64decode(content))
     db.writing_with(restore, kept)
     with serving(database_url=database_url, takeover_seconds=1) as server:
         for method, path, body, answer in kept["answers"]:
             assert_holds(answer, ok(server.http.request(method, path, json=body)))
         assert ended(server.http, kept["queued"])["status"] == "succeeded"
         assert ok(server.http.get("/v1/models/queued"))["diagnostics"]["dist2"] is not None
+
+
+@pytest.mark.parametrize("file", sorted(FIXTURES.glob("exports-*.json")), ids=lambda f: f.stem)
+def test_each_releases_exports_load_and_predict_the_same(file):
+    for archive, asked, answer in json.loads(file.read_text()):
+        pipeline = fewfit.load(base64.b64decode(archive))
+        assert pipeline.predict(asked["x"], task=asked["task"]) == approx(answer["predictions"])
+        lower, upper = pipeline.interval(asked["x"], asked["level"], task=asked["task"])
+        assert [*lower, *upper] == approx(answer["lower"] + answer["upper"])
