@@ -40,6 +40,11 @@ def test_every_way_in_gives_the_same_numbers_for_a_task_stored_under_an_earlier_
     version = ok(api.get(model))
     assert (version["params"], version["log"]) == ({"link": "log"}, [])
     assert (version["diagnostics"]["family"], version["diagnostics"]["forward"]) == ("count", True)
+    # The linear version and this one are compared by the one measure that both have.
+    lines = [ok(api.get(f"{model}@{n}"))["diagnostics"]["held_out"][3] for n in (1, 2)]
+    low, high = sorted([lines[0]["model"], lines[1]["rmse"]])
+    assert 0.7 * high < low
+    assert f"errs {1 - low / high:.0%} less" in api.get(f"/ui/models/{name}/versions").text
     at_once = ok(api.post(f"{model}/adapt", json=sent | {"query": query, "level": 0.9}))
     weekday, saturday = at_once["predictions"]
     assert weekday > saturday > 0

@@ -41,6 +41,7 @@ class HeldOut(BaseModel):
     per_task: float = Field(description="A ridge regression on the task's own rows alone.")
     coverage: float = Field(description="The share of targets inside the model's intervals.")
     log_loss: float | None = Field(default=None, description="The model's, for a yes/no target.")
+    rmse: float | None = Field(default=None, description="The model's, for counts and yes/no.")
     median_error: float | None = Field(default=None, description="The model's, given enough rows.")
     task_spread: float | None = Field(
         default=None, description="How tasks differ in the log of their errors: its deviation."

@@ -1,8 +1,10 @@
 """The options, connection and exit codes that commands share."""
 
+import shutil
 import sys
+import tempfile
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from enum import IntEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, NoReturn
@@ -28,7 +30,7 @@ class Exit(IntEnum):
 Files = Annotated[
     list[Path],
     Argument(
-        metavar="FILE...",
+        metavar="FILE",
         exists=True,
         dir_okay=False,
         help="A table: CSV, TSV, xlsx, Parquet, JSON or npz. Give several to join them.",
@@ -62,15 +64,31 @@ def follow(client: "Client", job: "Job") -> "Job":
         raise
 
 
+@contextmanager
 def one_table(
     files: Sequence[Path], options: Mapping[str, Any]
-) -> AbstractContextManager[tuple[Path, dict[str, Any]]]:
-    """The file to send, and the options to read it with. Only several files are opened here."""
-    if len(files) == 1:
-        return nullcontext((files[0], dict(options)))
-    from fewfit_service.cli.joining import joined
+) -> Iterator[tuple[Path, dict[str, Any]]]:
+    """The file to send, and the options to read it with. Only several files are parsed here."""
+    with ExitStack() as stack:
+        files = [stack.enter_context(on_disk(file)) for file in files]
+        if len(files) == 1:
+            yield files[0], dict(options)
+        else:
+            from fewfit_service.cli.joining import joined
 
-    return joined(files, options)
+            yield stack.enter_context(joined(files, options))
+
+
+@contextmanager
+def on_disk(file: Path) -> Iterator[Path]:
+    """A pipe, such as /dev/stdin, can be read only once. So it is copied to a file."""
+    if file.is_file():
+        yield file
+        return
+    with file.open("rb") as pipe, tempfile.TemporaryDirectory() as folder:
+        with (copy := Path(folder, file.name)).open("wb") as out:
+            shutil.copyfileobj(pipe, out)
+        yield copy
 
 
 @contextmanager
@@ -89,6 +107,8 @@ def connect(url: str | None, **renamed: str) -> Iterator["Client"]:
     except JobError as error:
         fail(as_flags(error.detail), Exit.JOB_FAILED)
     except (APIError, ServiceError) as error:
+        if error.code == "unauthorized":
+            fail("The service needs a valid key. Put it in FEWFIT_API_KEY.", Exit.REFUSED)
         fail(as_flags(error.detail, **renamed), Exit.REFUSED)
     except httpx.InvalidURL as error:
         fail(f"The service's URL is wrong: {error}", Exit.USAGE)

@@ -8,7 +8,14 @@ from rich.progress import BarColumn, DownloadColumn, Progress, TextColumn, TimeE
 
 from fewfit import Diagnostics, Notice
 from fewfit.features.spelling import count
-from fewfit_service.api.pages.wording import figure, headline, rivals, standings
+from fewfit_service.api.pages.wording import (
+    MEASURES,
+    as_reported,
+    figure,
+    headline,
+    rivals,
+    standings,
+)
 from fewfit_service.cli.flags import as_flags
 from fewfit_service.cli.listings import status
 from fewfit_service.cli.printing import MOST_ROWS, err, say, table
@@ -69,13 +76,23 @@ def model(found: ModelVersion, url: str) -> None:
     ref = f"{found.name}@{found.version}"
     say(f"Fitted {ref} by {found.method}, at rank {found.rank}. {headline(found)}")
     facts = found.diagnostics
-    names = ("rows given", "error", "one model for all", "each task alone")
+    names = (
+        "rows given",
+        MEASURES.get(facts.family, "error"),
+        "one model for all",
+        "each task alone",
+    )
     covers = facts.family != "binary"  # there an interval bounds the probability, which is unseen
     rows = [
-        (h.rows, h.model, h.pooled, h.per_task, h.coverage if covers else None, h.log_loss)
+        (
+            h.rows,
+            *(as_reported(error, found) for error in (h.model, h.pooled, h.per_task)),
+            h.coverage if covers else None,
+            h.rmse,
+        )
         for h in facts.held_out
     ]
-    table((*names, f"{facts.level:.0%} covers", "log loss"), rows)
+    table((*names, f"{facts.level:.0%} covers", "RMSE"), rows)
     if found.method == "flexible":
         _flexible(facts)
     say(f"Report: {url}/v1/models/{ref}/report")
@@ -91,11 +108,16 @@ def _scale(facts: Diagnostics) -> str:
     return "the target's own" if facts.link == "identity" else f"the {facts.link}"
 
 
-def monitor(found: Monitor) -> None:
+def monitor(found: Monitor, model: ModelVersion) -> None:
     if found.n_rows:
+        measure = MEASURES.get(model.diagnostics.family, "error")
+        error, expected = (
+            figure(value and as_reported(value, model))
+            for value in (found.error, found.expected_error)
+        )
         say(
-            f"On the latest {count(found.n_rows, 'appended row')} its error is "
-            f"{figure(found.error)}, where {figure(found.expected_error)} was expected."
+            f"On the latest {count(found.n_rows, 'appended row')} its {measure} is {error}, "
+            f"where {expected} was expected."
         )
     if found.advice:
         say(as_flags(found.advice))
@@ -135,7 +157,7 @@ def adaptation(found: Adaptation, model: ModelVersion) -> None:
         stored = " Nothing was stored: `--task ID` does that."
     say(f"Adapted {found.model}@{found.version} to {found.n_rows:,} rows.{stored}")
     if model.method == "flexible":
-        say(f"These are its linear part alone, on {_scale(model.diagnostics)} scale.")
+        say(f"These coefficients are only its linear part, on {_scale(model.diagnostics)} scale.")
     coefficients = [("(intercept)", found.intercept), *found.coefficients.items()]
     table(("column", "coefficient"), coefficients, most=20)
     columns = {"prediction": found.predictions, "lower": found.lower, "upper": found.upper}

@@ -11,6 +11,7 @@ from typer import Option
 
 _OPTION = re.compile(r"`([a-z_]+)(?:=([^`]*))?`")
 _LIST = re.compile(r"GET /v1/(models|datasets|jobs)(?![/?\w])")
+_VERSIONS = re.compile(r"GET /v1/models/([\w.-]+)/versions")
 _SWITCHES = ("dates", "append", "keep_training", "include_stored_tasks")
 # Besides those of `Upload`.
 _OTHERS = ("log", "method", "rank", "solver", "level", "query", "unknown_level", "unknown_task")
@@ -114,4 +115,5 @@ def as_flags(message: str, **renamed: str) -> str:
             return f"`--{'no-' * (value == 'false')}{written}`"
         return f"`--{written}{'=' if value.startswith('-') else ' '}{shlex.quote(value)}`"
 
-    return _LIST.sub(r"`fewfit \1`", _OPTION.sub(flag, message))
+    message = _VERSIONS.sub(r"`fewfit models \1`", _OPTION.sub(flag, message))
+    return _LIST.sub(r"`fewfit \1`", message)

@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, BadParameter, Option
 
@@ -16,10 +16,11 @@ if TYPE_CHECKING:
     from fewfit import Notice
     from fewfit_service.client import Client
     from fewfit_service.wire.datasets import Dataset
+    from fewfit_service.wire.jobs import Job
 
 DatasetOrFile = Annotated[
     list[str],
-    Argument(metavar="DATASET...", help="A dataset's id, or files to upload first as one table."),
+    Argument(metavar="DATASET", help="A dataset's id, or files to upload first as one table."),
 ]
 Log = Annotated[
     list[str] | None,
@@ -70,7 +71,13 @@ def fit(
     sources: DatasetOrFile,
     model: Annotated[str, Option(help="The model's name. A name in use gets its next version.")],
     reading: flags.Upload,
-    method: Annotated[str, Option(help="How to fit. GET /v1/methods lists the methods.")] = "auto",
+    method: Annotated[
+        str,
+        Option(
+            help="flexible for the best predictions, auto for a linear model, or one of the "
+            "paper's, such as meta_sp."
+        ),
+    ] = "auto",
     rank: Annotated[
         str, Option(help="How many directions the tasks share; auto chooses on held-out tasks.")
     ] = "auto",
@@ -105,7 +112,7 @@ def fit(
     }
     with connect(url) as client:
         dataset, shown = _dataset(client, sources, reading, [method])
-        result = common.follow(client, client.submit(dataset, **fields)).result
+        result = common.follow(client, _submit(client, dataset, sources, fields)).result
         assert isinstance(result, FitResult)
         version = client.model(f"{result.model}@{result.version}")
     printing.show(version, as_json, lambda version: display.model(version, client.url))
@@ -159,7 +166,7 @@ def evaluate(
     }
     with connect(url) as client:
         dataset, _ = _dataset(client, sources, reading, re.findall(r"\w+", methods or ""))
-        job = common.follow(client, client.submit(dataset, **fields))
+        job = common.follow(client, _submit(client, dataset, sources, fields))
     printing.show(job, as_json, lambda job: display.evaluation(job, client.url))
 
 
@@ -185,6 +192,19 @@ def _dataset(
     dataset = _upload(client, list(map(Path, sources)), reading)
     display.notices(dataset.warnings)
     return dataset.id, dataset.warnings
+
+
+def _submit(client: "Client", dataset: str, sources: list[str], fields: dict[str, Any]) -> "Job":
+    """A job that is refused leaves behind no dataset that was uploaded for it."""
+    from fewfit_service.client import APIError, ClientError
+
+    try:
+        return client.submit(dataset, **fields)
+    except APIError:
+        if dataset not in sources:
+            with suppress(ClientError):
+                client.delete_dataset(dataset)
+        raise
 
 
 def _upload(client: "Client", files: list[Path], reading: flags.Upload) -> "Dataset":

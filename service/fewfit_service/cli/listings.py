@@ -16,7 +16,7 @@ def models(found: Sequence[ModelVersion]) -> None:
         (f"{m.name}@{m.version}", ", ".join(m.aliases), m.method, m.target, _error(m), m.created_at)
         for m in found
     ]
-    names = ("version", "aliases", "method", "target", f"error at {USUAL_ROWS} rows", "age")
+    names = ("version", "aliases", "method", "target", f"RMSE at {USUAL_ROWS} rows", "age")
     table(names, rows, whole=["version"])
 
 
@@ -45,4 +45,6 @@ def _model(job: Job) -> str | None:
 
 
 def _error(model: ModelVersion) -> float | None:
-    return next((h.model for h in model.diagnostics.held_out if h.rows == USUAL_ROWS), None)
+    """The RMSE, whatever the family, so that versions compare."""
+    lines = (h for h in model.diagnostics.held_out if h.rows == USUAL_ROWS)
+    return next((h.model if h.rmse is None else h.rmse for h in lines), None)

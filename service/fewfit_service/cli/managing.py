@@ -34,7 +34,7 @@ def models(
         version = client.model(ref)
         printing.show(version, as_json, lambda version: display.model(version, client.url))
         if not as_json:
-            display.monitor(client.monitor(version))
+            display.monitor(client.monitor(version), version)
         display.notices(version.warnings)
 
 

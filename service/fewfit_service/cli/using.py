@@ -97,7 +97,10 @@ def adapt(
             return
         if not task_column:
             _refuse_renamed_tasks(client, model, file, how)
-        asked = rows(query, dialect, target=None)[0] if query else None
+        asked = None
+        if query:
+            with common.on_disk(query) as copy:
+                asked, _ = rows(copy, dialect, target=None)
         x, y = one
         adapted = client.adapt(model, x, y or [], task=task, query=asked, level=level, **shared)
     printing.show(adapted, as_json, partial(display.adaptation, model=model))

@@ -71,6 +71,8 @@ def file_body(
 ) -> tuple[Callable[[], Iterator[bytes]], dict[str, str]]:
     """The table as a stream that can be restarted, and the headers that go with it."""
     source = Path(table) if isinstance(table, str | os.PathLike) else _to_bytes(table)
+    if isinstance(source, Path) and not source.is_file():  # a pipe has no size, and cannot restart
+        source = source.read_bytes()
     size = source.stat().st_size if isinstance(source, Path) else len(source)
 
     def blocks() -> Iterator[bytes]:

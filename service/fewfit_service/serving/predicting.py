@@ -92,7 +92,7 @@ def adapted(
 def no_task(served: Served, task: str) -> ServiceError:
     detail = (
         f"Model {served.name} has no task {task!r}. Store its rows with adapt, "
-        'or predict with unknown_task "population".'
+        "or predict with `unknown_task=population`."
     )
     return ServiceError(404, "task_not_found", detail)
 

@@ -9,9 +9,6 @@ from fewfit_service.wire.errors import ServiceError
 
 M = TypeVar("M", bound=BaseModel)
 
-NAME = r"[A-Za-z0-9][A-Za-z0-9._-]{0,99}"
-ALIAS = r"[A-Za-z][A-Za-z0-9._-]{0,99}"
-
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
 Solver = Literal["posterior", "least_squares"]
 

@@ -15,6 +15,8 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict
 
+from fewfit_service.wire.names import RULES
+
 MAX_FAULTS = 20
 # What pydantic puts into a field's path for each branch of a union.
 _BRANCH = re.compile(r"(constrained-)?(str|int|float|bool)$|[a-z-]+\[")
@@ -69,7 +71,8 @@ class ServiceError(Exception):
         for error in errors[:MAX_FAULTS]:
             unknown = error["type"] == "extra_forbidden"
             path = (str(part) for part in error["loc"] if unknown or not _BRANCH.match(str(part)))
-            message = "Unknown field" if unknown else error["msg"]
+            pattern = error.get("ctx", {}).get("pattern", "").strip("^$")
+            message = "Unknown field" if unknown else RULES.get(pattern, error["msg"])
             messages.setdefault(".".join(path)[:100], []).append(message)
         faults = [
             Fault(

@@ -1,5 +1,7 @@
 import json
+import os
 import re
+from contextlib import ExitStack
 
 import polars as pl
 import pytest
@@ -7,10 +9,19 @@ import typer
 from pytest import approx  # noqa: PT013
 
 from fewfit_service.cli import app
-from fewfit_service.client import options
+from fewfit_service.client import Client, options
 from fewfit_service.wire.datasets import UploadOptions
 from tests.harness import free_port
-from tests.service.helpers import NEW_ROWS, adapted, fit, shop_rows, to_csv, upload
+from tests.service.helpers import (
+    NEW_ROWS,
+    QUERY,
+    adapted,
+    every_item,
+    fit,
+    shop_rows,
+    to_csv,
+    upload,
+)
 
 
 def test_from_a_file_to_predictions(one_server, fewfit, name):
@@ -31,6 +42,28 @@ def test_from_a_file_to_predictions(one_server, fewfit, name):
     assert pl.read_csv("out.csv")["prediction"].to_list() == approx(expected)
     assert "30 tasks" in fewfit(f"adapt {name} shops.csv --task other", code=1).stderr
     assert "9 of 9 rows" in fewfit(f"predict {name} new.csv", code=5).stderr
+
+
+def test_a_table_may_come_through_a_pipe(one_server, fewfit, name):
+    def piped(rows):
+        read, write = os.pipe()
+        os.write(write, to_csv(rows))
+        os.close(write)
+        return stack.enter_context(os.fdopen(read)).fileno()
+
+    with ExitStack() as stack, Client(one_server.url) as client:
+        fit(one_server.http, client.upload(f"/dev/fd/{piped(shop_rows())}").id, name)
+        line = f"adapt {name} /dev/fd/{piped(NEW_ROWS)} --query /dev/fd/{piped(QUERY)} --json"
+        got = json.loads(fewfit(line).stdout)["predictions"]
+    assert got == approx(adapted(one_server.http, f"/v1/models/{name}", NEW_ROWS))
+
+
+def test_a_refused_fit_removes_only_the_dataset_that_it_uploaded(one_server, fewfit, name):
+    kept = upload(one_server.http, shop_rows(), name=name)["id"]
+    for source in (f"shops.csv --name {name}", kept):
+        assert "must start with a letter" in fewfit(f"fit {source} --model 'a b'", code=1).stderr
+    found = every_item(one_server.http, "/v1/datasets")
+    assert [dataset["id"] for dataset in found if dataset["name"] == name] == [kept]
 
 
 def test_simulate_and_evaluate(one_server, fewfit):

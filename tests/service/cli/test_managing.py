@@ -37,6 +37,7 @@ def test_a_model_is_listed_promoted_exported_and_deleted(one_server, fewfit, nam
     fewfit(f"delete {name}@live")
     assert ok(api.get(f"{model}@1"))["aliases"] == []
     fewfit(f"delete {name}@2")
+    assert f"See `fewfit models {name}`." in fewfit(f"promote {name}@2", code=1).stderr
     assert "its 1 version," in fewfit(f"delete {name}").stdout
     fewfit(f"delete {dataset}")
     fewfit(f"delete {(job := versions[0]['job'])}")

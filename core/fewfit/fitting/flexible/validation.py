@@ -149,6 +149,8 @@ def held_out_lines(
                 **{name: float(np.sqrt(own[full].mean())) for name, own in deviances.items()},
             }
         )
+        if response.family.kind != "number":
+            lines[-1]["rmse"] = float(np.sqrt(np.mean((test.y - test.predictions())[full] ** 2)))
         if response.family.kind == "binary":
             lines[-1]["log_loss"] = lines[-1]["model"] ** 2 / 2
         else:

@@ -21,6 +21,7 @@ from fewfit_service.api.pages.charts import (
     chart,
     round_axis,
 )
+from fewfit_service.api.pages.comparison import Comparison
 from fewfit_service.wire.models import ModelVersion
 
 MOST_COLUMNS, MOST_DIRECTIONS, MOST_EIGENVALUES = 20, 8, 12
@@ -147,19 +148,19 @@ def _binned(pairs: list[tuple[float, float]]) -> list[tuple[float, float]]:
     return [(rows[:, 0].mean(), rows[:, 1].mean()) for rows in bins if len(rows)]
 
 
-def compare_errors(versions: Sequence[ModelVersion]) -> Chart | None:
-    """None unless there are two versions whose errors are in the same units."""
-    if len(versions) != 2 or not phrases.same_units(*versions):
+def compare_errors(comparison: Comparison) -> Chart | None:
+    """None unless there are two versions whose errors have the same measure."""
+    if len(comparison.versions) != 2 or comparison.measure is None:
         return None
-    error = phrases.Units(versions[0]).error
+    first = comparison.versions[0]
     series = [
         Series(
             f"version {version.version}",
-            [(h.rows, error(h.model)) for h in version.diagnostics.held_out],
-            "second" if version is versions[0] else "main",
+            list(errors.items()),
+            "second" if version is first else "main",
             "marked_line",
         )
-        for version in versions
+        for version, errors in zip(comparison.versions, comparison.errors, strict=True)
     ]
     return chart(series, ROWS, scale="rows", from_zero=True)
 

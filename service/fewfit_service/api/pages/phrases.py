@@ -12,7 +12,7 @@ from fewfit.explanation import Explanation
 from fewfit.explanation.axes import date_text, moment
 from fewfit.explanation.records import Effect, Row, TaskFit
 from fewfit.features import Feature
-from fewfit_service.api.pages.wording import USUAL_ROWS, as_reported, count, figure
+from fewfit_service.api.pages.wording import as_reported, count, figure
 from fewfit_service.wire.models import ModelVersion
 
 # An effect below this share of the largest, or of the usual error, is hardly worth a chart.
@@ -25,7 +25,7 @@ OF_EFFECTS = ("constant_columns", "duplicated_columns", "collinear_columns")
 
 # Goes with every figure from the backtest.
 FLATTERED = (
-    "The part of the model that all tasks share has seen these rows, so this looks better than "
+    "The part of the model that all tasks share has seen these rows, so this can look better than "
     "new data will."
 )
 
@@ -208,30 +208,6 @@ def target_kind(model: ModelVersion) -> str:
         "log": "a number that features change by percentages, so it is fitted by its logarithm",
         "sqrt": "a number that scatters more where it is large, so it is fitted by its square root",
     }.get(found.link, "a number, fitted as it is")
-
-
-def same_units(a: ModelVersion, b: ModelVersion) -> bool:
-    return (a.target, a.diagnostics.family) == (b.target, b.diagnostics.family)
-
-
-def verdict(a: ModelVersion, b: ModelVersion) -> str:
-    """Which of two versions predicts new tasks better."""
-    if not same_units(a, b):
-        return "These versions measure their errors in different units, which do not compare."
-    units = Units(a)
-    errors = [{h.rows: units.error(h.model) for h in v.diagnostics.held_out} for v in (a, b)]
-    if not (shared := errors[0].keys() & errors[1].keys()):
-        return "One of these versions had too few tasks to be tested."
-    rows = min(sorted(shared), key=lambda rows: abs(rows - USUAL_ROWS))
-    (low, better), (high, worse) = sorted(
-        (e[rows], v.version) for e, v in zip(errors, (a, b), strict=True)
-    )
-    if low >= 0.99 * high:
-        return f"With {count(rows, 'row')} of a new task, the two err about equally."
-    return (
-        f"With {count(rows, 'row')} of a new task, version {better} errs {1 - low / high:.0%} less "
-        f"than version {worse}."
-    )
 
 
 def as_before(model: ModelVersion) -> str:

@@ -6,17 +6,18 @@ from typing import Annotated
 from fastapi import Query, Request, Response
 
 from fewfit_service.api.context import Service
+from fewfit_service.api.pages.comparison import Comparison
 from fewfit_service.api.pages.figures import Figures, compare_errors
 from fewfit_service.api.pages.rendering import form_fields, page, page_router, see
 from fewfit_service.api.pages.reports import explanation_of
 from fewfit_service.models import store as models
-from fewfit_service.wire.common import ALIAS
 from fewfit_service.wire.errors import InvalidError
+from fewfit_service.wire.names import ALIAS, RULES
 from fewfit_service.wire.paging import Paging
 
 router = page_router()
 
-USUAL_ALIAS = "production"
+USUAL_ALIAS = "live"  # as in `fewfit promote`
 
 
 @router.get("/ui/models/{ref}/versions")
@@ -36,13 +37,15 @@ async def versions_page(
     rival = max(others, key=lambda v: (USUAL_ALIAS in v.aliases, bool(v.aliases)), default=None)
     numbers = (a, b) if a and b else sorted(v.version for v in (model, rival) if v)
     compared = [await db.read(models.get, f"{model.name}@{number}") for number in numbers]
+    comparison = Comparison.of(compared)
     return await page(
         request,
         "versions.html",
         model=model,
         history=history,
         sides=[Figures(version, await explanation_of(service, version)) for version in compared],
-        errors=compare_errors(compared),
+        comparison=comparison,
+        errors=compare_errors(comparison),
         alias=USUAL_ALIAS,
     )
 
@@ -52,8 +55,7 @@ async def promote(ref: str, request: Request, service: Service) -> Response:
     fields = dict(await form_fields(request))
     alias, number = fields.get("alias", "").strip(), fields.get("version", "")
     if not re.fullmatch(ALIAS, alias):
-        detail = "An alias starts with a letter, and holds only letters, digits, `.`, `_` and `-`."
-        raise InvalidError("invalid_request", detail)
+        raise InvalidError("invalid_request", f"{RULES[ALIAS]}.")
     model = await service.db.read(models.get, f"{models.name_in(ref)}@{number}")
     await service.db.write(models.set_alias, model.name, alias, model.version)
     service.catalog.invalidate(model.name)

@@ -46,10 +46,13 @@ def headline(model: ModelVersion) -> str:
     ours, theirs = (figure(as_reported(error, model)) for error in (at.model, rivals[rival]))
     ahead = " on its next four rows" if model.diagnostics.forward else ""
     measure = MEASURES.get(model.diagnostics.family, "error")
-    return (
-        f"With {count(at.rows, 'row')}, a new task's {measure} in {model.target} is {ours}{ahead}; "
-        f"{rival} gives {theirs}."
-    )
+    opening = f"With {count(at.rows, 'row')}, a new task's"
+    if model.diagnostics.family == "count" and at.rmse is not None:
+        return (
+            f"{opening} error in {model.target} is {figure(at.rmse)}{ahead}. "
+            f"Its {measure} is {ours}; {rival} gives {theirs}."
+        )
+    return f"{opening} {measure} in {model.target} is {ours}{ahead}; {rival} gives {theirs}."
 
 
 def advice(model: ModelVersion) -> str:
@@ -72,8 +75,8 @@ def advice(model: ModelVersion) -> str:
     if enough is first:
         return f"{count(last.rows, 'row')} lower the error by under a tenth."
     return (
-        f"Collect about {count(enough.rows, 'row')} for each task: that comes within a tenth "
-        f"of the error with {last.rows}, which is {figure(as_reported(last.model, model))}."
+        f"Collect about {count(enough.rows, 'row')} for each task. Having {last.rows} lowers the "
+        "error by under a tenth more."
     )
 
 

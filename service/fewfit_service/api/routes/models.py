@@ -10,8 +10,8 @@ from fewfit_service.api.context import Service
 from fewfit_service.api.openapi import Name, Ref
 from fewfit_service.jobs import deleting
 from fewfit_service.models import monitoring, store
-from fewfit_service.wire.common import ALIAS
 from fewfit_service.wire.models import Alias, AliasRequest, ModelSubspace, ModelVersion, Monitor
+from fewfit_service.wire.names import ALIAS
 from fewfit_service.wire.paging import Page, Paging
 
 router = APIRouter(tags=["models"])

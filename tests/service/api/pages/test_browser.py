@@ -127,8 +127,8 @@ def test_a_file_goes_from_the_disk_to_a_scored_download(guarded, page, tmp_path)
     press(page, "Versions")
     shows(page, "With 5 rows of a new task")
     press(page, "Promote version 1")
-    expect(page.locator("header .tag")).to_have_text("production")
-    assert ok(api.get("/v1/models/b-my-shops@production"))["version"] == 1
+    expect(page.locator("header .tag")).to_have_text("live")
+    assert ok(api.get("/v1/models/b-my-shops@live"))["version"] == 1
 
     press(page, "Report")
     press(page, "Upload again")
