@@ -89,7 +89,7 @@ def _fit_baseline(curves: shared.Curves, seed: int, report: Report) -> Shared:
     boosting = shared.Boosting(draft, bins, sample.windows, draft.within, seed)
     stages, within = boosting.in_folds(CHOICE_SIZES[-1], part_of(report, 0, 0.4))
     boosted = draft.losses(within) if stages else losses
-    parts.append(Part("trees", is_beaten(losses, boosted, 1.0), losses, boosted))
+    parts.append(Part("trees", is_beaten(losses, boosted, sample.standard_errors), losses, boosted))
     within_trees, values = boosting.on_all_rows(
         stages if parts[-1].used else 0, part_of(report, 0.4, 0.5)
     )
