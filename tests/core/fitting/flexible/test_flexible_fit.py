@@ -123,6 +123,15 @@ def test_intervals_hold_for_small_and_large_tasks_alike():
         assert 0.84 < coverage(tested[quarter]) < 0.96
 
 
+@pytest.mark.parametrize("seed", [0, 6])
+def test_one_huge_task_does_not_choose_the_link(seed):
+    rng, task = np.random.default_rng(seed), np.repeat(np.arange(24), 8)
+    x, size = rng.normal(size=(len(task), 1)), np.append(5.0, rng.normal(size=24)[1:])
+    y = np.exp(size[task] + 0.1 * x[:, 0] + rng.normal(0, 0.1, len(task)))
+    model = fewfit.fit(fewfit.Tasks.from_rows(x, y, task), "flexible")
+    assert model.flexible.response.family.link == "log"
+
+
 def test_with_no_rows_it_predicts_as_well_as_a_pooled_regression():
     """Within a task x does nothing. Between tasks it tells the level."""
     rng = np.random.default_rng(0)
