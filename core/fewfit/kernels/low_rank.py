@@ -28,6 +28,14 @@ def grams(z: Floats, y: Floats, offsets: Ints) -> Floats:
     return out
 
 
+def bordered(matrices: Floats, vectors: Floats) -> Floats:
+    """(n + 1, n + 1, E) [[C, r], [rᵀ, 0]] for `sweep`, from symmetric C (E, n, n) and r (E, n)."""
+    count, size = vectors.shape
+    result = np.zeros((size + 1, size + 1, count))
+    result[:-1, :-1], result[-1, :-1], result[:-1, -1] = matrices.T, vectors.T, vectors.T
+    return result
+
+
 def sweep(matrices: Floats, noise: float) -> Floats:
     """Turn each Gram matrix into [[−M⁻¹, w], [wᵀ, yᵀy − yᵀZw]] in place, with M = ZᵀZ + σ²I.
 

@@ -74,9 +74,7 @@ class Forecast(NamedTuple):
 
 def leave_one_out(covariance: Floats, residual: Floats) -> Forecast:
     """What `adapt` would predict for each row from the rest of its episode, in closed form."""
-    count, size = residual.shape
-    swept = np.zeros((size + 1, size + 1, count))
-    swept[:-1, :-1], swept[-1, :-1], swept[:-1, -1] = covariance.T, residual.T, residual.T
+    swept = kernels.low_rank.bordered(covariance, residual)
     np.einsum("iie->ie", swept)[:] *= 1 + 1e-12  # C stays regular however little the noise
     kernels.low_rank.sweep(swept, 1e-300)  # now −C⁻¹, C⁻¹r and −rᵀC⁻¹r
     dual, variance = swept[-1, :-1].T, -1 / swept[:-1, :-1].diagonal()

@@ -205,9 +205,7 @@ def log_loss(covariance: Covariance, data: Observed) -> tuple[float, Parameters]
 
 def _solve(matrix: Floats, residual: Floats) -> tuple[Floats, Floats, Floats]:
     """C⁻¹ (E, n, n), C⁻¹r (E, n), and the pivots (E, n), whose product is det C."""
-    count, size = residual.shape
-    swept = np.zeros((size + 1, size + 1, count))
-    swept[:-1, :-1], swept[-1, :-1], swept[:-1, -1] = matrix.T, residual.T, residual.T
+    swept = kernels.low_rank.bordered(matrix, residual)
     pivots = kernels.low_rank.sweep(swept, 0.0)
     return np.negative(swept[:-1, :-1].T, order="C"), swept[-1, :-1].T, pivots.T
 
