@@ -198,6 +198,12 @@ class Tasks(TaskSet):
         """(N,) the task number of each row."""
         return np.repeat(np.arange(self.n_tasks), self.sizes)
 
+    def block(self, tasks: slice) -> tuple[Floats, Floats, Ints]:
+        """Views of x and y for some consecutive tasks, and their offsets within those."""
+        offsets = self.offsets[tasks.start : tasks.stop + 1]
+        rows = slice(offsets[0], offsets[-1])
+        return self.x[rows], self.y[rows], offsets - rows.start
+
     def select(self, rows: NDArray[np.bool_]) -> "Tasks":
         """A copy with only the rows marked in the mask (N,), less the tasks left empty."""
         sizes = np.bincount(self.owner[rows], minlength=self.n_tasks)

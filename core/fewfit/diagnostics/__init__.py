@@ -96,18 +96,21 @@ def diagnose(
     family = LOG_GAUSSIAN if log_target else GAUSSIAN
     with kernels.blocks.blas_for(tasks), np.errstate(all="ignore"):
         dist1, dist2 = (None, None) if truth is None else distances(model, truth)
-        moments, screening = measure(tasks), screen(tasks)
-        clean, screened = screening.clean(tasks), METHODS[model.method].screens
-        if screened and screening.outliers:
+        moments, screened = measure(tasks), METHODS[model.method].screens
+        # A method that screens its rows has said so if it found any outliers.
+        others = [notice for notice in model.warnings if notice.code != "outlying_rows"]
+        screening = None if screened and len(others) == len(model.warnings) else screen(tasks)
+        clean = screening.clean(tasks) if screening else tasks
+        if screened and clean is not tasks:
             tasks, moments = clean, measure(clean)
         columns = Columns.measure(tasks, moments.x)
         spectrum, diversity = _spectrum(model, columns)
         validation, fits, warnings = _validate(tasks, moments, model, family, report)
-        # The fit knew no names, so its own warning of outliers is written anew.
-        warnings += screening.warnings(left_out=screened, names=names, decode=family.from_link)
-        warnings += [notice for notice in model.warnings if notice.code != "outlying_rows"]
+        if screening:  # the fit knew no names, so its own warning of outliers is written anew
+            warnings += screening.warnings(left_out=screened, names=names, decode=family.from_link)
+        warnings += others
         # Errors that outliers dominate say nothing of whether sharing helps.
-        errors = validation.held_out if screened or not screening.outliers else []
+        errors = validation.held_out if clean is tasks else []
         warnings += table_warnings(clean.sample(), model, fits, errors, names, groups, family)
         warnings += column_warnings(columns, names, groups)
     steps = np.linspace(0, convergence.iterations - 1, min(convergence.iterations, MAX_LOSSES))

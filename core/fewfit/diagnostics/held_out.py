@@ -15,7 +15,7 @@ from fewfit.passes.moments import measure
 from fewfit.passes.scaling import choose_scaling, standardise
 from fewfit.progress import Report, part_of
 from fewfit.selection.calibration import ENOUGH_EPISODES, LONG
-from fewfit.selection.episodes import Episodes
+from fewfit.selection.episodes import Episodes, leave_one_out
 from fewfit.selection.error_sizes import error_sizes
 from fewfit.selection.rivals import pooled_ridge
 from fewfit.selection.splits import Fold
@@ -155,8 +155,16 @@ def _best_ridge(episodes: Episodes) -> Prior:
     some = episodes.only(slice(None, None, 1 + len(episodes.y) // RIDGE_EPISODES))
     d = episodes.x.shape[2] - 1
     zero, none = np.zeros(1 + d), np.zeros((1 + d, 0))
-    priors = [
-        Prior(zero, none, np.append(intercept, np.full(d, slopes / max(d, 1))), 1.0, zero)
-        for intercept, slopes in RIDGES
-    ]
-    return min(priors, key=lambda prior: float(np.sum(some.forecast(prior).error ** 2)))
+
+    def ridge(intercept: float, slopes: float) -> Prior:
+        return Prior(zero, none, np.append(intercept, np.full(d, slopes / max(d, 1))), 1.0, zero)
+
+    # The episodes' covariance is linear in the two variances.
+    noise = some.covariance(ridge(0, 0))
+    of_intercept, of_slopes = (some.covariance(ridge(*unit)) - noise for unit in ((1, 0), (0, 1)))
+
+    def squared_error(variances: tuple[float, float]) -> float:
+        covariance = noise + variances[0] * of_intercept + variances[1] * of_slopes
+        return float(np.sum(leave_one_out(covariance, some.y).error[some.scored] ** 2))
+
+    return ridge(*min(RIDGES, key=squared_error))

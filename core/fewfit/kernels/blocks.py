@@ -17,7 +17,7 @@ from threadpoolctl import ThreadpoolController
 from fewfit.tasks import Tasks, TaskSet
 
 # In cells of x. A smaller block is not worth a thread; a larger one makes large temporaries.
-MIN_BLOCK = 100_000
+MIN_BLOCK = 600_000
 MAX_BLOCK = 4_000_000
 # From this many columns on, factorising a Gram matrix gains from threads.
 WIDE = 300
@@ -27,14 +27,16 @@ R = TypeVar("R")
 _ONE_CORE = ContextVar("one_core", default=False)
 
 
-def map_blocks(tasks: Tasks, work: Callable[[int, int], R]) -> list[R]:
+def map_blocks(tasks: Tasks, work: Callable[[int, int], R], effort: int = 1) -> list[R]:
     """`work(first, last)` for consecutive ranges of tasks with about equal rows, in their order.
 
     Blocks run at once, so `work` should release the GIL and write only to its own tasks' rows.
+    `effort` is roughly its time over that of a product of x with a vector.
     """
     cells = tasks.x.size
-    threads = min(1 if _ONE_CORE.get() else cores(), cells // MIN_BLOCK)
-    if threads <= 1 and cells <= MAX_BLOCK:
+    threads = max(1, effort * cells // MIN_BLOCK)
+    threads = 1 if threads == 1 or _ONE_CORE.get() else min(threads, cores())
+    if threads == 1 and cells <= MAX_BLOCK:
         return [work(0, tasks.n_tasks)]
     count = threads * math.ceil(cells / (threads * MAX_BLOCK))
     cuts = tasks.offsets.searchsorted([tasks.n_rows * i // count for i in range(count + 1)])

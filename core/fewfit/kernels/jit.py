@@ -1,6 +1,8 @@
 """Compile a kernel once, for the types in its annotations, and keep it on disk."""
 
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated, Any, TypeVar, cast, get_type_hints
 
 import numba
@@ -27,6 +29,10 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
 }
 
+# numba's cache notices changes only in a kernel's own file, and these are compiled into it too.
+_SHARED = [Path(__file__).with_name(f"{name}.py") for name in ("jit", "lanes", "rows")]
+_CHECKSUM = zlib.crc32(b"".join(path.read_bytes() for path in _SHARED))
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 
@@ -35,6 +41,7 @@ def kernel(function: F) -> F:
     hints = get_type_hints(function, include_extras=True)
     del hints["return"]
     signature = tuple(_SCALARS.get(hint) or hint.__metadata__[0] for hint in hints.values())
+    function.__qualname__ += f"_{_CHECKSUM:x}"  # which names its files in the cache
     try:
         compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
@@ -48,7 +55,7 @@ def kernel(function: F) -> F:
 def inline(function: F) -> F:
     """Compile a helper into the kernels that call it.
 
-    Keep it in their file: the cache notices changes only there.
+    Keep it in their file or in `rows.py`: the cache notices changes only there.
     """
     options: dict[str, Any] = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
     return cast(F, numba.njit(**options)(function))

@@ -24,7 +24,7 @@ def solve(tasks: Tasks) -> Floats:
     if tasks.n_tasks * tasks.n_features <= tasks.n_rows:
         theta = correlate(tasks, tasks.y)
         grams = task_grams(tasks)
-        map_blocks(tasks, lambda a, b: _cholesky_solve(grams[a:b], theta[a:b]))
+        map_blocks(tasks, lambda a, b: _cholesky_solve(grams[a:b], theta[a:b]), effort=6)
     else:
         theta = np.full((tasks.n_tasks, tasks.n_features), np.nan)
     unsolved = np.isnan(theta[:, 0]) | (tasks.sizes < tasks.n_features)
@@ -38,7 +38,7 @@ def solve(tasks: Tasks) -> Floats:
             theta[alike] = np.matvec(inverse, tasks.y[rows])
 
     with blas_threads(1):
-        map_blocks(tasks, by_svd)
+        map_blocks(tasks, by_svd, effort=30)
     return theta
 
 

@@ -6,17 +6,20 @@ Arrays hold the tasks on their last axis, so that the small systems are solved m
 import numpy as np
 
 from fewfit.arrays import Floats, Ints
-from fewfit.kernels.jit import In1, In2, In3, Offsets, Out2, Out3, kernel
+from fewfit.kernels import lanes
+from fewfit.kernels.jit import In1, In2, In3, Offsets, Out2, Out3, inline, kernel
+from fewfit.kernels.lanes import LANES
 
 # In multiplications. Below this size BLAS skips the packing that triples a thin product's time.
 _SMALL_PRODUCT = 500_000
+# In cells of x. BLAS waits for memory, so it gets this many at a time that are already on the way.
+_FETCHED = 2_048
 
 
 def project(x: Floats, loadings: Floats) -> Floats:
     """(n, s) Z = XL."""
-    z, loadings = np.empty((len(x), loadings.shape[1])), np.ascontiguousarray(loadings)
-    for rows in _pieces(len(x), loadings.size):
-        np.matmul(x[rows], loadings, out=z[rows])
+    z = np.empty((len(x), loadings.shape[1]))
+    _project(x, np.ascontiguousarray(loadings), z)
     return z
 
 
@@ -43,8 +46,20 @@ def sweep(matrices: Floats, noise: float) -> Floats:
     whose product is det M.
     """
     pivots = np.empty((len(matrices) - 1, matrices.shape[2]))
-    _sweep(matrices, noise, pivots, np.empty(matrices.shape[1:]))
+    _sweep(matrices, noise, pivots)
     return pivots
+
+
+def sweep_transformed(
+    grams: Floats, transform: Floats, noise: float
+) -> tuple[Floats, Floats, Floats]:
+    """`sweep` for each AGAᵀ, never stored: the pivots, the sum of the results, and w (s, T)."""
+    size, _, count = grams.shape
+    pivots, weights = np.empty((size - 1, count)), np.empty((size - 1, count))
+    totals = np.zeros((size, size, LANES))
+    _sweep_transformed(np.ascontiguousarray(grams), transform, noise, pivots, weights, totals)
+    lower = totals.sum(axis=2)
+    return pivots, lower + np.tril(lower, -1).T, weights
 
 
 def gradient(x: Floats, z: Floats, y: Floats, offsets: Ints, swept: Floats, noise: float) -> Floats:
@@ -63,6 +78,15 @@ def _pieces(n_rows: int, cost_per_row: int) -> list[slice]:
 
 
 @kernel
+def _project(x: In2, loadings: In2, z: Out2) -> None:
+    step = max(_FETCHED // x.shape[1], 2 * z.shape[1], 1)
+    for first in range(0, len(x), step):
+        for cell in range(0, step * x.shape[1], LANES):
+            lanes.prefetch(x[first], step * x.shape[1] + cell)
+        np.dot(x[first : first + step], loadings, z[first : first + step])
+
+
+@kernel
 def _grams(columns: In2, offsets: Offsets, out: Out3) -> None:
     for a in range(len(columns)):
         for b in range(a + 1):
@@ -73,23 +97,64 @@ def _grams(columns: In2, offsets: Offsets, out: Out3) -> None:
                 out[a, b, t] = out[b, a, t] = total
 
 
-@kernel
-def _sweep(a: Out3, noise: float, pivots: Out2, ratio: Out2) -> None:
-    size, _, count = a.shape
+@inline
+def _sweep_lanes(a: Out3, noise: float, pivots: Out2, first: int, column: Out2) -> None:
+    """`sweep` for `a` (s + 1, s + 1, LANES), the lower triangles of the tasks from `first` on."""
+    size = len(a)
     for k in range(size - 1):
-        for t in range(count):
-            pivots[k, t] = max(a[k, k, t], 0.0) + noise
-            a[k, k, t] = -1.0
+        pivot = lanes.positive(lanes.load(a[k, k], 0)) + noise
+        lanes.store(pivots[k], first, pivot)
+        lanes.store(a[k, k], 0, lanes.zeros() - 1.0)
         for i in range(size):
-            for t in range(count):
-                ratio[i, t] = a[k, i, t] / pivots[k, t]
+            lanes.store(column[i], 0, lanes.load(a[max(i, k), min(i, k)], 0))
+        inverse = 1.0 / pivot
         for i in range(size):
-            for j in range(size if i != k else 0):
-                for t in range(count):
-                    a[i, j, t] -= ratio[i, t] * a[k, j, t]
+            ratio = lanes.load(column[i], 0) * inverse
+            for j in range(i + 1):
+                lanes.store(a[i, j], 0, lanes.load(a[i, j], 0) - ratio * lanes.load(column[j], 0))
         for i in range(size):
-            for t in range(count):
-                a[i, k, t] = a[k, i, t] = ratio[i, t]
+            lanes.store(a[max(i, k), min(i, k)], 0, lanes.load(column[i], 0) * inverse)
+
+
+@kernel
+def _sweep(matrices: Out3, noise: float, pivots: Out2) -> None:
+    size, _, count = matrices.shape
+    some, column = np.empty((size, size, LANES)), np.empty((size, LANES))
+    for t in range(0, count, LANES):
+        for i in range(size):
+            for j in range(i + 1):
+                lanes.store(some[i, j], 0, lanes.load(matrices[i, j], t))
+        _sweep_lanes(some, noise, pivots, t, column)
+        for i in range(size):
+            for j in range(size):
+                lanes.store(matrices[i, j], t, lanes.load(some[max(i, j), min(i, j)], 0))
+
+
+@kernel
+def _sweep_transformed(
+    grams: In3, transform: In2, noise: float, pivots: Out2, weights: Out2, totals: Out3
+) -> None:
+    size, _, count = grams.shape
+    some, column = np.empty((size, size, LANES)), np.empty((size, LANES))
+    for t in range(0, count, LANES):
+        for i in range(size):
+            for j in range(size):  # row i of AG
+                total = lanes.zeros()
+                for k in range(size):
+                    total += transform[i, k] * lanes.load(grams[max(j, k), min(j, k)], t)
+                lanes.store(column[j], 0, total)
+            for j in range(i + 1):
+                total = lanes.zeros()
+                for k in range(size):
+                    total += transform[j, k] * lanes.load(column[k], 0)
+                lanes.store(some[i, j], 0, total)
+        _sweep_lanes(some, noise, pivots, t, column)
+        for i in range(size - 1):
+            lanes.store(weights[i], t, lanes.load(some[size - 1, i], 0))
+        for i in range(size):
+            for j in range(i + 1):
+                swept = lanes.load(some[i, j, : count - t], 0)  # less any lanes without a task
+                lanes.store(totals[i, j], 0, lanes.load(totals[i, j], 0) + swept)
 
 
 @kernel

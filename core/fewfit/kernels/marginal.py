@@ -1,6 +1,8 @@
 """Whiten each task's rows by its covariance C = XΣXᵀ + noise, for any prior.
 
 With C = RRᵀ, the rows R⁻¹[X r] hold all that the marginal likelihood and its derivatives need.
+Whitening costs a task's rows cubed. So a long task is first *shortened*: its rows are replaced by
+p + 1 others that have the same sums of squares and products, which is their Cholesky factor.
 """
 
 import itertools
@@ -9,36 +11,41 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fewfit.arrays import Floats
+from fewfit.arrays import Floats, Ints
+from fewfit.kernels import lanes
 from fewfit.kernels.jit import In1, In2, Offsets, Out1, Out2, inline, kernel
+from fewfit.kernels.lanes import LANES
 from fewfit.kernels.reduction import R, sum_blocks
+from fewfit.kernels.rows import add, add_rows, dot, read, scale
 from fewfit.model import Prior
 from fewfit.tasks import Tasks
 
 # In cells of x: the whitened copy of a chunk stays in the cache.
 _CHUNK = 200_000
 _MIN_LEVERAGE_ROWS = 32
+# A long task's products are added up this many rows at a time.
+_PIECE = 256
 
 
 @dataclass(frozen=True, eq=False)
 class Chunk:
-    """Some consecutive tasks, with r = y − Xμ.
+    """Some consecutive tasks with n rows, and r = y − Xμ.
 
     Attributes:
         tasks: Their place among the partition's tasks.
-        rows: Their place among its rows.
-        whitened: (n, p + 1) R⁻¹[X r], task after task.
+        whitened: (n or fewer, p + 1) R⁻¹[X r], task after task.
         scores: (T, p) g = XᵀC⁻¹r.
         log_det: Σ log det C.
+        noise: (n,) Each row's noise variance.
         residual_dof: (n,) 1 less each row's leverage, taken to be 1 in long tasks. It is empty
             unless the noise grows with x.
     """
 
     tasks: slice
-    rows: slice
     whitened: Floats
     scores: Floats
     log_det: float
+    noise: Floats
     residual_dof: Floats
 
 
@@ -51,127 +58,171 @@ def sum_chunks(tasks: Tasks, prior: Prior, work: Callable[[Iterator[Chunk]], R])
         edges = sorted({*tasks.offsets.searchsorted(starts).tolist(), last})
         return work(_whitened(tasks, prior, a, b) for a, b in itertools.pairwise(edges))
 
-    return sum_blocks(tasks, block)
+    return sum_blocks(tasks, block, effort=12)
+
+
+def shortened(tasks: Tasks) -> Tasks:
+    """Tasks of at most p + 1 rows, each with the [X y]ᵀ[X y] that it had."""
+    zero, noise = np.zeros(tasks.n_features), np.empty(tasks.n_rows)
+    table, offsets = _table(tasks.x, tasks.y, tasks.offsets, zero, 1.0, zero, len(zero) + 1, noise)
+    return Tasks(table[:, :-1], table[:, -1], offsets, tasks.ids)
+
+
+def noise_terms(tasks: Tasks, chunk: Chunk, theta: Floats) -> Floats:
+    """(2, 1 + p) Σ (C⁻¹r)² [1 x²] and Σ diag C⁻¹ [1 x²], given the tasks' posterior means."""
+    terms = np.zeros((2, 1 + tasks.n_features))
+    _add_noise_terms(*tasks.block(chunk.tasks), theta, chunk.noise, chunk.residual_dof, terms)
+    return terms
 
 
 def _whitened(tasks: Tasks, prior: Prior, first: int, last: int) -> Chunk:
-    rows = slice(tasks.offsets[first], tasks.offsets[last])
-    x, offsets = tasks.x[rows], tasks.offsets[first : last + 1] - rows.start
-    noise = prior.noise(x)
-    table = np.empty((len(x), tasks.n_features + 1))
-    _divide(x, tasks.y[rows] - x @ prior.mean, noise, table)
-
+    x, y, offsets = tasks.block(slice(first, last))
     # Shortening a task loses its rows' leverages. Fitting κ needs those, so it shortens fewer.
-    width = table.shape[1]
+    width = tasks.n_features + 1
     longest = max(_MIN_LEVERAGE_ROWS, 2 * width) if prior.noise_grows else width
-    sizes = tasks.sizes[first:last]
-    if sizes.max() > longest:
-        _shorten(table, offsets, longest, np.empty((width, width)))
-        sizes = np.where(sizes > longest, width, sizes)
+    mean, growth = map(np.ascontiguousarray, (prior.mean, prior.noise_growth))
+    noise = np.empty(len(x))
+    table, kept = _table(x, y, offsets, mean, prior.noise_variance, growth, longest, noise)
 
-    scores, pivots = np.zeros((last - first, tasks.n_features)), np.ones(len(x))
+    scores, pivots = np.zeros((last - first, tasks.n_features)), np.empty(len(table))
     residual_dof = np.ones(len(x) if prior.noise_grows else 0)
-    z, most = table[:, :-1] @ prior.factor, sizes.max()
-    scratch = np.empty((most, most)), np.empty(max(most, width))
-    _whiten(table, z, prior.diagonal, offsets, sizes, scores, pivots, residual_dof, *scratch)
-    log_det = float(np.log(pivots * noise).sum())
-    return Chunk(slice(first, last), rows, table, scores, log_det, residual_dof)
+    z = table[:, :-1] @ prior.factor
+    deviation = np.sqrt(prior.diagonal) if prior.diagonal.any() else np.empty(0)
+    _whiten(table, z, deviation, kept, offsets, scores, pivots, residual_dof)
+    log_det = float(np.log(pivots).sum() + np.log(noise).sum())
+    return Chunk(slice(first, last), table, scores, log_det, noise, residual_dof)
 
 
-@kernel
-def _divide(x: In2, residual: In1, noise: In1, out: Out2) -> None:
+@inline
+def _divide(x: In2, y: In1, mean: In1, least: float, growth: In1, noise: Out1, out: Out2) -> None:
+    """Fill in each row's noise variance σ² + Σ κx², and [x r] over the root of that."""
+    for i in range(len(x)):
+        grown = lanes.zeros()
+        for j in range(0, len(growth), LANES):
+            grown += read(x[i], j) * lanes.load(x[i], j) * lanes.load(growth, j)
+        noise[i] = least + lanes.total(grown)
     for i in range(len(x)):
         factor = 1 / np.sqrt(noise[i])
-        for j in range(x.shape[1]):
-            out[i, j] = factor * x[i, j]
-        out[i, x.shape[1]] = factor * residual[i]
+        scale(out[i], factor, x[i])
+        out[i, len(mean)] = factor * (y[i] - dot(x[i], mean))
+
+
+@inline
+def _factor(gram: Out2) -> None:
+    """Overwrite it with its upper Cholesky factor."""
+    weights = np.empty(len(gram))
+    for i in range(len(gram)):
+        row, size = gram[i], gram[i, i]
+        for k in range(i):
+            weights[k], row[k] = -gram[k, i], 0.0
+        add_rows(row, weights[:i], gram, i)
+        # With so small a pivot, this column follows from the earlier ones.
+        scale(row, 1 / np.sqrt(row[i]) if row[i] > 1e-13 * size else 0.0, row)
 
 
 @kernel
-def _shorten(table: Out2, offsets: Offsets, longest: int, gram: Out2) -> None:
-    """Whitening costs a task's rows cubed. So put a long task's sums of squares and products into
-    its first p + 1 rows, as their Cholesky factor, and zero the rest."""
-    width = table.shape[1]
+def _table(
+    x: In2,
+    y: In1,
+    offsets: Offsets,
+    mean: In1,
+    least: float,
+    growth: In1,
+    longest: int,
+    noise: Out1,
+) -> tuple[Floats, Ints]:
+    """The rows of `_divide`, with tasks of more than `longest` shortened; and their offsets."""
+    width, kept = x.shape[1] + 1, np.empty(len(offsets), np.int64)
+    kept[0] = most = 0
     for t in range(len(offsets) - 1):
-        rows = table[offsets[t] : offsets[t + 1]]
-        if len(rows) <= longest:
+        size = offsets[t + 1] - offsets[t]
+        kept[t + 1], most = kept[t] + (width if size > longest else size), max(most, size)
+    table, piece = np.empty((kept[-1], width)), np.empty((min(most, _PIECE), width))
+    for t in range(len(offsets) - 1):
+        first, last, out = offsets[t], offsets[t + 1], table[kept[t] : kept[t + 1]]
+        if last - first <= longest:
+            _divide(x[first:last], y[first:last], mean, least, growth, noise[first:last], out)
             continue
-        np.dot(rows.T, rows, gram)
-        rows.fill(0.0)
-        for i in range(width):
-            rest, size = gram[i, i:], gram[i, i]
-            for k in range(i):
-                factor, earlier = rows[k, i], rows[k, i:]
-                for j in range(len(rest)):
-                    rest[j] -= factor * earlier[j]
-            if rest[0] > 1e-13 * size:  # else this column follows from the earlier ones
-                factor = 1 / np.sqrt(rest[0])
-                for j in range(len(rest)):
-                    rows[i, i + j] = factor * rest[j]
+        out.fill(0.0)
+        for a in range(first, last, _PIECE):
+            b = min(a + _PIECE, last)
+            _divide(x[a:b], y[a:b], mean, least, growth, noise[a:b], piece)
+            add(out, np.dot(piece[: b - a].T, piece[: b - a]))
+        _factor(out)
+    return table, kept
 
 
 @inline
-def _factor_row(
-    table: In2, z: In2, diagonal: In1, first: int, i: int, root: Out2, weighted: Out1
-) -> float:
-    """Row i of R, the Cholesky factor of C = X diag(ψ) Xᵀ + ZZᵀ + I. Returns R_ii²."""
-    row = first + i
-    for j in range(len(diagonal)):
-        weighted[j] = diagonal[j] * table[row, j]
-    total = 0.0
-    for k in range(i + 1):
-        total = 0.0
-        for j in range(len(diagonal)):
-            total += weighted[j] * table[first + k, j]
-        for j in range(z.shape[1]):
-            total += z[row, j] * z[first + k, j]
-        for j in range(k):
-            total -= root[i, j] * root[k, j]
-        root[i, k] = total / root[k, k] if k < i else np.sqrt(max(total, 0.0) + 1)
-    return max(total, 0.0) + 1
-
-
-@inline
-def _inverse_diagonal(root: In2, size: int, column: Out1, out: Out1) -> None:
-    """The diagonal of C⁻¹, as the squared lengths of the columns of R⁻¹."""
-    for k in range(size):
-        out[k] = 0.0
-        for i in range(k, size):
-            total = 1.0 if i == k else 0.0
-            for j in range(k, i):
-                total -= root[i, j] * column[j]
-            column[i] = total / root[i, i]
-            out[k] += column[i] ** 2
+def _signal_covariance(rows: In2, z: In2, deviation: In1) -> Floats:
+    """X diag(ψ) Xᵀ + ZZᵀ, given √ψ."""
+    root = np.empty((len(rows), len(deviation) + z.shape[1]))
+    for i in range(len(rows)):
+        for j in range(0, len(deviation), LANES):
+            lanes.store(root[i], j, lanes.load(rows[i], j) * lanes.load(deviation, j))
+        scale(root[i, len(deviation) :], 1.0, z[i])
+    covariance: Floats = np.dot(root, root.T)
+    return covariance
 
 
 @kernel
 def _whiten(
     table: Out2,
     z: In2,
-    diagonal: In1,
+    deviation: In1,
+    kept: Offsets,
     offsets: Offsets,
-    sizes: Offsets,
     scores: Out2,
     pivots: Out1,
     residual_dof: Out1,
-    root: Out2,
-    vector: Out1,
 ) -> None:
+    """Gaussian elimination on [C | X r | I], for C = X diag(ψ) Xᵀ + ZZᵀ + I.
+
+    It leaves [Rᵀ | R⁻¹[X r] | R⁻¹], with each row times the root of its pivot. The last part is
+    carried only for the diagonal of C⁻¹, which is the squared lengths of its columns.
+    """
+    width = table.shape[1]
     for t in range(len(scores)):
-        first, size = offsets[t], sizes[t]
-        for i in range(size):
-            pivots[first + i] = _factor_row(table, z, diagonal, first, i, root, vector)
-        if len(residual_dof) and size == offsets[t + 1] - first:
-            _inverse_diagonal(root, size, vector, residual_dof[first:])
-        for i in range(size):
-            row = table[first + i]
+        first, last = kept[t], kept[t + 1]
+        n, rows, pivot = last - first, table[first:last], pivots[first:last]
+        signal = _signal_covariance(rows, z[first:last], deviation)
+        leverages = len(residual_dof) > 0 and n == offsets[t + 1] - offsets[t]
+        work, weights = np.zeros((n, n + width + n * leverages)), np.empty(n)
+        for i in range(n):
+            scale(work[i], 1.0, signal[i])
+            scale(work[i, n:], 1.0, rows[i])
+            if leverages:
+                work[i, n + width + i] = 1.0
+        for i in range(n):
             for k in range(i):
-                factor, earlier = root[i, k], table[first + k]
-                for j in range(len(row)):
-                    row[j] -= factor * earlier[j]
-            factor = 1 / root[i, i]
-            for j in range(len(row)):
-                row[j] *= factor
-            factor = row[len(diagonal)]
-            for j in range(len(diagonal)):
-                scores[t, j] += factor * row[j]
+                weights[k] = -work[k, i] / pivot[k]
+            add_rows(work[i, : n + width + i], weights[:i], work, i)
+            pivot[i] = max(work[i, i], 0.0) + 1
+        for i in range(n):
+            scale(rows[i], 1 / np.sqrt(pivot[i]), work[i, n : n + width])
+        add_rows(scores[t], rows[:, width - 1], rows, 0)
+        for k in range(n * leverages):
+            total = 0.0
+            for i in range(k, n):
+                total += work[i, n + width + k] ** 2 / pivot[i]
+            residual_dof[offsets[t] + k] = total
+
+
+@kernel
+def _add_noise_terms(
+    x: In2, y: In1, offsets: Offsets, theta: In2, noise: In1, residual_dof: In1, terms: Out2
+) -> None:
+    by_row = np.empty((2, _PIECE))
+    for t in range(len(theta)):
+        for first in range(offsets[t], offsets[t + 1], _PIECE):
+            rows = x[first : min(first + _PIECE, offsets[t + 1])]
+            for i in range(len(rows)):
+                precision = 1 / noise[first + i]
+                by_row[0, i] = ((y[first + i] - dot(rows[i], theta[t])) * precision) ** 2
+                by_row[1, i] = residual_dof[first + i] * precision
+            for k in range(2):
+                terms[k, 0] += by_row[k, : len(rows)].sum()
+                for j in range(0, x.shape[1], LANES):
+                    total = lanes.load(terms[k, 1:], j)
+                    for i in range(len(rows)):
+                        total += by_row[k, i] * lanes.load(rows[i], j) * lanes.load(rows[i], j)
+                    lanes.store(terms[k, 1:], j, total)

@@ -5,8 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from fewfit.arrays import Floats
+from fewfit.kernels import lanes
 from fewfit.kernels.blocks import blas_threads, map_blocks
 from fewfit.kernels.jit import In1, In2, Offsets, Out1, Out2, Out3, kernel
+from fewfit.kernels.lanes import LANES
+from fewfit.kernels.rows import dot, read
 from fewfit.tasks import Tasks
 
 
@@ -35,7 +38,11 @@ def project(tasks: Tasks, basis: Floats) -> Tasks:
 def task_grams(tasks: Tasks) -> Floats:
     """(T, d, d) X_tᵀX_t. Meant for projected tasks, where d is small."""
     out = np.zeros((tasks.n_tasks, tasks.n_features, tasks.n_features))
-    map_blocks(tasks, lambda a, b: _task_grams(tasks.x, tasks.offsets[a : b + 1], out[a:b]))
+
+    def block(first: int, last: int) -> None:
+        _task_grams(tasks.x, tasks.offsets[first : last + 1], out[first:last])
+
+    map_blocks(tasks, block, effort=6)
     return out
 
 
@@ -52,26 +59,23 @@ def gram(tasks: Tasks, scale: Floats | None = None) -> Floats:
 
 def _map_rows(tasks: Tasks, work: Callable[[slice], Floats]) -> list[Floats]:
     with blas_threads(1):  # the blocks already take every core
-        return map_blocks(tasks, lambda a, b: work(slice(tasks.offsets[a], tasks.offsets[b])))
+        offsets = tasks.offsets
+        return map_blocks(tasks, lambda a, b: work(slice(offsets[a], offsets[b])), effort=4)
 
 
 @kernel
 def _predict(x: In2, offsets: Offsets, theta: In2, out: Out1) -> None:
     for t in range(len(theta)):
         for i in range(offsets[t], offsets[t + 1]):
-            total = 0.0
-            for j in range(x.shape[1]):
-                total += x[i, j] * theta[t, j]
-            out[i] = total
+            out[i] = dot(x[i], theta[t])
 
 
 @kernel
 def _correlate(x: In2, offsets: Offsets, values: In1, out: Out2) -> None:
     for t in range(len(out)):
         for i in range(offsets[t], offsets[t + 1]):
-            value = values[i]
-            for j in range(x.shape[1]):
-                out[t, j] += value * x[i, j]
+            for j in range(0, x.shape[1], LANES):
+                lanes.store(out[t], j, lanes.load(out[t], j) + values[i] * read(x[i], j))
 
 
 @kernel

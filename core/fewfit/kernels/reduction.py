@@ -11,7 +11,7 @@ from fewfit.tasks import Tasks
 R = TypeVar("R", bound=tuple[Any, ...])
 
 
-def sum_blocks(tasks: Tasks, work: Callable[[int, int], R]) -> R:
+def sum_blocks(tasks: Tasks, work: Callable[[int, int], R], effort: int = 1) -> R:
     """The sums, entry by entry, of the tuples that `work(first, last)` returns.
 
     They are added in the tasks' order, so the rounding does not depend on which thread is faster.
@@ -30,5 +30,5 @@ def sum_blocks(tasks: Tasks, work: Callable[[int, int], R]) -> R:
                 total = add(total, part) if total else part
 
     with blas_threads(1):  # the blocks already take every core
-        map_blocks(tasks, run)
+        map_blocks(tasks, run, effort)
     return cast(R, total)

@@ -13,10 +13,10 @@ from fewfit.likelihood import steps
 from fewfit.likelihood.estimate import Estimate, between, target_variance
 from fewfit.likelihood.steps import Parameters
 from fewfit.likelihood.structures import Structure
-from fewfit.model.prior import compact
-from fewfit.passes.marginal import Sums, add_up
+from fewfit.model.prior import Prior, compact
+from fewfit.passes.marginal import Sums, add_up, add_up_shortened, shorten
 from fewfit.progress import StopReason
-from fewfit.solving import Monitor, Problem
+from fewfit.solving import Monitor, Problem, once
 from fewfit.tasks import Summary, TaskSet
 
 # Both are in deviance per parameter, where sampling error alone is worth 1. The fit stops once
@@ -42,11 +42,11 @@ class _Diagonal(NamedTuple):
 
 def maximise(problem: Problem, structure: Structure, rank: int, max_iter: int) -> Estimate:
     """Fit the diagonal first. It then seeds L, of this rank, and says how large L may grow."""
-    tasks, monitor = problem.tasks, Monitor(problem, max_iter)
-    summary, limit = tasks.summary, min(DIAGONAL_ITERATIONS, max_iter // 2) if rank else max_iter
+    summary, monitor = problem.tasks.summary, Monitor(problem, max_iter)
+    limit = min(DIAGONAL_ITERATIONS, max_iter // 2) if rank else max_iter
 
     def fit_diagonal() -> _Diagonal:
-        ended = _iterate(tasks, structure, _start(summary, structure), monitor, limit)
+        ended = _iterate(problem, structure, _start(summary, structure), monitor, limit)
         return _Diagonal(*ended, tuple(monitor.losses))
 
     # Every rank starts from the same diagonal, with or without a ψ of the intercept's own.
@@ -55,7 +55,7 @@ def maximise(problem: Problem, structure: Structure, rank: int, max_iter: int) -
     monitor.losses[:] = losses
     if rank:
         fitted = _seed_loadings(summary, structure, fitted, sums, rank)
-        fitted, sums, converged = _iterate(tasks, structure, fitted, monitor, max_iter)
+        fitted, sums, converged = _iterate(problem, structure, fitted, monitor, max_iter)
     if converged:
         monitor.stop(StopReason.CONVERGED)
 
@@ -68,18 +68,18 @@ def maximise(problem: Problem, structure: Structure, rank: int, max_iter: int) -
 
 
 def _iterate(
-    tasks: TaskSet, structure: Structure, current: Parameters, monitor: Monitor, limit: int
+    problem: Problem, structure: Structure, current: Parameters, monitor: Monitor, limit: int
 ) -> tuple[Parameters, Sums, bool]:
     """The last parameters, their sums, and whether they settled before iteration `limit`."""
-    summary, step_length = tasks.summary, 1.0
+    summary, step_length = problem.tasks.summary, 1.0
     n_parameters = current.loadings.size + 2 * summary.n_features + 10
     tolerance = max(TOLERANCE * n_parameters, TOLERANCE_PER_ROW * summary.n_rows)
-    sums = add_up(tasks, current.prior(structure))
+    sums = _add_up(problem, current.prior(structure))
     recent = [sums.deviance + current.penalty()] * 3
     proposal = steps.step(summary, structure, current, sums)
     for done in range(limit - len(monitor.losses)):
         trial = between(current, proposal, step_length)
-        trial_sums = add_up(tasks, trial.prior(structure))
+        trial_sums = _add_up(problem, trial.prior(structure))
         objective = trial_sums.deviance + trial.penalty()
         if not objective <= recent[-1] + SETBACK * n_parameters:
             step_length /= 4
@@ -93,6 +93,18 @@ def _iterate(
         step_length = 0.6 * step_length if oscillates else min(1.0, 1.1 * step_length)
         proposal = steps.step(summary, structure, current, sums)
     return current, sums, False
+
+
+def _add_up(problem: Problem, prior: Prior) -> Sums:
+    """One pass. With a constant noise, a long task counts only through a few sums of its rows."""
+    if prior.noise_grows or (short := _shortened(problem)) is None:
+        return add_up(problem.tasks, prior)
+    return add_up_shortened(short, problem.tasks.n_rows, prior)
+
+
+@once
+def _shortened(problem: Problem) -> TaskSet | None:
+    return shorten(problem.tasks)
 
 
 def _start(summary: Summary, structure: Structure) -> Parameters:

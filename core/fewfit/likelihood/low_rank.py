@@ -50,8 +50,7 @@ def fixed_basis_prior(tasks: TaskSet, basis: Floats) -> Prior:
     noise, last, transform = variance / 2, math.inf, np.eye(rank + 1)
     for _ in range(50):
         transform[:-1, :-1] = root.T
-        transformed = (transform @ (transform @ grams).reshape(rank + 1, -1)).reshape(grams.shape)
-        sums = passes.posteriors(transformed, noise)
+        sums = passes.transformed_posteriors(grams, transform, noise)
         deviance = sums.deviance + n_rows * math.log(noise)
         rescaling, noise = _step_within(sums, n_rows, variance)
         root = root @ rescaling

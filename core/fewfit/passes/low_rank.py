@@ -79,20 +79,29 @@ def projected_squares(tasks: TaskSet, basis: Floats) -> float:
 
 def posteriors(grams: Floats, noise: float) -> Posteriors:
     """The sums for tasks with these Gram matrices (s + 1, s + 1, T), which are swept in place."""
-    log_det = np.log(kernels.low_rank.sweep(grams, noise) / noise).sum()
-    total, weights = grams.sum(axis=2), grams[-1, :-1]
-    products = weights @ weights.T
-    information = grams.shape[2] * np.eye(len(products)) + noise * total[:-1, :-1]
+    pivots, weights = kernels.low_rank.sweep(grams, noise), grams[-1, :-1]
+    return _posteriors(pivots, grams.sum(axis=2), weights, noise)
+
+
+def transformed_posteriors(grams: Floats, transform: Floats, noise: float) -> Posteriors:
+    """The sums for the Gram matrices AGAᵀ, given A (s + 1, s + 1). Those given stay as they are."""
+    return _posteriors(*kernels.low_rank.sweep_transformed(grams, transform, noise), noise)
+
+
+def _posteriors(pivots: Floats, total: Floats, weights: Floats, noise: float) -> Posteriors:
+    n_tasks, products = weights.shape[1], weights @ weights.T
+    log_det = np.log(pivots / noise).sum()
+    information = n_tasks * np.eye(len(products)) + noise * total[:-1, :-1]
     scaled_misfit = total[-1, -1]  # σ² Σ yᵀC⁻¹y
     squares, deviance = scaled_misfit - noise * products.trace(), log_det + scaled_misfit / noise
-    return Posteriors(grams.shape[2], products, information, squares, deviance)
+    return Posteriors(n_tasks, products, information, squares, deviance)
 
 
 def _sums(
     part: Tasks, loadings: Floats, noise: float, offset: float
 ) -> tuple[Posteriors, Derivatives]:
     def block(first: int, last: int) -> tuple[Posteriors, Derivatives]:
-        x, y, offsets = _block(part, first, last)
+        x, y, offsets = part.block(slice(first, last))
         z, y = kernels.low_rank.project(x, loadings), y - offset
         swept = kernels.low_rank.grams(z, y, offsets)
         sums, weights = posteriors(swept, noise), swept[-1, :-1]
@@ -105,14 +114,14 @@ def _sums(
             residual=y.sum() - np.vdot(np.add.reduceat(z, offsets[:-1]), weights.T),
         )
 
-    return kernels.reduction.sum_blocks(part, block)
+    return kernels.reduction.sum_blocks(part, block, effort=4)
 
 
 def _grams(part: Tasks, loadings: Floats, share: float) -> Grams:
     kept = draws(part.ids) < share if share < 1 else np.ones(part.n_tasks, dtype=bool)
 
     def block(first: int, last: int) -> Floats:
-        x, y, offsets = _block(part, first, last)
+        x, y, offsets = part.block(slice(first, last))
         matrices = kernels.low_rank.grams(kernels.low_rank.project(x, loadings), y, offsets)
         return matrices if share >= 1 else matrices.compress(kept[first:last], axis=2)
 
@@ -123,9 +132,3 @@ def _grams(part: Tasks, loadings: Floats, share: float) -> Grams:
 def _projected_squares(part: Tasks, basis: Floats) -> float:
     z = kernels.products.project(part, basis).x
     return float(np.vdot(z, z))
-
-
-def _block(part: Tasks, first: int, last: int) -> tuple[Floats, Floats, Ints]:
-    """x, y and the offsets of some consecutive tasks."""
-    rows = slice(part.offsets[first], part.offsets[last])
-    return part.x[rows], part.y[rows], part.offsets[first : last + 1] - rows.start

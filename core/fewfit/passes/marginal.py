@@ -56,6 +56,19 @@ def add_up(tasks: TaskSet, prior: Prior) -> Sums:
     return tasks.reduce(_sums, prior)
 
 
+def shorten(tasks: TaskSet) -> TaskSet | None:
+    """A copy with fewer rows for `add_up_shortened`, unless it would keep over half of them."""
+    saved = tasks.reduce(_surplus_rows)
+    return tasks.transform(kernels.marginal.shortened) if saved >= tasks.n_rows / 2 else None
+
+
+def add_up_shortened(short: TaskSet, n_rows: int, prior: Prior) -> Sums:
+    """`add_up` for the tasks of `n_rows` rows that were shortened. The noise must not grow."""
+    sums = add_up(short, prior)
+    left_out = (n_rows - short.n_rows) * float(np.log(prior.noise_variance))
+    return sums._replace(deviance=sums.deviance + left_out)
+
+
 def posterior_means(tasks: TaskSet, prior: Prior) -> Floats | None:
     """(T, p) every task's θ given its own rows, as `adapt` would find it, if the set keeps Θ."""
     return join(tasks.gather(_posterior_means, prior)) if tasks.keeps_theta else None
@@ -69,6 +82,10 @@ def score_moments(tasks: TaskSet, prior: Prior) -> tuple[ScoreMoments, Floats | 
     )
 
 
+def _surplus_rows(part: Tasks) -> int:
+    return int(np.maximum(part.sizes - part.n_features - 1, 0).sum())
+
+
 def _sums(part: Tasks, prior: Prior) -> Sums:
     p = part.n_features
 
@@ -80,7 +97,7 @@ def _sums(part: Tasks, prior: Prior) -> Sums:
             products += chunk.scores.T @ chunk.scores
             log_det += chunk.log_det
             if prior.noise_grows:
-                noise_terms += _noise_terms(part, prior, chunk)
+                noise_terms += kernels.marginal.noise_terms(part, chunk, _means(prior, chunk))
         misfit = gram[p, p]
         return Sums(gram[:p, :p], products, gram[p, :p], misfit, log_det + misfit, noise_terms)
 
@@ -121,14 +138,6 @@ def _moments_of(result: tuple[ScoreMoments, Floats]) -> ScoreMoments:
 
 def _means_of(result: tuple[ScoreMoments, Floats]) -> Floats:
     return result[1]
-
-
-def _noise_terms(part: Tasks, prior: Prior, chunk: "Chunk") -> Floats:
-    x, theta = part.x[chunk.rows], np.repeat(_means(prior, chunk), part.sizes[chunk.tasks], 0)
-    noise, residual = prior.noise(x), part.y[chunk.rows] - np.vecdot(x, theta)
-    # The gradient in one row's noise variance is its entry of diag C⁻¹, less that of (C⁻¹r)².
-    by_row = np.stack([(residual / noise) ** 2, chunk.residual_dof / noise])
-    return np.column_stack([by_row.sum(axis=1), by_row @ (x * x)])
 
 
 def _means(prior: Prior, chunk: "Chunk") -> Floats:

@@ -85,7 +85,10 @@ def start(part: Tasks, floor_per_row: float) -> Start:
 
 def gradient_products(part: Start) -> Floats:
     """(p, p) Σ g_t g_tᵀ / floor_t."""
-    return part.gradients.T @ part.gradients
+    tasks = part.tasks  # as a table with one row for each task, whose product takes every core
+    return kernels.products.gram(
+        Tasks(part.gradients, part.floor, np.arange(tasks.n_tasks + 1), tasks.ids)
+    )
 
 
 def first_step(part: Start, basis: Floats) -> State:
