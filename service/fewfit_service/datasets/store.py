@@ -1,9 +1,10 @@
 """Datasets in the database: finding them, reading their rows, and removing them."""
 
 import time
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Protocol
 
+import numpy as np
 import polars as pl
 import sqlalchemy as sa
 
@@ -24,6 +25,8 @@ from fewfit_service.wire.errors import (
 from fewfit_service.wire.paging import Page, Paging
 
 ABANDONED_SECONDS = 600
+# Reading a task from the index takes as long as reading this many cells from the chunks.
+INDEX_CELLS = 200
 READY = datasets.c.state == "ready"
 _FOLDER = sa.select(datasets.c.folder).where(datasets.c.id == sa.bindparam("id"))
 
@@ -78,11 +81,16 @@ def rows_in(conn: sa.Connection, dataset_id: str, wanted: Sequence[range]) -> pl
 
 
 def chunks(
-    db: Database, dataset: Dataset, only: Container[str] | None = None
+    db: Database, dataset: Dataset, only: Collection[str] | None = None
 ) -> Iterator[pl.DataFrame]:
     """Every row of a dataset, a chunk at a time. No transaction stays open in between."""
     if stored := db.reading_with(imported, dataset.id):
         yield from (part.chunk(n) for part in stored.partitions for n in range(part.n_chunks))
+        return
+    index_is_quicker = dataset.n_tasks * INDEX_CELLS < dataset.n_rows * len(dataset.features)
+    if only is not None and set(only) == {dataset.task} and index_is_quicker:
+        ids, sizes = db.reading_with(lambda conn: Uploaded(conn, dataset.id).sizes())
+        yield ids.gather(np.repeat(np.arange(len(ids)), sizes)).to_frame(dataset.task)
         return
     number = seen = 0
     while seen < dataset.n_rows:

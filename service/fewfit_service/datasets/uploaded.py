@@ -42,6 +42,12 @@ class Uploaded:
             for number, inside in groupby(rows, lambda row: row // chunk_rows)
         )
 
+    def sizes(self) -> pl.DataFrame:
+        """Each `task` with its `n_rows`, in the order of their rows."""
+        query = sa.select(*dataset_tasks.c["task", "n_rows"]).filter_by(dataset=self.id)
+        found = self.conn.execute(query.order_by(dataset_tasks.c.first_row))
+        return pl.DataFrame(list(map(tuple, found)), ["task", "n_rows"], orient="row")
+
     def chunk(self, number: int, only: Container[str] | None = None) -> pl.DataFrame:
         query = sa.select(dataset_chunks.c.parquet).filter_by(dataset=self.id, number=number)
         return chunking.decode(self.conn.execute(query).scalar_one(), only)

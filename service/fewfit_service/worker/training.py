@@ -1,7 +1,7 @@
 """Loads the rows that a job learns from into one matrix, a chunk at a time."""
 
 import time
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -31,7 +31,7 @@ Result = TypeVar("Result")
 
 # Gives a table's chunks anew each time. The rows of a task are consecutive. Given the names
 # of the columns that are needed, it may leave the others out.
-Frames = Callable[[Container[str] | None], Iterator[pl.DataFrame]]
+Frames = Callable[[Collection[str] | None], Iterator[pl.DataFrame]]
 
 
 @dataclass(frozen=True)

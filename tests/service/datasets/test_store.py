@@ -40,6 +40,14 @@ def test_any_tasks_rows_come_back_in_order_across_chunks(db, table):
     assert sorted(pl.concat(store.chunks(db, dataset)).rows()) == sorted(table.frame.rows())
 
 
+def test_the_task_column_alone_comes_from_the_index(db, table, monkeypatch):
+    monkeypatch.setattr(store, "INDEX_CELLS", 1)
+    dataset = Dataset.model_validate_json(ingest.store(db, ingest.from_table(table, "t"), None))
+    whole = pl.concat(store.chunks(db, dataset))
+    db.writing_with(lambda conn: conn.execute(schema.dataset_chunks.delete()))
+    assert pl.concat(store.chunks(db, dataset, ["*"])).equals(whole["*"].to_frame())
+
+
 def test_an_interrupted_upload_stays_hidden_until_it_is_swept(db, table, monkeypatch):
     def count_chunks():
         with db.reading() as conn:
