@@ -2,8 +2,10 @@
 
 import csv
 import io
+from contextlib import suppress
 
 import numpy as np
+import psutil
 from prometheus_client.parser import text_string_to_metric_families
 
 from fewfit_service import example
@@ -105,13 +107,18 @@ def fitting(api, job_id, attempt=1):
     until(lambda: (found := job(api, job_id))["attempts"] >= attempt and found["iteration"], 120)
 
 
+def fork_servers(process):
+    """The worker's fork server, if it is running, and then its child, if a job is."""
+    found = []
+    for member in process.family():
+        with suppress(psutil.Error):
+            if "forkserver" in " ".join(member.cmdline()):
+                found.append(member)
+    return found
+
+
 def fit_process(process):
-    """The child of the worker's fork server."""
-
-    def is_fork_server(candidate):
-        return "forkserver" in " ".join(candidate.cmdline())
-
-    (child,) = (p for p in process.family() if is_fork_server(p) and is_fork_server(p.parent()))
+    _, child = fork_servers(process)
     return child
 
 

@@ -3,7 +3,6 @@
 import base64
 import hashlib
 import hmac
-import ipaddress
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,6 +12,7 @@ from functools import lru_cache
 from fastapi import Request
 from starlette.types import Scope
 
+from fewfit_service.platform.addresses import is_loopback
 from fewfit_service.platform.settings import Settings
 from fewfit_service.wire.errors import ServiceError
 
@@ -86,13 +86,6 @@ def require_store(request: Request) -> None:
 
 
 @lru_cache(maxsize=64)
-def is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host.strip("[]").removeprefix("::ffff:")).is_loopback
-    except ValueError:
-        return host.lower() == "localhost"
-
-
 class Guard:
     def __init__(self, settings: Settings) -> None:
         kinds = {

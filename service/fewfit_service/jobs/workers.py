@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import sqlalchemy as sa
 
 from fewfit_service.storage.db import insert
-from fewfit_service.storage.schema import workers
+from fewfit_service.storage.schema import datasets, jobs, workers
+from fewfit_service.wire.jobs import UNFINISHED
 
 REPORT_SECONDS = 10
 GONE_SECONDS = 35  # allows for a missed report, and for clocks that differ a little
@@ -48,3 +49,10 @@ def census(conn: sa.Connection) -> Workers:
         ready=sum(row.failure is None and row.seen_at > now - GONE_SECONDS for row in rows),
         failures=[row.failure for row in rows if row.failure is not None],
     )
+
+
+def expect_work(conn: sa.Connection, seconds: float) -> bool:
+    """Whether a job is unfinished, or a dataset has come within that many seconds."""
+    unfinished = sa.exists().where(jobs.c.status.in_(UNFINISHED))
+    arrived = sa.exists().where(datasets.c.touched_at > time.time() - seconds)
+    return bool(conn.scalar(sa.select(unfinished | arrived)))

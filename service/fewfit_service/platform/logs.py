@@ -12,8 +12,12 @@ from functools import cache
 from pathlib import Path
 
 import orjson
-import structlog
-from structlog.typing import EventDict, WrappedLogger
+
+from fewfit_service.platform.imports import hidden
+
+with hidden("rich"):  # 5 MB in each process, for coloured tracebacks that JSON logs do not have
+    import structlog
+    from structlog.typing import EventDict, WrappedLogger
 
 request_id: ContextVar[str | None] = ContextVar("request_id", default=None)
 log: structlog.typing.FilteringBoundLogger = structlog.get_logger()

@@ -38,6 +38,7 @@ class Settings(BaseSettings):
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     cache_bytes: ByteSize = ByteSize(256 << 20)
     takeover_seconds: float = Field(default=10, ge=1)
+    warm_seconds: float = Field(default=30, ge=0)
 
     root_path: str = ""
     keep_alive_seconds: PositiveInt = 75

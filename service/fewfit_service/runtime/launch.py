@@ -20,15 +20,14 @@ from multiprocessing.process import BaseProcess
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import uvicorn
 from pydantic import ValidationError
-from uvicorn.supervisors import Multiprocess
 
 from fewfit_service.platform import logs
+from fewfit_service.platform.addresses import is_loopback
 from fewfit_service.platform.processes import exit_if_asked, when_orphaned
 from fewfit_service.platform.scratch import scratch_space
 from fewfit_service.platform.settings import FIT_BYTES, Settings
-from fewfit_service.runtime.connections import Connection
+from fewfit_service.runtime.apart import run_apart
 from fewfit_service.storage.db import Database
 from fewfit_service.storage.failures import DatabaseUnavailableError
 from fewfit_service.wire.errors import StartupError
@@ -84,9 +83,14 @@ def back_up(target: Path) -> None:
 @contextmanager
 def _database(settings: Settings, listener: socket.socket | None = None) -> Iterator[None]:
     """Migrates it before the block, and leaves SQLite's file whole after it."""
-    from fewfit_service.runtime.waiting import migrate_when_up
+    import dbos  # noqa: F401  (both processes need it, so it is loaded once)
 
-    migrate_when_up(settings.database_url, listener)
+    def migrate() -> None:
+        from fewfit_service.runtime.waiting import migrate_when_up
+
+        migrate_when_up(settings.database_url, listener)
+
+    run_apart(migrate, "migrates the database")  # or Alembic would stay in memory
     try:
         yield
     finally:
@@ -139,8 +143,6 @@ def _allow_many_files() -> None:
 
 
 def _bind(host: str, port: int, settings: Settings) -> socket.socket:
-    from fewfit_service.api.auth import is_loopback
-
     if settings.local_only and not is_loopback(host):
         raise StartupError(
             f"With no key set, fewfit serves only on loopback, and not on {host}. "
@@ -158,6 +160,11 @@ def _bind(host: str, port: int, settings: Settings) -> socket.socket:
 
 
 def _run_api(listener: socket.socket, workers: int, greeting: str, settings: Settings) -> None:
+    import uvicorn
+    from uvicorn.supervisors import Multiprocess
+
+    from fewfit_service.runtime.connections import Connection
+
     config = uvicorn.Config(
         f"{__name__}:api",
         factory=True,

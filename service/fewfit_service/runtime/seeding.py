@@ -20,7 +20,7 @@ from fewfit_service.platform.settings import Settings
 from fewfit_service.reading import Table, read_table
 from fewfit_service.storage import schema
 from fewfit_service.storage.db import Database, new_id
-from fewfit_service.storage.migrate import alone
+from fewfit_service.storage.start_lock import alone
 from fewfit_service.wire.errors import StartupError
 from fewfit_service.wire.jobs import FitRequest
 from fewfit_service.wire.reading import ReadOptions

@@ -1,10 +1,6 @@
 """Brings a database to this release's schema, once, however many processes start together."""
 
-import fcntl
 import sqlite3
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import sqlalchemy as sa
@@ -20,9 +16,9 @@ from fewfit_service.storage.db import Database
 from fewfit_service.storage.failures import Cause, DatabaseUnavailableError, cause_of
 from fewfit_service.storage.schema import VERSION_TABLE, metadata
 from fewfit_service.storage.sqlite_file import INCREMENTAL, pragma
+from fewfit_service.storage.start_lock import alone
 from fewfit_service.wire.errors import StartupError
 
-ADVISORY_LOCK = int.from_bytes(b"fewfit")
 OLDEST_SQLITE = (3, 35)  # which brought RETURNING
 
 
@@ -173,19 +169,3 @@ def _check_names_are_free(conn: sa.Connection) -> None:
             f"The database has another application's table {taken[0]!r}. Give fewfit a database "
             "of its own, or on Postgres a schema: add ?options=-csearch_path=SCHEMA to the URL."
         )
-
-
-@contextmanager
-def alone(db: Database) -> Iterator[None]:
-    """Held by one process at a time, of all that start on this database."""
-    if db.is_sqlite:
-        with Path(f"{db.url.database}-lock").open("a") as file:
-            fcntl.flock(file, fcntl.LOCK_EX)
-            yield
-        return
-    engine = sa.create_engine(db.url, poolclass=sa.NullPool, isolation_level="AUTOCOMMIT")
-    with engine.connect() as conn:
-        # Polled: a statement that waited would deadlock with DBOS's CREATE INDEX CONCURRENTLY.
-        while not conn.scalar(sa.select(sa.func.pg_try_advisory_lock(ADVISORY_LOCK))):
-            time.sleep(0.1)
-        yield

@@ -1,12 +1,16 @@
-"""The fork server, from which each job's process starts with the kernels loaded."""
+"""The fork server, from which each job's process starts with the kernels loaded.
+
+It is half of the service's memory, so the worker keeps it only while there is work about.
+"""
 
 import importlib
 import multiprocessing
 import os
 import shutil
 import tempfile
+import threading
 from contextlib import suppress
-from multiprocessing import util
+from multiprocessing import forkserver, resource_tracker, util
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +23,7 @@ PRELOAD = "fewfit_service.worker.preload"
 # A socket's path has 107 bytes at most, and multiprocessing adds 32 to its folder's.
 MAX_FOLDER_BYTES = 70
 SHORT_FOLDERS = ("/tmp", "/var/tmp", "/dev/shm", "/run")
+TRACKER_SECONDS = 2
 
 FORKS = multiprocessing.get_context("forkserver")
 
@@ -27,7 +32,7 @@ class ForkServer:
     def __init__(self, driver: str) -> None:
         """`driver` is the module that speaks to the database."""
         # multiprocessing runs the `fewfit` script again in each child, which loads the `cli`.
-        FORKS.set_forkserver_preload(["fewfit_service.cli", __name__, driver, PRELOAD])
+        FORKS.set_forkserver_preload([PRELOAD, "fewfit_service.cli", __name__, driver])
         self._folder: Path | None = None  # of its socket
 
     def ensure(self) -> None:
@@ -53,14 +58,38 @@ class ForkServer:
             raise StartupError(f"The process that runs jobs cannot start: {reason}.") from error
 
     def stop(self) -> None:
-        for child in psutil.Process().children():
-            with suppress(psutil.Error, ChildProcessError):
-                if "multiprocessing.forkserver" in " ".join(child.cmdline()):
-                    child.kill()
-                    # multiprocessing must collect its exit status, to know to start another.
-                    os.waitid(os.P_PID, child.pid, os.WEXITED | os.WNOWAIT)
-        if self._folder is not None:
-            shutil.rmtree(self._folder, ignore_errors=True)
+        """Also ends the resource tracker, which multiprocessing starts along with it.
+
+        Neither has a public way to stop. After `_stop`, the next process starts them anew.
+        """
+        if self._folder is None:
+            return
+        for server in _children("multiprocessing.forkserver"):
+            _kill(server)
+        with suppress(OSError):  # it removes the socket, unless a cleaner has
+            forkserver._forkserver._stop()  # type: ignore[attr-defined]
+        for tracker in _children("multiprocessing.resource_tracker"):
+            # It ends with the last process that a job started, and removes their semaphores.
+            deadline = threading.Timer(TRACKER_SECONDS, _kill, [tracker])
+            deadline.start()
+            resource_tracker._resource_tracker._stop()  # type: ignore[attr-defined]
+            deadline.cancel()
+        shutil.rmtree(self._folder, ignore_errors=True)
+        self._folder = None
+
+
+def _children(module: str) -> list[psutil.Process]:
+    found = []
+    for child in psutil.Process().children():
+        with suppress(psutil.Error):
+            if module in " ".join(child.cmdline()):
+                found.append(child)
+    return found
+
+
+def _kill(process: psutil.Process) -> None:
+    with suppress(psutil.Error):
+        process.kill()
 
 
 def run_job(*args: Any) -> None:

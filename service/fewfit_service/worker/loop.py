@@ -1,5 +1,6 @@
 """A worker: takes jobs from the queue one at a time, and requeues the jobs of dead workers."""
 
+import math
 import signal
 import threading
 import time
@@ -8,7 +9,7 @@ from contextlib import contextmanager, suppress
 
 from dbos import DBOS, DBOSPortableJSONSerializer
 
-from fewfit_service.jobs import leftovers, queue, workers
+from fewfit_service.jobs import leftovers, queue, store, workers
 from fewfit_service.jobs.store import Run
 from fewfit_service.platform.logs import log
 from fewfit_service.platform.processes import STOP_SIGNALS, when_orphaned
@@ -17,6 +18,7 @@ from fewfit_service.storage import queue_tables
 from fewfit_service.storage.db import POSTGRES_ISOLATION, Database, new_id
 from fewfit_service.storage.failures import DatabaseUnavailableError
 from fewfit_service.wire.errors import StartupError
+from fewfit_service.wire.jobs import Step
 from fewfit_service.worker import supervisor
 from fewfit_service.worker.forks import ForkServer
 from fewfit_service.worker.takeover import Lookout
@@ -46,17 +48,21 @@ class Worker:
         self.forks = ForkServer("sqlite3" if self.db.is_sqlite else "psycopg")
         self.stopping = threading.Event()
         self.can_fork = threading.Event()
-        self.busy = threading.Lock()
+        self.busy = threading.Lock()  # held to use, start or stop the fork server
+        self.unclaimed: Run | None = None  # taken from the queue, and waiting for the fork server
+        self.worked_at = -math.inf
 
     def run(self) -> None:
         when_orphaned(self.stopping.set)
         try:
+            # This shows that jobs can run, and compiles the kernels before the first one comes.
             self._await_fork_server()  # until here, a signal ends the process at once
             for stop in STOP_SIGNALS:
                 # In a thread: setting an event takes a lock, which the interrupted code may hold.
                 signal.signal(stop, lambda *_: threading.Thread(target=self.stopping.set).start())
             self._join_queue()
-            threading.Thread(target=self._keep_tidy, daemon=True).start()
+            for chore in (self._keep_tidy, self._keep_warm):
+                threading.Thread(target=chore, daemon=True).start()
             self._keep_watch()
             self.busy.acquire()
             with suppress(DatabaseUnavailableError):
@@ -78,8 +84,7 @@ class Worker:
         @DBOS.step()  # only a step may enqueue, as a retry does
         def make_attempt(job_id: str, number: int) -> None:
             try:
-                with self.busy:
-                    self._attempt(Run(job_id, number))
+                self._attempt(Run(job_id, number))
             except Exception as error:  # the job falls silent, and a lookout queues it again
                 log.error("attempt failed", job=job_id, exc_info=error)
 
@@ -97,8 +102,14 @@ class Worker:
             self.stopping.wait(RETRY_SECONDS)
 
     def _attempt(self, run: Run) -> None:
-        self._await_fork_server()
-        supervisor.Attempt(run, self.db, self.queue, self.settings, self.stopping).make()
+        self.unclaimed = run
+        with self.busy:
+            self._await_fork_server()
+            self.unclaimed = None
+            try:
+                supervisor.Attempt(run, self.db, self.queue, self.settings, self.stopping).make()
+            finally:
+                self.worked_at = time.monotonic()
 
     def _launch_dbos(self) -> None:
         with self.db.reading() as conn:
@@ -136,17 +147,28 @@ class Worker:
                     finally:
                         if is_first:
                             log.info("worker ready")
+                if (run := self.unclaimed) and self.can_fork.is_set():
+                    self.db.writing_with(store.beat, run, Step())
                 lookout.look()
             self.stopping.wait(LOOK_SECONDS)
+
+    def _keep_warm(self) -> None:
+        """Has the fork server running while a job is likely to come, and only then."""
+        seconds = self.settings.warm_seconds
+        while not self.stopping.wait(LOOK_SECONDS):
+            with _putting_off("warm-up"):
+                is_expected = self.db.reading_with(workers.expect_work, seconds)
+                with self.busy:
+                    if is_expected or time.monotonic() - self.worked_at <= seconds:
+                        self._await_fork_server()
+                    else:
+                        self.forks.stop()
 
     def _keep_tidy(self) -> None:
         """In a thread of its own, since storage that does not answer must not delay a takeover."""
         while not self.stopping.wait(TIDY_SECONDS):
-            try:
-                with suppress(DatabaseUnavailableError):
-                    leftovers.sweep(self.db)
-            except Exception as error:
-                log.warning("clean-up put off", exc_info=error)
+            with _putting_off("clean-up"):
+                leftovers.sweep(self.db)
 
     @contextmanager
     def _reporting_failure(self) -> Iterator[None]:
@@ -160,3 +182,13 @@ class Worker:
             with suppress(DatabaseUnavailableError), self.db.writing() as conn:
                 workers.report_gone(conn, self.id)
                 workers.report_failure(conn, reason)
+
+
+@contextmanager
+def _putting_off(chore: str) -> Iterator[None]:
+    """A chore that fails is tried again at its next turn."""
+    try:
+        with suppress(DatabaseUnavailableError):
+            yield
+    except Exception as error:
+        log.warning(f"{chore} put off", exc_info=error)

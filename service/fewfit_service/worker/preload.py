@@ -1,9 +1,12 @@
 """Imported once by the fork server, so that each job's process starts warm."""
 
 import gc
+from importlib import import_module
 
-import fewfit
-import fewfit_service.worker.job_process  # noqa: F401
-
-fewfit.warm_up()
-gc.freeze()  # or each child's collector would touch, and so copy, all of these pages
+gc.disable()  # imports leave little to collect, and a job may be waiting
+try:
+    import_module("fewfit_service.worker.job_process")
+    import_module("fewfit").warm_up()
+finally:
+    gc.freeze()  # or each child's collector would touch, and so copy, all of these pages
+    gc.enable()

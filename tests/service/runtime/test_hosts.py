@@ -28,6 +28,7 @@ from tests.service.helpers import (
     ended,
     fit,
     fitting,
+    fork_servers,
     job,
     metric,
     ok,
@@ -111,7 +112,8 @@ def test_a_full_tmpdir_refuses_uploads_and_the_server_lives(server, disks):
 
 def test_a_cleaner_may_empty_tmpdir(server, disks):
     api = server.http
-    (fork_server,) = (p for p in server.family() if "forkserver" in " ".join(p.cmdline()))
+    fit(api, simulate(api)["id"], "warm")
+    (fork_server,) = fork_servers(server)
     (listener, *_) = (c.laddr for c in fork_server.net_connections("unix") if "pymp" in c.laddr)
     shutil.rmtree(listener.rpartition("/")[0])  # which is elsewhere, as TMPDIR is too long
     for inside in disks[1].iterdir():

@@ -1,11 +1,12 @@
 """Jobs always end, whatever happens to their processes."""
 
 import signal
+import time
 
 import psutil
 import pytest
 
-from tests.harness import Process, Server, until
+from tests.harness import Process, Server, paused, until
 from tests.service.conftest import new_database
 from tests.service.helpers import (
     A_WHILE,
@@ -15,6 +16,7 @@ from tests.service.helpers import (
     fit,
     fit_process,
     fitting,
+    fork_servers,
     job,
     ok,
     predicted,
@@ -63,17 +65,17 @@ def test_nothing_is_lost_to_kill_9_and_the_job_finishes(tmp_path, database_url):
 
 def test_workers_take_over_from_each_other(tmp_path, server_alone):
     api, settings = server_alone
-    with Process(tmp_path, "worker", **settings) as paused:
+    with Process(tmp_path, "worker", **settings) as stalled:
         job_id = submit_long(api, "long", A_WHILE)
         fitting(api, job_id)
         with Process(tmp_path, "worker", **settings) as survivor:
-            pause_between_transactions(paused, api)  # its fit runs on, so the job runs twice
+            pause_between_transactions(stalled, api)  # its fit runs on, so the job runs twice
             done = ended(api, job_id)
             assert (done["status"], done["attempts"]) == ("succeeded", 2)
-            paused.popen.send_signal(signal.SIGCONT)
-            until(lambda: paused.events("job left"))
+            stalled.popen.send_signal(signal.SIGCONT)
+            until(lambda: stalled.events("job left"))
             assert versions(api, "long") == [1]
-            assert paused.terminate() == 0
+            assert stalled.terminate() == 0
 
             job_id = submit_long(api, "endless")
             fitting(api, job_id)
@@ -130,11 +132,27 @@ def test_the_limits_on_jobs(tmp_path, server_alone):
 def test_serve_replaces_a_dead_worker_and_takes_its_children_with_it(tmp_path):
     with Server(tmp_path, "--workers=2") as server:
         api = server.ready().working().http
-        (fork_server,) = (p for p in server.family() if "forkserver" in " ".join(p.cmdline()))
-        fork_server.parent().kill()
+        simulate(api)
+        until(lambda: fork_servers(server))[0].parent().kill()
         assert fit(api, simulate(api)["id"], "after") == 1
 
         fitting(api, submit_long(api, "endless"))
         family = server.family()
         server.popen.kill()
         until(lambda: all(map(has_ended, family)))
+
+
+def test_the_fork_server_is_there_only_while_work_is_about(tmp_path):
+    with Server(tmp_path, warm_seconds=1.5, takeover_seconds=1) as server:
+        api = server.ready().working().http
+        until(lambda: len(server.family()) == 2)  # the API and the worker
+        dataset = simulate(api)["id"]
+        until(lambda: fork_servers(server))
+        until(lambda: len(server.family()) == 2)
+
+        job_id = submit(api, dataset, "cold")
+        with paused(until(lambda: fork_servers(server))):
+            time.sleep(2)  # a slow start, for which the job must not be taken from its worker
+        assert ended(api, job_id)["status"] == "succeeded"
+        until(lambda: len(server.family()) == 2)
+        assert '"warning"' not in server.log
