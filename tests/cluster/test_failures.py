@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 from distributed import Event
 
-from fewfit.cluster import ClusterError, waiting
+from fewfit.cluster import ClusterError
 from fewfit.progress import ignore
 from fewfit_service.client import Client
 from fewfit_service.cluster import connection
@@ -98,11 +98,10 @@ def test_a_scheduler_that_has_no_worker_or_hangs_or_dies_is_named(tmp_path, monk
             list(connection.Cluster(own.client, report).each(abs, [1]))
         return raised.value.code
 
-    monkeypatch.setattr(waiting, "WATCH_SECONDS", 0.05)
-    monkeypatch.setattr(connection, "LOOK_SECONDS", 0.05)
     with Dask(tmp_path, n_workers=0).ready() as own:
-        monkeypatch.setattr(connection, "PATIENT_SECONDS", 1)
+        monkeypatch.setattr(connection, "NO_WORKER_SECONDS", 0)
         assert failure() == "no_workers"
+        monkeypatch.setattr(connection, "ANSWER_SECONDS", 0.1)
         with paused(own.family()):
             assert failure() == "scheduler_lost"
         monkeypatch.undo()

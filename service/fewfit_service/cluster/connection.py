@@ -27,8 +27,10 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 CONNECT_SECONDS = 10
-# Long enough for a cluster that starts its machines when work arrives, or a scheduler that is busy.
-PATIENT_SECONDS = 300
+# Long enough for a cluster that starts its machines when work arrives.
+NO_WORKER_SECONDS = 300
+# A scheduler answers nobody while it takes in a large graph.
+ANSWER_SECONDS = 300
 LOOK_SECONDS = 2
 WORKER_BYTES = 1_500_000_000
 # Their objects travel as pickles, so both ends need the same release.
@@ -84,7 +86,7 @@ class Cluster:
     def _look(self) -> None:
         try:
             with naming_failures():
-                workers = set(self.client.nthreads(callback_timeout=PATIENT_SECONDS))
+                workers = set(self.client.nthreads(callback_timeout=ANSWER_SECONDS))
                 if new := sorted(workers - self._checked):
                     _check_versions(partial(self.client.run, workers=new, on_error="return"))
         except OSError:
@@ -92,8 +94,8 @@ class Cluster:
         self._checked, self._looked_at = workers, time.monotonic()
         if workers:
             self._staffed_at = self._looked_at
-        elif self._looked_at - self._staffed_at > PATIENT_SECONDS:
-            message = f"The Dask cluster has had no worker for {PATIENT_SECONDS} seconds."
+        elif self._looked_at - self._staffed_at > NO_WORKER_SECONDS:
+            message = f"The Dask cluster has had no worker for {NO_WORKER_SECONDS} seconds."
             raise ClusterError(message, "no_workers")
 
 
