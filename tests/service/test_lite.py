@@ -34,6 +34,8 @@ assert not any(map(find_spec, ["numba", "scipy", "polars", "pyarrow", "xgboost",
 url, flight, query, rows = json.loads(sys.stdin.read())
 client, flights, table = Client(url), pd.DataFrame([flight]), pd.DataFrame(rows)
 table["day"] = (table["day"] == "rest").astype(int).astype("category")
+table["zip"] = table["day"].astype(str).astype("category")
+uploads = [client.upload(table), client.upload(table, features="price,day,zip")]
 loaded = fewfit.load(client.export("flights", tasks=True))
 try:
     fewfit.Pipeline.fit(rows, task="task", target="y")
@@ -43,7 +45,7 @@ print(json.dumps({
     "served": client.predict("flights", flights, task="EWR-IAD").predictions,
     "loaded": loaded.predict(flights, task="EWR-IAD").tolist(),
     "flexible": fewfit.load("shops.fewfit").predict(query, task="shop3").tolist(),
-    "types": [feature.type for feature in client.upload(table).features],
+    "types": [[feature.type for feature in dataset.features] for dataset in uploads],
     "refusal": refusal,
 }))
 """
@@ -91,4 +93,4 @@ def test_it_calls_the_service_and_predicts_without_the_heavy_packages(one_server
     assert found["loaded"] == pytest.approx(found["served"])
     assert np.allclose(found["flexible"], pipeline.predict(QUERY, task="shop3"))
     assert "Install fewfit in its place" in found["refusal"]
-    assert found["types"] == ["numeric", "numeric", "categorical"]
+    assert found["types"] == [[*["numeric"] * n, "categorical", "categorical"] for n in (2, 1)]

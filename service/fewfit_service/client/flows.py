@@ -56,22 +56,28 @@ def upload(
     if isinstance(table, str | os.PathLike):
         given["name"] = given.get("name") or Path(table).name[:MAX_NAME_LENGTH]
     if isinstance(table, Frame) and not can_write_parquet():
-        given["categorical"] = _with_codes(given, frames.code_columns(table))
+        given["categorical"] = _with_codes(given, table)
     body, headers = file_body(table, progress)
     return fetch(Dataset, Call("POST", path("datasets"), dict(given), headers, body))
 
 
-def _with_codes(given: options.Upload, codes: list[str]) -> list[str]:
+def _with_codes(given: options.Upload, frame: Frame) -> list[str]:
     """`categorical` for a frame that goes as JSON, which cannot say that numbers are codes."""
+    columns = {fold(name) for name in frames.column_names(frame)}
 
-    def listed(*names: str) -> list[str]:
-        values: list[Any] = [given.get(name) or () for name in names]
-        return [cell for value in values for cell in ([value] if isinstance(value, str) else value)]
+    def listed(option: str) -> list[str]:
+        value: Any = given.get(option) or []
+        return [value] if isinstance(value, str) else list(value)
 
-    others = {fold(name) for name in listed("target", "time", "ignore")}
-    others |= set() if given.get("target") else {"target", "y"}
-    features = {fold(name) for name in listed("features") or codes} - others
-    return listed("categorical") + [name for name in codes if fold(name) in features]
+    def named(option: str) -> set[str]:
+        """As the service reads an item: one column's name, or else several with commas."""
+        items = ([item] if fold(item) in columns else item.split(",") for item in listed(option))
+        return {fold(name) for names in items for name in names}
+
+    target = named("target") or {"target" if "target" in columns else "y"}
+    features = (named("features") or columns) - target - named("time") - named("ignore")
+    codes = [name for name in frames.code_columns(frame) if fold(name) in features]
+    return listed("categorical") + codes
 
 
 def simulate(tasks: int, rows: int, **given: Unpack[options.Simulate]) -> Flow[Dataset]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fewfit.features.spelling import plain_number
 from fewfit_service.client.errors import ClientError
 
 TYPED_CELL = (str, int, float, Decimal, date, time, timedelta, bytes, list, dict)
@@ -29,12 +30,17 @@ def to_columns(frame: Any) -> dict[str, Any]:
 
 
 def code_columns(frame: Any) -> list[str]:
-    """A pandas frame's categorical columns of numbers, which are codes and not amounts."""
+    """A pandas frame's categories of numbers, or of texts that spell them: codes, not amounts."""
     return [
         name
         for name, column in _pandas_columns(frame).items()
-        if str(column.dtype) == "category" and column.cat.categories.dtype.kind in "iuf"
+        if str(column.dtype) == "category"
+        and any(plain_number(str(code)) is not None for code in column.cat.categories)
     ]
+
+
+def column_names(frame: Any) -> list[str]:
+    return list(_pandas_columns(frame))
 
 
 def is_polars(frame: object) -> bool:
