@@ -75,8 +75,8 @@ def advice(model: ModelVersion) -> str:
     if enough is first:
         return f"{count(last.rows, 'row')} lower the error by under a tenth."
     return (
-        f"Collect about {count(enough.rows, 'row')} for each task. Having {last.rows} lowers the "
-        "error by under a tenth more."
+        f"Collect about {count(enough.rows, 'row')} for each task. With {last.rows}, the error "
+        "is less than a tenth lower."
     )
 
 
