@@ -3,7 +3,8 @@
 import json
 import subprocess
 import sys
-from contextlib import contextmanager
+import time
+from contextlib import closing, contextmanager
 
 import polars as pl
 import pytest
@@ -13,9 +14,16 @@ from fewfit.cluster import ClusterError
 from fewfit.progress import ignore
 from fewfit_service.client import Client
 from fewfit_service.cluster import connection
+from fewfit_service.jobs import leftovers
+from fewfit_service.jobs import store as jobs
+from fewfit_service.objects import parse_url
 from fewfit_service.platform.extras import require_cluster
 from fewfit_service.platform.settings import Settings
+from fewfit_service.storage import schema
+from fewfit_service.storage.db import Database
+from fewfit_service.storage.migrate import migrate
 from fewfit_service.wire.errors import ServiceError
+from fewfit_service.wire.jobs import ScoreRequest
 from fewfit_service.worker import on_cluster
 from tests.cluster.helpers import as_parquet, failed, files_in, queue, shops, write_parts
 from tests.dask_cluster import KEY_ID, SECRET, Dask
@@ -92,12 +100,19 @@ def test_a_scheduler_that_is_not_there_is_named(tmp_path, monkeypatch):
     assert failure.value.code == "scheduler_unreachable"
 
 
-def test_a_scheduler_that_has_no_worker_or_hangs_or_dies_is_named(tmp_path, monkeypatch):
-    def failure(report=ignore):
+def test_each_way_that_a_cluster_can_fail_is_named(tmp_path, monkeypatch):
+    """These share a scheduler of their own, which is slow to start."""
+
+    def failure(meanwhile=ignore):
         with pytest.raises(ClusterError) as raised:
-            list(connection.Cluster(own.client, report).each(abs, [1]))
+            connection.Cluster(own.client, meanwhile).wait_for_a_worker()
         return raised.value.code
 
+    def another_release_joins(progress):
+        own.workers = own.workers or [own.add_worker(PYTHONPATH=str(other.parent))]
+
+    (other := tmp_path / "packages" / "fewfit-0.0.1.dist-info").mkdir(parents=True)
+    (other / "METADATA").write_text("Metadata-Version: 2.1\nName: fewfit\nVersion: 0.0.1\n")
     with Dask(tmp_path, n_workers=0).ready() as own:
         monkeypatch.setattr(connection, "NO_WORKER_SECONDS", 0)
         assert failure() == "no_workers"
@@ -105,20 +120,33 @@ def test_a_scheduler_that_has_no_worker_or_hangs_or_dies_is_named(tmp_path, monk
         with paused(own.family()):
             assert failure() == "scheduler_lost"
         monkeypatch.undo()
+        settings = Settings(dask_scheduler=own.address)
+        with pytest.raises(ClusterError, match=r"tcp://.* has fewfit 0\.0\.1") as raised:
+            connection.connect(settings, tmp_path, another_release_joins).__enter__()
+        assert raised.value.code == "version_mismatch"
+        own.kill(own.workers[0])
+        own.ready()
         assert failure(lambda progress: own.kill(own.scheduler)) == "scheduler_lost"
 
 
-def test_a_worker_of_another_release_is_named(dask, tmp_path):
-    (other := tmp_path / "fewfit-0.0.1.dist-info").mkdir()
-    (other / "METADATA").write_text("Metadata-Version: 2.1\nName: fewfit\nVersion: 0.0.1\n")
-    worker = min(dask.client.nthreads())
-    dask.client.run(lambda: sys.path.insert(0, str(tmp_path)), workers=[worker])
-    try:
-        with pytest.raises(ClusterError, match=f"{worker} has fewfit 0.0.1") as failure:
-            connection.connect(Settings(dask_scheduler=dask.address), tmp_path, ignore).__enter__()
-    finally:
-        dask.client.run(lambda: sys.path.remove(str(tmp_path)), workers=[worker])
-    assert failure.value.code == "version_mismatch"
+def test_a_folder_that_cannot_be_reached_is_swept_for_a_day(tmp_path, monkeypatch):
+    def noted_after_a_sweep():
+        leftovers.sweep(db)
+        return db.reading_with(lambda conn: conn.execute(schema.leftovers.select()).all())
+
+    (tmp_path / "file").touch()
+    destination = (tmp_path / "file" / "out").as_uri()
+    request = ScoreRequest(kind="score", model="m", source="", destination=destination)
+    monkeypatch.setattr(leftovers, "AGAIN_SECONDS", 0)
+    with closing(Database(f"sqlite:///{tmp_path}/fewfit.db")) as db:
+        migrate(db)
+        with db.writing() as conn:
+            jobs.create(conn, "job_1", request, None)
+            leftovers.note(conn, leftovers.Output("job_1", 1, "score", parse_url(destination)))
+            conn.execute(schema.jobs.update().values(status="failed", ended_at=time.time()))
+        assert all(noted_after_a_sweep() for _ in range(3))
+        monkeypatch.setattr(leftovers, "GIVE_UP_SECONDS", 0)
+        assert not noted_after_a_sweep()
 
 
 def test_a_missing_extra_is_named(monkeypatch):

@@ -17,7 +17,7 @@ from distributed import Client, LocalCluster
 
 import fewfit
 from fewfit.cluster import ClusterError
-from fewfit.cluster.waiting import naming_failures, results_of
+from fewfit.cluster.waiting import naming_failures, results_of, wait_for
 from fewfit.progress import Report
 from fewfit_service.platform.settings import Settings
 from fewfit_service.reading.source import refusing_input
@@ -46,6 +46,16 @@ class Cluster:
     _checked: set[str] = field(default_factory=set)
     _looked_at: float = 0.0
     _staffed_at: float = field(default_factory=time.monotonic)
+
+    def wait_for_a_worker(self) -> None:
+        """So that it is checked first. One that cannot unpickle its work exits in silence."""
+        self._look()
+        if not self._checked:
+            # An adaptive cluster starts a worker only when there is something to do.
+            with naming_failures():
+                nothing = self.client.submit(int, pure=False)
+            wait_for(self.client, [nothing], self.watch)
+            self._look()
 
     def begin(self, stage: str, start: float, end: float) -> None:
         """The next passes take the job's progress from `start` to `end`."""
@@ -127,7 +137,7 @@ def connect(settings: Settings, scratch: Path, report: Report) -> Iterator[Clust
             local = stack.enter_context(_start(settings, scratch))
             client = stack.enter_context(Client(local, set_as_default=False))
         cluster = Cluster(client, report)
-        cluster.watch(0.0)
+        cluster.wait_for_a_worker()
         yield cluster
 
 

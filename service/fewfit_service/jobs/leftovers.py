@@ -23,6 +23,8 @@ from fewfit_service.wire.jobs import UNFINISHED, ImportRequest, ScoreRequest
 
 # A folder is cleaned at once, and again after this long, by when its run's process is surely gone.
 AGAIN_SECONDS = 60
+# One that cannot be reached is tried until this long after its job. Its bucket may never have been.
+GIVE_UP_SECONDS = 24 * 3600
 
 
 @dataclass(frozen=True)
@@ -72,19 +74,23 @@ def sweep(db: Database) -> None:
     is_live = sa.exists().where(
         jobs.c.id == leftovers.c.job, jobs.c.run == leftovers.c.run, jobs.c.status.in_(UNFINISHED)
     )
+    ended_at = sa.func.coalesce(jobs.c.ended_at, now := time.time())
+    is_recent = sa.exists().where(jobs.c.id == leftovers.c.job, ended_at > now - GIVE_UP_SECONDS)
     with db.reading() as conn:
-        due = sa.select(leftovers).where(leftovers.c.due_at <= time.time(), ~is_live)
-        rows = conn.execute(due).all()
+        due = sa.select(leftovers, is_recent.label("is_recent"))
+        rows = conn.execute(due.where(leftovers.c.due_at <= now, ~is_live)).all()
     for row in rows:
-        sweeps = row.sweeps
+        sweeps, gives_up = row.sweeps, False
         try:
             with suppress(FileNotFoundError):  # another worker is at it too
                 Output(row.job, row.run, row.kind, parse_url(row.url)).remove()
                 sweeps += 1
         except ServiceError as error:
-            log.warning("clean-up put off", job=row.job, reason=error.detail)
+            gives_up = not row.is_recent
+            event = "clean-up given up" if gives_up else "clean-up put off"
+            log.warning(event, job=row.job, reason=error.detail)
         with db.writing() as conn:
-            if sweeps > 1:
+            if sweeps > 1 or gives_up:
                 forget(conn, row.job, row.run)
             else:
                 own = leftovers.update().filter_by(job=row.job, run=row.run)
