@@ -136,12 +136,18 @@ def _sweep_transformed(
 ) -> None:
     size, _, count = grams.shape
     some, column = np.empty((size, size, LANES)), np.empty((size, LANES))
+    given = np.empty_like(some)
     for t in range(0, count, LANES):
+        for i in range(size):
+            for j in range(i + 1):
+                lanes.prefetch(grams[i, j], t + 4 * LANES)
+                lanes.store(given[i, j], 0, lanes.load(grams[i, j], t))
+                lanes.store(given[j, i], 0, lanes.load(grams[i, j], t))
         for i in range(size):
             for j in range(size):  # row i of AG
                 total = lanes.zeros()
                 for k in range(size):
-                    total += transform[i, k] * lanes.load(grams[max(j, k), min(j, k)], t)
+                    total += transform[i, k] * lanes.load(given[j, k], 0)
                 lanes.store(column[j], 0, total)
             for j in range(i + 1):
                 total = lanes.zeros()
