@@ -130,6 +130,16 @@ def _sweep(matrices: Out3, noise: float, pivots: Out2) -> None:
                 lanes.store(matrices[i, j], t, lanes.load(some[max(i, j), min(i, j)], 0))
 
 
+@inline
+def _gather_lanes(grams: In3, first: int, out: Out3) -> None:
+    """Copy the symmetric matrices of the tasks from `first` on, and fetch later ones ahead."""
+    for i in range(len(grams)):
+        for j in range(i + 1):
+            lanes.prefetch(grams[i, j], first + 4 * LANES)
+            lanes.store(out[i, j], 0, lanes.load(grams[i, j], first))
+            lanes.store(out[j, i], 0, lanes.load(grams[i, j], first))
+
+
 @kernel
 def _sweep_transformed(
     grams: In3, transform: In2, noise: float, pivots: Out2, weights: Out2, totals: Out3
@@ -138,11 +148,7 @@ def _sweep_transformed(
     some, column = np.empty((size, size, LANES)), np.empty((size, LANES))
     given = np.empty_like(some)
     for t in range(0, count, LANES):
-        for i in range(size):
-            for j in range(i + 1):
-                lanes.prefetch(grams[i, j], t + 4 * LANES)
-                lanes.store(given[i, j], 0, lanes.load(grams[i, j], t))
-                lanes.store(given[j, i], 0, lanes.load(grams[i, j], t))
+        _gather_lanes(grams, t, given)
         for i in range(size):
             for j in range(size):  # row i of AG
                 total = lanes.zeros()
