@@ -7,7 +7,6 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import lru_cache
 
 from fastapi import Request
 from starlette.types import Scope
@@ -85,7 +84,6 @@ def require_store(request: Request) -> None:
         raise ServiceError(403, "forbidden", detail)
 
 
-@lru_cache(maxsize=64)
 class Guard:
     def __init__(self, settings: Settings) -> None:
         kinds = {
