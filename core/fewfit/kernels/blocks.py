@@ -17,7 +17,7 @@ from threadpoolctl import ThreadpoolController
 from fewfit.tasks import Tasks, TaskSet
 
 # In cells of x. A smaller block is not worth a thread; a larger one makes large temporaries.
-MIN_BLOCK = 600_000
+MIN_BLOCK = 400_000
 MAX_BLOCK = 4_000_000
 # From this many columns on, factorising a Gram matrix gains from threads.
 WIDE = 300

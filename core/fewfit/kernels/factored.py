@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from fewfit.arrays import Floats
-from fewfit.kernels.blocks import blas_threads, map_blocks
+from fewfit.kernels.blocks import map_blocks
 from fewfit.kernels.jit import In1, In2, Offsets, Out1, Out2, kernel
-from fewfit.kernels.rows import add, add_rows, dot
+from fewfit.kernels.rows import add, add_rows, dot, multiply
 from fewfit.tasks import Tasks
 
 # The products with B take this many tasks at once, whose θ and g then stay in the cache.
@@ -86,8 +86,7 @@ def _run(
         )
         return total
 
-    with blas_threads(1):  # the blocks already take every core
-        first, *others = map_blocks(tasks, block)
+    first, *others = map_blocks(tasks, block)
     return residual, steps, sum(others, first)
 
 
@@ -108,10 +107,12 @@ def _step(
     steps: Out2,
     total: Out2,
 ) -> None:
+    across, more = basis.T.copy(), np.empty_like(total)
+    theta, gradients = np.empty((_GROUP, x.shape[1])), np.empty((_GROUP, x.shape[1]))
     for first in range(0, len(weights), _GROUP):
         last = min(first + _GROUP, len(weights))
-        theta = np.dot(weights[first:last], basis)
-        gradients = np.zeros_like(theta)
+        multiply(weights[first:last], basis, theta)
+        gradients[:] = 0.0
         for t in range(first, last):
             start, stop, change = offsets[t], offsets[t + 1], 0.0
             for i in range(start, stop):
@@ -123,10 +124,11 @@ def _step(
             # While X_t is still in the cache.
             add_rows(gradients[t - first], residual[start:stop], x[start:stop], 0)
 
-        np.dot(gradients, basis.T, steps[first:last])
-        ahead = weights[first:last].copy()
+        multiply(gradients[: last - first], across, steps[first:last])
+        ahead = np.empty((len(basis), last - first))
         for t in range(first, last):
             for k in range(len(basis)):
                 steps[t, k] /= curvature[t]
-                ahead[t - first, k] += look_ahead * steps[t, k]
-        add(total, np.dot(ahead.T, gradients))
+                ahead[k, t - first] = weights[t, k] + look_ahead * steps[t, k]
+        multiply(ahead, gradients[: last - first], more)
+        add(total, more)

@@ -9,11 +9,10 @@ from fewfit.arrays import Floats, Ints
 from fewfit.kernels import lanes
 from fewfit.kernels.jit import In1, In2, In3, Offsets, Out2, Out3, inline, kernel
 from fewfit.kernels.lanes import LANES
+from fewfit.kernels.rows import multiply
 
 # In multiplications. Below this size BLAS skips the packing that triples a thin product's time.
 _SMALL_PRODUCT = 500_000
-# In cells of x. BLAS waits for memory, so it gets this many at a time that are already on the way.
-_FETCHED = 2_048
 
 
 def project(x: Floats, loadings: Floats) -> Floats:
@@ -79,11 +78,7 @@ def _pieces(n_rows: int, cost_per_row: int) -> list[slice]:
 
 @kernel
 def _project(x: In2, loadings: In2, z: Out2) -> None:
-    step = max(_FETCHED // x.shape[1], 2 * z.shape[1], 1)
-    for first in range(0, len(x), step):
-        for cell in range(0, step * x.shape[1], LANES):
-            lanes.prefetch(x[first], step * x.shape[1] + cell)
-        np.dot(x[first : first + step], loadings, z[first : first + step])
+    multiply(x, loadings, z)
 
 
 @kernel

@@ -54,6 +54,29 @@ def add_rows(out: Out1, weights: In1, rows: In2, start: int) -> None:
 
 
 @inline
+def multiply(left: In2, right: In2, out: Out2) -> None:
+    """out = left @ right. With one side this thin, BLAS spends most of its time on copies."""
+    last = len(left) - 1
+    # Four rows at once, which share each load from `right`. The last row stands in for any beyond.
+    for i0 in range(0, len(left), 4):
+        i1, i2, i3 = min(i0 + 1, last), min(i0 + 2, last), min(i0 + 3, last)
+        for cell in range(0, 4 * len(right), LANES):
+            lanes.prefetch(left[i0], cell + _AHEAD)
+        for j in range(0, right.shape[1], LANES):
+            a = b = c = d = lanes.zeros()
+            for k in range(len(right)):
+                part = lanes.load(right[k], j)
+                a += left[i0, k] * part
+                b += left[i1, k] * part
+                c += left[i2, k] * part
+                d += left[i3, k] * part
+            lanes.store(out[i0], j, a)
+            lanes.store(out[i1], j, b)
+            lanes.store(out[i2], j, c)
+            lanes.store(out[i3], j, d)
+
+
+@inline
 def scale(out: Out1, factor: float, row: In1) -> None:
     """out[: len(row)] = factor * row."""
     for j in range(0, len(row), LANES):

@@ -81,3 +81,10 @@ def test_a_sweep_inverts_each_matrix_whatever_their_number(count):
     found = kernels.low_rank.sweep_transformed(grams, transform, 0.5)
     for ours, plain in zip(found, (pivots, swept.sum(axis=2), swept[-1, :-1]), strict=True):
         assert_allclose(ours, plain)
+
+
+@pytest.mark.parametrize("shape", [(0, 3, 2), (1, 1, 1), (3, 9, 8), (6, 20, 9), (13, 5, 17)])
+def test_a_projection_is_the_plain_product_whatever_is_left_over_from_fours_and_eights(shape):
+    n_rows, width, rank = shape
+    x, loadings = draw(n_rows, width), draw(width, rank)
+    assert_allclose(kernels.low_rank.project(x, loadings), x @ loadings)
