@@ -18,5 +18,6 @@ def upgrade() -> None:
         sa.Column("kind", sa.Text, nullable=False),
         sa.Column("url", sa.Text, nullable=False),
         sa.Column("sweeps", sa.Integer, nullable=False),
+        sa.Column("failures", sa.Integer, nullable=False),
         sa.Column("due_at", sa.Double, nullable=False),
     )

@@ -3,7 +3,6 @@
 import json
 import subprocess
 import sys
-import time
 from contextlib import closing, contextmanager
 
 import polars as pl
@@ -15,7 +14,6 @@ from fewfit.progress import ignore
 from fewfit_service.client import Client
 from fewfit_service.cluster import connection
 from fewfit_service.jobs import leftovers
-from fewfit_service.jobs import store as jobs
 from fewfit_service.objects import parse_url
 from fewfit_service.platform.extras import require_cluster
 from fewfit_service.platform.settings import Settings
@@ -23,7 +21,7 @@ from fewfit_service.storage import schema
 from fewfit_service.storage.db import Database
 from fewfit_service.storage.migrate import migrate
 from fewfit_service.wire.errors import ServiceError
-from fewfit_service.wire.jobs import ScoreRequest
+from fewfit_service.wire.jobs import FitRequest
 from fewfit_service.worker import on_cluster
 from tests.cluster.helpers import as_parquet, failed, files_in, queue, shops, write_parts
 from tests.dask_cluster import KEY_ID, SECRET, Dask
@@ -129,23 +127,20 @@ def test_each_way_that_a_cluster_can_fail_is_named(tmp_path, monkeypatch):
         assert failure(lambda progress: own.kill(own.scheduler)) == "scheduler_lost"
 
 
-def test_a_folder_that_cannot_be_reached_is_swept_for_a_day(tmp_path, monkeypatch):
+def test_a_folder_that_cannot_be_reached_is_swept_again_without_its_job(tmp_path, monkeypatch):
     def noted_after_a_sweep():
         leftovers.sweep(db)
         return db.reading_with(lambda conn: conn.execute(schema.leftovers.select()).all())
 
     (tmp_path / "file").touch()
     destination = (tmp_path / "file" / "out").as_uri()
-    request = ScoreRequest(kind="score", model="m", source="", destination=destination)
+    monkeypatch.setattr(leftovers, "MAX_FAILURES", 4)
     monkeypatch.setattr(leftovers, "AGAIN_SECONDS", 0)
     with closing(Database(f"sqlite:///{tmp_path}/fewfit.db")) as db:
         migrate(db)
         with db.writing() as conn:
-            jobs.create(conn, "job_1", request, None)
             leftovers.note(conn, leftovers.Output("job_1", 1, "score", parse_url(destination)))
-            conn.execute(schema.jobs.update().values(status="failed", ended_at=time.time()))
         assert all(noted_after_a_sweep() for _ in range(3))
-        monkeypatch.setattr(leftovers, "GIVE_UP_SECONDS", 0)
         assert not noted_after_a_sweep()
 
 
@@ -168,7 +163,10 @@ def test_with_no_scheduler_a_job_starts_its_own_and_the_store_may_be_in_s3(s3, t
         assert (dataset["n_tasks"], dataset["name"]) == (300, "shops")
         small = client.dataset(dataset["id"])
         large = small.model_copy(update={"n_rows": 10**6})
-        assert [on_cluster.is_needed(each, Settings()) for each in (small, large)] == [False, True]
+        plain = FitRequest(dataset=small.id, model="shops")
+        refit = plain.model_copy(update={"include_stored_tasks": True})
+        cases = (plain, small), (plain, large), (refit, small)
+        assert [on_cluster.is_needed(*case, Settings()) for case in cases] == [False, True, True]
         twin = ok(server.http.post("/v1/datasets", content=as_parquet(TABLE)))
         for each, name in (dataset, "shops"), (twin, "twin"):
             client.fit(each["id"], name, method="meta_sp", rank=2)

@@ -1,7 +1,6 @@
 """Import, fit, serve and score through the service, beside an upload of the same table."""
 
 import io
-import json
 import shutil
 import sqlite3
 from contextlib import closing
@@ -59,10 +58,6 @@ def twins(service, home):
         store(api, path, "shop4", NEW_ROWS)
         ok(api.delete(f"{path}/tasks/shop4", params={"keep_training": True}))
     return SimpleNamespace(api=api, imported=imported, uploaded=uploaded)
-
-
-def read_scores(folder):
-    return pl.read_parquet(folder / "*.parquet")
 
 
 def test_an_import_is_described_as_the_upload_is_and_has_no_row_in_the_database(twins, home):
@@ -124,7 +119,7 @@ def test_a_score_job_answers_as_predict_does(twins, folder, name, options):
         destination=(folder / "out" / "today").as_uri(),
         **options,
     )
-    scores = read_scores(folder / "out" / "today").sort("line")
+    scores = pl.read_parquet(folder / "out" / "today").sort("line")
     assert scores.columns == [
         *rows.columns,
         "prediction",
@@ -140,8 +135,32 @@ def test_a_score_job_answers_as_predict_does(twins, folder, name, options):
     adapted = ok(api.post(f"/v1/models/{name}@1/adapt", json=xy(own) | {"query": xy(own)["x"]}))
     assert_allclose(scores.filter(task="new1")["prediction"], adapted["predictions"])
 
-    record = json.loads((folder / "out" / "today" / "_SUCCESS").read_text())
-    assert files_in(folder / "out" / "today") == sorted(["_SUCCESS", *record["files"]])
+    others = [name for name in files_in(folder / "out" / "today") if not name.startswith("part-")]
+    assert others == ["_SUCCESS"]
+
+
+def test_context_joins_a_tasks_own_rows_and_a_far_row_is_named_by_its_number(twins, folder):
+    api, more = twins.api, shops(2, 2, seed=3).with_columns(task=pl.Series(["12.0", "shop1"] * 2))
+    rows = more.vstack(more.head(1).with_columns(task=pl.lit("stranger"), price=900.0))
+    result = succeeded(
+        api,
+        "score",
+        model="imported@1",
+        source=write_parts(rows, folder / "rows", 2),
+        context=write_parts(more, folder / "context", 1),
+        destination=(folder / "out").as_uri(),
+        unknown_task="population",
+    )
+    scores = pl.read_parquet(folder / "out")
+    before = {"12.0": NEW_ROWS[2:], "shop1": TABLE.filter(task="shop1").to_dicts() + NEW_ROWS[:3]}
+    for task, own in (before | {"stranger": []}).items():
+        asked = scores.filter(task=task)
+        body = xy(own + more.filter(task=task).to_dicts())
+        body["query"] = asked.select("price", "ads", "day").to_dicts()
+        adapted = ok(api.post("/v1/models/imported@1/adapt", json=body))
+        assert_allclose(asked["prediction"], adapted["predictions"])
+    (warning,) = result["warnings"]
+    assert "'price' is 900 in row 5," in warning["message"]
 
 
 def test_scores_go_from_s3_to_s3_and_overwrite_nothing(twins, s3):
@@ -221,7 +240,8 @@ def test_the_new_kinds_are_listed_only_when_asked_for(twins):
     assert kinds(kind=["import", "fit"]) == {"import", "fit"}
     for job in every_item(twins.api, "/v1/jobs", kind=["import", "score"]):
         assert twins.api.get(f"/v1/jobs/{job['id']}/report").is_success
-    assert twins.api.get("/").is_success
+    for page in "/", f"{PATHS[0]}/report", f"{PATHS[0]}/monitor":
+        assert twins.api.get(page).is_success, page
 
 
 def test_deleting_a_dataset_removes_its_files(twins, home):

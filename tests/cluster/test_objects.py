@@ -2,9 +2,12 @@
 
 import uuid
 
+import polars as pl
 import pytest
 
-from fewfit_service.cluster.files import list_files
+from fewfit.features.spelling import other_spellings
+from fewfit_service.cluster.files import describe, list_files
+from fewfit_service.datasets.imported import partitions_of
 from fewfit_service.objects import StorageError, Workspace, parse_url
 from fewfit_service.objects.delivery import Delivery
 from fewfit_service.objects.urls import allowed
@@ -20,6 +23,7 @@ def root(tmp_path):
         (tmp_path / name / "0.parquet").touch()
     (tmp_path / "data" / "out").symlink_to(tmp_path / "data-private")
     (tmp_path / "data" / "circle").symlink_to("circle")
+    (tmp_path / "data" / "hop").symlink_to("circle/../out")
     return (tmp_path / "data").as_uri()
 
 
@@ -34,6 +38,8 @@ def root(tmp_path):
         "{root}/out",
         "{root}/out/not/yet/made",
         "{root}/circle/../out/0.parquet",
+        "{root}/circle/../hop/0.parquet",
+        "{root}/circle/../hop/new",
         "s3://data/open-private",
         "s3://data/open/../private",
         "s3://data/open/%2E%2E/private",
@@ -74,11 +80,35 @@ def test_a_malformed_url_is_refused_and_not_repeated(url):
 
 
 def test_a_link_inside_a_source_may_not_lead_out(root, tmp_path):
-    (tmp_path / "data" / "circle").unlink()
+    for link in "circle", "hop":
+        (tmp_path / "data" / link).unlink()
     with pytest.raises(ServiceError, match="'out' in `source` lies outside"):
         list_files(root, "source", [root])
     found = list_files(root, "source", [tmp_path.as_uri()])
     assert [entry.name for entry in found] == ["0.parquet", "out/0.parquet"]
+
+
+@pytest.mark.parametrize("marker", ["_delta_log", ".hoodie", "year=1/_temporary"])
+def test_a_folder_whose_files_are_not_its_rows_is_refused(tmp_path, marker):
+    (tmp_path / "0.parquet").touch()
+    (tmp_path / marker).mkdir(parents=True)
+    with pytest.raises(ServiceError, match=f"holds {marker.split('/')[-1]}, so it"):
+        list_files(tmp_path.as_uri(), "source", [tmp_path.as_uri()])
+
+
+def test_a_file_that_a_worker_cannot_see_is_not_said_to_have_changed(tmp_path):
+    (tmp_path / "0.parquet").touch()
+    (entry,) = parse_url(tmp_path.as_uri()).files()
+    entry.place.delete()
+    with pytest.raises(ServiceError, match="does not share its disk"):
+        describe(entry)
+
+
+@pytest.mark.parametrize("task", ["12", "-3.00", "12/milk", "milk/7.0", "1.0/a/2"])
+def test_the_spellings_of_one_id_share_a_partition(task):
+    spellings = pl.Series([task, *other_spellings(task)])
+    assert len(spellings) > 1
+    assert len(set(partitions_of(spellings, 7_919))) == 1
 
 
 @pytest.fixture(params=["file", "s3"])
@@ -95,8 +125,7 @@ def names(place):
 
 def staged(place, tag):
     delivery = Delivery(place, tag)
-    delivery.check_free()
-    delivery.staging.open()
+    delivery.open()
     for number in 0, 1:
         delivery.stage(number, tag.encode())
     return delivery
@@ -113,21 +142,25 @@ def test_a_late_writer_leaves_nothing_in_a_removed_workspace(place):
 
 
 def test_of_two_jobs_with_one_destination_the_first_stays_whole(place):
-    first, second = staged(place, "job-1"), staged(place, "job-11")
-    assert all(name.startswith("_") and "parquet" not in name for name in names(place))
-    second.publish([0, 1], {})
-    with pytest.raises(ServiceError, match="already holds files"):
-        first.publish([0, 1], {})
-    first.withdraw()
+    def second_fails():
+        with pytest.raises(ServiceError, match="already holds files"):
+            staged(place, "job-1")
+        Delivery(place, "job-1").withdraw()
+
+    first = staged(place, "job-11")
+    second_fails()
+    assert [name for name in names(place) if "parquet" in name] == ["INCOMPLETE.parquet"]
+    first.publish([0, 1])
+    second_fails()
     assert names(place) == ["_SUCCESS", "part-00000-job-11.parquet", "part-00001-job-11.parquet"]
-    second.withdraw()  # as when it is cancelled at the last moment
+    first.withdraw()  # as when it is cancelled at the last moment
     assert names(place) == []
 
 
 def test_a_result_that_is_cut_short_cannot_be_taken_for_a_whole_one(place):
     delivery = staged(place, "job-1")
     with pytest.raises(ServiceError):
-        delivery.publish([0, 1, 2], {})
+        delivery.publish([0, 1, 2])
     visible = [name for name in names(place) if not name.startswith("_fewfit")]
     assert visible == ["INCOMPLETE.parquet", "part-00000-job-1.parquet", "part-00001-job-1.parquet"]
     delivery.withdraw()

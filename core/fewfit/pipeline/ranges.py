@@ -85,6 +85,13 @@ class Tally:
             found = (int(indices[row]), float(x[row, column]))
             self._first[column] = min(self._first.get(column, found), found)
 
+    def merge(self, other: "Tally") -> Self:
+        """Takes in the count of other parts of the same table."""
+        self._counts += other._counts
+        for column, found in other._first.items():
+            self._first[column] = min(self._first.get(column, found), found)
+        return self
+
     def notices(self) -> list[Notice]:
         return [self._notice(column) for column in sorted(self._first)[: self.MAX_COLUMNS]]
 

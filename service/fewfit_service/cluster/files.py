@@ -12,13 +12,19 @@ import pyarrow.parquet as pq
 
 from fewfit.features.spelling import show
 from fewfit_service.objects import Entry, Place
-from fewfit_service.objects.place import ChangedError
 from fewfit_service.objects.urls import allowed, within
+from fewfit_service.objects.workspace import removed
 from fewfit_service.reading.formats.parquet import decoded, pandas_categories
 from fewfit_service.reading.source import batch_rows, column_names
 from fewfit_service.wire.errors import InvalidError, NotFoundError
 
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+# Beside one of these folders, the Parquet files are not the table's rows.
+_MISLEADING = {
+    "_delta_log": "is a Delta table, whose files also hold rows that were since replaced",
+    ".hoodie": "is a Hudi table, whose files also hold rows that were since replaced",
+    "_temporary": "is still being written, or its writer failed",
+}
 
 
 def list_files(url: str, field: str, roots: Sequence[str]) -> list[Entry]:
@@ -28,6 +34,12 @@ def list_files(url: str, field: str, roots: Sequence[str]) -> list[Entry]:
     """
 
     def visit(name: str, place: Place) -> bool:
+        for part in _MISLEADING.keys() & name.split("/"):
+            detail = (
+                f"`{field}` holds {part}, so it {_MISLEADING[part]}. "
+                "Name a finished folder of plain Parquet files."
+            )
+            raise InvalidError("not_plain_parquet", detail)
         if any(part.startswith(("_", ".")) and "=" not in part for part in name.split("/")):
             return False
         within(place, f"{show(name)} in `{field}`", roots)
@@ -103,7 +115,7 @@ def _opened(entry: Entry) -> Iterator[Any]:
         with entry.place.open(entry.size, entry.stamp) as file:
             yield pq.ParquetFile(file, pre_buffer=True, page_checksum_verification=True)
     except FileNotFoundError:
-        raise ChangedError(entry.place) from None
+        raise removed(entry.place, "source_changed") from None
     except MemoryError:
         raise
     except (OSError, pa.ArrowException, pl.exceptions.PolarsError, pl.exceptions.PanicException):

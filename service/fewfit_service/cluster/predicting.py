@@ -1,6 +1,7 @@
 """Scores one partition's rows, each task adapted as `predict` would adapt it."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -11,6 +12,8 @@ from fewfit.arrays import Floats
 from fewfit.features.spelling import other_spellings
 from fewfit.passes.marginal import posterior_means
 from fewfit.passes.scaling import standardise
+from fewfit.pipeline.ranges import Tally
+from fewfit_service.cluster.partitions import joined
 from fewfit_service.datasets.imported import without_zeros
 from fewfit_service.models.served import Served
 from fewfit_service.serving.predicting import no_task
@@ -24,24 +27,50 @@ from fewfit_service.wire.jobs import ScoreRequest
 Written = dict[str, Solver | ProblemDetails]
 
 
+class Queries(NamedTuple):
+    """The rows to score, with their `numbers` in the whole source, and any `errors` so far."""
+
+    tasks: pl.Series
+    numbers: pl.Series
+    features: pl.DataFrame
+    errors: pl.Series
+
+
+def with_context(
+    known: pl.DataFrame | None,
+    context: pl.DataFrame | None,
+    hidden: Sequence[str],
+    written: Written,
+) -> pl.DataFrame | None:
+    """The rows of both, by task. As in an append, `12` joins `12.0` unless it is a task itself."""
+    if context is None:
+        return known
+    existing = {*written, *(() if known is None else known.to_series().unique())}
+    ids = context.to_series()
+    new = set(ids.unique()).difference(existing, hidden)
+    twins = {task: next(filter(existing.__contains__, other_spellings(task)), task) for task in new}
+    return joined(known, context.with_columns(ids.replace(twins)))
+
+
 def predict(
     served: Served,
     request: ScoreRequest,
-    tasks: pl.Series,
-    errors: pl.Series,
-    features: pl.DataFrame,
+    queries: Queries,
     known: pl.DataFrame | None,
     hidden: Sequence[str],
     written: Written,
-) -> pl.DataFrame:
-    """The columns of scores, for rows with these `tasks`, `features`, and any `errors` so far.
+) -> tuple[pl.DataFrame, Tally | None]:
+    """The columns of scores, and the rows that lie outside training.
 
     `known` holds the rows to adapt to, by task. `hidden` tasks were deleted or replaced.
     """
+    tasks, numbers, features, errors = queries
     sheet, readable = Sheet(served, len(tasks), request.level), errors.is_null().arg_true()
     ordered = pl.DataFrame({"task": tasks[readable], "row": readable}).sort("task", "row")
     places = ordered["row"].to_numpy()
     x = _encode(served, features[places] if features.width else None, len(places))
+    if outside := Tally(served.pipeline.ranges) if served.pipeline.ranges else None:
+        outside.add(x, numbers.to_numpy()[places] - 1)
     adapter = _Adapter(served, known, ordered["task"], hidden, written)
     wanted = _slices(ordered["task"])
     if request.level is None and served.pipeline.model.flexible is None and wanted:
@@ -50,7 +79,7 @@ def predict(
         wanted = {task: wanted[task] for task in ordered["task"].filter(np.isnan(predictions))}
     for task, rows in wanted.items():
         sheet.fill(adapter.adapted(task, request.unknown_task), x[rows], places[rows])
-    return sheet.columns(errors)
+    return sheet.columns(errors), outside
 
 
 class _Adapter:

@@ -5,16 +5,17 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Self
+from functools import partial, reduce
+from typing import NamedTuple, Self
 
 import polars as pl
 
 import fewfit
 from fewfit.features.spelling import make_unique
+from fewfit.pipeline.ranges import Tally
 from fewfit_service.cluster.connection import Cluster
-from fewfit_service.cluster.partitions import Changes, MergedPartition, joined
-from fewfit_service.cluster.predicting import Written, predict
+from fewfit_service.cluster.partitions import Changes, MergedPartition
+from fewfit_service.cluster.predicting import Queries, Written, predict, with_context
 from fewfit_service.cluster.shuffle import Share, Shuffle, Spill, count_partitions
 from fewfit_service.cluster.tables import Piece, Table, raw_file
 from fewfit_service.datasets import store as datasets
@@ -101,6 +102,12 @@ class _Partition:
     written: Written
 
 
+class _Scored(NamedTuple):
+    n_rows: int = 0
+    n_unscored: int = 0
+    outside: Tally | None = None
+
+
 @dataclass(frozen=True)
 class _Scorer:
     """All that Dask's workers are told."""
@@ -113,7 +120,8 @@ class _Scorer:
     def scatter_source(self, columns: _Columns, piece: Piece) -> list[Spill]:
         def with_id(batch: pl.DataFrame) -> pl.DataFrame:
             ids = read_ids(simplified(batch.select(columns.ids)), columns.ids)[0]
-            return batch.insert_column(0, ids.alias("id"))
+            numbered = batch.with_columns(pl.col(ROW).cast(pl.Int64) + piece.rows_before)
+            return numbered.insert_column(0, ids.alias("id"))
 
         return self.shuffle.scatter(f"source-{piece.number}", map(with_id, piece.part().batches))
 
@@ -132,22 +140,21 @@ class _Scorer:
 
         return self.shuffle.scatter(f"context-{piece.number}", frames())
 
-    def score(self, columns: _Columns, names: list[str], partition: _Partition) -> tuple[int, int]:
-        """Writes a partition's file, if it has rows. Returns how many, and how many unscored."""
+    def score(self, columns: _Columns, names: list[str], partition: _Partition) -> _Scored:
+        """Writes a partition's file, if it has rows."""
         if (rows := partition.queries.collect()) is None:
-            return 0, 0
+            return _Scored()
         rows = rows.drop("id")
         typed = columns.read(rows, self.served, self.request)
-        known = joined(partition.known.rows(), partition.context.collect())
-        scores = predict(
-            *(self.served, self.request, typed["task"], typed["error"], columns.known.named(typed)),
-            *(known, partition.known.changes.hidden, partition.written),
-        )
+        queries = Queries(typed["task"], rows[ROW], columns.known.named(typed), typed["error"])
+        hidden, written = partition.known.changes.hidden, partition.written
+        known = with_context(partition.known.rows(), partition.context.collect(), hidden, written)
+        scores, outside = predict(self.served, self.request, queries, known, hidden, written)
         table, parquet = rows.drop(ROW).hstack(scores), io.BytesIO()
         table.columns = names + make_unique(scores.columns, taken=names)
         table.write_parquet(parquet, compression="snappy")
         self.delivery.stage(partition.number, parquet.getvalue())
-        return table.height, scores["error"].count()
+        return _Scored(table.height, scores["error"].count(), outside)
 
 
 @refusing_input()
@@ -169,7 +176,7 @@ def run(
 
     cluster.begin("shuffle", 0.1, 0.3)
     shuffle = Shuffle(Workspace(delivery.staging.folder / "shuffle"), _count(snapshot, tables))
-    delivery.staging.open()
+    delivery.open()
     shuffle.workspace.open()
     scorer = _Scorer(served, request, shuffle, delivery)
     spills = source.each(partial(scorer.scatter_source, columns["source"]))
@@ -186,21 +193,22 @@ def run(
     )
     shares = shuffle.shares(queries), known, shuffle.shares(added), _split(snapshot.written, count)
     work = partial(scorer.score, columns["source"], source.source.names)
-    counts = list(cluster.each(work, list(map(_Partition, range(count), *shares))))
+    scored = list(cluster.each(work, list(map(_Partition, range(count), *shares))))
     shuffle.workspace.remove()
 
     cluster.begin("publish", 0.98, 0.99)
-    result = ScoreResult(
+    delivery.publish([number for number, part in enumerate(scored) if part.n_rows])
+    warnings = [notice for found in columns.values() for notice in found.known.warnings]
+    if tallies := [part.outside for part in scored if part.outside]:
+        warnings += reduce(Tally.merge, tallies).notices()
+    return ScoreResult(
         model=served.name,
         version=served.version,
         destination=request.destination,
-        n_rows=sum(n_rows for n_rows, _ in counts),
-        n_unscored=sum(n_unscored for _, n_unscored in counts),
-        warnings=[notice for found in columns.values() for notice in found.known.warnings],
+        n_rows=sum(part.n_rows for part in scored),
+        n_unscored=sum(part.n_unscored for part in scored),
+        warnings=warnings,
     )
-    numbers = [number for number, (n_rows, _) in enumerate(counts) if n_rows]
-    delivery.publish(numbers, result.model_dump(mode="json"))
-    return result
 
 
 def _find(

@@ -40,8 +40,8 @@ class Manifest(BaseModel):
 
 
 def without_zeros(ids: pl.Series) -> pl.Series:
-    """`12.0` as `12`. Either may name the other, so the two must share a partition."""
-    return ids.str.replace(r"^(0|-?[1-9][0-9]*)\.0{1,2}$", "$1")
+    """`12.0/milk` as `12/milk`. An id's `other_spellings` give the same, and so its partition."""
+    return ids.str.replace_all(r"\.0{1,2}(/|$)", "$1")
 
 
 def partitions_of(ids: pl.Series, count: int) -> Ints:

@@ -23,8 +23,8 @@ from fewfit_service.wire.jobs import UNFINISHED, ImportRequest, ScoreRequest
 
 # A folder is cleaned at once, and again after this long, by when its run's process is surely gone.
 AGAIN_SECONDS = 60
-# One that cannot be reached is tried until this long after its job. Its bucket may never have been.
-GIVE_UP_SECONDS = 24 * 3600
+# One that cannot be reached is tried so often, which takes a day. Its bucket may never have been.
+MAX_FAILURES = 24 * 60
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Output:
 
 def note(conn: sa.Connection, output: Output) -> None:
     row = {"job": output.job, "run": output.run, "kind": output.kind, "url": output.folder.url}
-    conn.execute(leftovers.insert().values(**row, sweeps=0, due_at=0.0))
+    conn.execute(leftovers.insert().values(**row, sweeps=0, failures=0, due_at=0.0))
 
 
 def forget(conn: sa.Connection, job: str, run: int) -> None:
@@ -74,24 +74,23 @@ def sweep(db: Database) -> None:
     is_live = sa.exists().where(
         jobs.c.id == leftovers.c.job, jobs.c.run == leftovers.c.run, jobs.c.status.in_(UNFINISHED)
     )
-    ended_at = sa.func.coalesce(jobs.c.ended_at, now := time.time())
-    is_recent = sa.exists().where(jobs.c.id == leftovers.c.job, ended_at > now - GIVE_UP_SECONDS)
     with db.reading() as conn:
-        due = sa.select(leftovers, is_recent.label("is_recent"))
-        rows = conn.execute(due.where(leftovers.c.due_at <= now, ~is_live)).all()
+        due = sa.select(leftovers).where(leftovers.c.due_at <= time.time(), ~is_live)
+        rows = conn.execute(due).all()
     for row in rows:
-        sweeps, gives_up = row.sweeps, False
+        sweeps, failures = row.sweeps, row.failures
         try:
             with suppress(FileNotFoundError):  # another worker is at it too
                 Output(row.job, row.run, row.kind, parse_url(row.url)).remove()
                 sweeps += 1
         except ServiceError as error:
-            gives_up = not row.is_recent
-            event = "clean-up given up" if gives_up else "clean-up put off"
+            failures += 1
+            event = "clean-up given up" if failures >= MAX_FAILURES else "clean-up put off"
             log.warning(event, job=row.job, reason=error.detail)
         with db.writing() as conn:
-            if sweeps > 1 or gives_up:
+            if sweeps > 1 or failures >= MAX_FAILURES:
                 forget(conn, row.job, row.run)
             else:
                 own = leftovers.update().filter_by(job=row.job, run=row.run)
-                conn.execute(own.values(sweeps=sweeps, due_at=time.time() + AGAIN_SECONDS))
+                due_at = time.time() + AGAIN_SECONDS
+                conn.execute(own.values(sweeps=sweeps, failures=failures, due_at=due_at))

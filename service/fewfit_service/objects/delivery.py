@@ -1,15 +1,14 @@
 """How a job's files reach a folder of the user's: all or none, and never over another file.
 
     _fewfit-TAG/                 the files while they are written, under names that readers skip
-    INCOMPLETE.parquet           only while they are moved. It is not Parquet, so readers fail
+    INCOMPLETE.parquet           until all are moved in. It is not Parquet, so readers fail
     part-00007-TAG.parquet       the files
-    _SUCCESS                     JSON that lists them, written after the last
+    _SUCCESS                     written after the last. Empty, or Polars would refuse the folder
 
 TAG names one run of one job. So whatever a run has left, at any point, can be told from the rest.
 """
 
-import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
@@ -42,18 +41,25 @@ class Delivery:
         if next(self.folder.files(visit), None):
             raise self._taken()
 
+    def open(self) -> None:
+        """Takes the folder, which only one job can. If this fails, `withdraw` must follow."""
+        self.staging.open()
+        try:
+            (self.folder / INCOMPLETE).create(self._warning)
+        except FileExistsError:
+            raise self._taken() from None
+        self.check_free(own=INCOMPLETE)
+
     def stage(self, number: int, data: bytes) -> None:
         self.staging.write(f"{number}.staged", data)
 
-    def publish(self, numbers: Sequence[int], about: Mapping[str, object]) -> None:
+    def publish(self, numbers: Sequence[int]) -> None:
         """Moves the staged files into the folder. If this fails, `withdraw` must follow."""
         try:
-            (self.folder / INCOMPLETE).create(self._warning)  # only one job can
             self.check_free(own=INCOMPLETE)
             with ThreadPoolExecutor(MOVES_AT_ONCE) as pool:
-                names = list(pool.map(self._move, numbers))
-            record = {"run": self.tag, **about, "files": names}
-            (self.folder / SUCCESS).create(json.dumps(record, indent=1).encode())
+                list(pool.map(self._move, numbers))
+            (self.folder / SUCCESS).create(b"")
         except FileExistsError:
             raise self._taken() from None
         except FileNotFoundError:
@@ -71,22 +77,17 @@ class Delivery:
         if own := [entry.place for entry in self.folder.files(is_own) if entry.name]:
             with suppress(FileExistsError):
                 (self.folder / INCOMPLETE).create(self._warning)
-        self._delete_if_own(SUCCESS)
+            (self.folder / SUCCESS).delete()  # no other job publishes beside this run's files
         for file in own:
             file.delete()
-        self._delete_if_own(INCOMPLETE)
+        with suppress(FileNotFoundError):
+            if (decoy := self.folder / INCOMPLETE).exists() and decoy.read() == self._warning:
+                decoy.delete()
         self.staging.folder.delete_folder(parents)
 
-    def _move(self, number: int) -> str:
+    def _move(self, number: int) -> None:
         name = f"part-{number:05}-{self.tag}.parquet"
         (self.staging.folder / f"{number}.staged").move(self.folder / name)
-        return name
-
-    def _delete_if_own(self, name: str) -> None:
-        file = self.folder / name
-        with suppress(FileNotFoundError):
-            if file.exists() and f'"{self.tag}"'.encode() in file.read()[:1_000]:
-                file.delete()
 
     @property
     def _warning(self) -> bytes:

@@ -30,9 +30,7 @@ class LocalPlace(Place):
         return self.path.as_uri()
 
     def resolved(self) -> Self:
-        # At a circle of links `realpath` gives up, and cancels any later `..` as mere text. What
-        # is left may hold links that it never followed.
-        return self.of(os.path.realpath(os.path.realpath(self.path)))
+        return self.of(os.path.realpath(self.path))
 
     def files(self, visit: Visit = everything) -> Iterator[Entry]:
         return self._files("", visit, frozenset())

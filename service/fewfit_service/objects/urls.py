@@ -1,5 +1,6 @@
 """URLs to places, and the rule for which of them a job may read and write."""
 
+import os
 import re
 from collections.abc import Sequence
 from urllib.parse import unquote
@@ -53,7 +54,10 @@ def within(place: Place, name: str, roots: Sequence[str]) -> Place:
 
 
 def _is_plain(place: Place) -> bool:
-    """To S3 `a/../b` is a key like any other, but a proxy or a gateway may take it for `b`."""
-    if not isinstance(place, S3Place):
-        return True
-    return {".", ".."}.isdisjoint(re.split(r"[/\\]", unquote(place.key)))
+    """Whether a resolved place is sure to be where its name says."""
+    if isinstance(place, LocalPlace):
+        # At a circle of links `realpath` gives up, and cancels any later `..` as mere text. What
+        # is left may hold links that it never followed.
+        return not any(map(os.path.islink, (place.path, *place.path.parents)))
+    # To S3 `a/../b` is a key like any other, but a proxy or a gateway may take it for `b`.
+    return {".", ".."}.isdisjoint(re.split(r"[/\\]", unquote("/".join(place.parts))))

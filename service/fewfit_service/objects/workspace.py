@@ -46,6 +46,6 @@ class Workspace:
         return parents
 
 
-def removed(folder: Place) -> ConflictError:
-    detail = f"{folder.url} was removed, or some Dask worker does not share its disk."
-    return ConflictError("folder_removed", detail)
+def removed(place: Place, code: str = "folder_removed") -> ConflictError:
+    detail = f"{place.url} was removed, or some Dask worker does not share its disk."
+    return ConflictError(code, detail)

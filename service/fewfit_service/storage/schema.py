@@ -76,6 +76,7 @@ leftovers = sa.Table(
     sa.Column("kind", sa.Text, nullable=False),
     sa.Column("url", sa.Text, nullable=False),
     sa.Column("sweeps", sa.Integer, nullable=False),  # how often they have been removed
+    sa.Column("failures", sa.Integer, nullable=False),  # and how often that failed
     sa.Column("due_at", Time, nullable=False),
 )
 

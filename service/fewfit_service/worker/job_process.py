@@ -83,7 +83,7 @@ def _work(
         return on_cluster.score_files(request, output, settings, scratch, report)
     db = Database(settings.database_url)
     dataset = training.patiently(db.reading_with, datasets.get, request.dataset)
-    if isinstance(request, FitRequest) and on_cluster.is_needed(dataset, settings):
+    if isinstance(request, FitRequest) and on_cluster.is_needed(request, dataset, settings):
         with on_cluster.training(db, request, dataset, settings, scratch, report) as data:
             return fit(request, data, report)
     data = training.patiently(training.load, db, request, settings)

@@ -48,9 +48,9 @@ def score_files(
         return scoring.run(cluster, request, snapshot, entries, output.delivery, settings)
 
 
-def is_needed(dataset: Dataset, settings: Settings) -> bool:
+def is_needed(request: FitRequest, dataset: Dataset, settings: Settings) -> bool:
     """Whether a fit runs on Dask. It starts no cluster for a table that it would only take back."""
-    is_small = is_taken_whole(dataset.n_rows, dataset.width)
+    is_small = is_taken_whole(dataset.n_rows, dataset.width) and not request.include_stored_tasks
     return bool(dataset.source) and (bool(settings.dask_scheduler) or not is_small)
 
 
