@@ -43,6 +43,10 @@ class Connection(HttpToolsProtocol):
         self._timer.cancel()
         super().connection_lost(exc)
 
+    def eof_received(self) -> None:
+        """A caller that has only closed its own half still waits. The loop closes the rest next."""
+        cast(GatheringTransport, self.transport).flush()
+
     def data_received(self, data: bytes) -> None:
         if self._refused:
             return None

@@ -24,22 +24,22 @@ class GatheringTransport:
 
     def write(self, data: bytes) -> None:
         if len(self._gathered) + len(data) >= MAX_GATHERED_BYTES:
-            self._flush()
+            self.flush()
             self._transport.write(data)
             return
         if not self._gathered:
-            self._loop.call_soon(self._flush)
+            self._loop.call_soon(self.flush)
         self._gathered += data
 
     def write_eof(self) -> None:
-        self._flush()
+        self.flush()
         self._transport.write_eof()
 
     def close(self) -> None:
-        self._flush()
+        self.flush()
         self._transport.close()
 
-    def _flush(self) -> None:
+    def flush(self) -> None:
         data, self._gathered = self._gathered, b""
         if data and not self.is_closing():
             self._transport.write(data)

@@ -12,7 +12,7 @@ import httpx
 import pytest
 
 from fewfit_service.api.context import UPLOADS_AT_ONCE
-from tests.harness import Process, free_port, serving, until
+from tests.harness import Process, free_port, paused, serving, until
 from tests.service.helpers import metric, ok, refused, shop_rows, submit, to_csv, upload
 
 MANUAL = Path(__file__).parents[3] / "docs/deploying.md"
@@ -206,3 +206,10 @@ def test_a_worker_that_cannot_start_shows_in_metrics_and_on_the_home_page(server
         assert "worker" not in api.get("/").text
         assert worker.terminate() == 0
     assert metric(api, "fewfit_workers") == 0
+
+
+def test_a_caller_that_closes_its_half_after_the_request_still_gets_the_answer(server, connect):
+    with paused(server.family()):  # so that the request and its end arrive together
+        connection = connect(b"GET /health/live HTTP/1.1\r\nHost: api\r\n\r\n")
+        connection.shutdown(socket.SHUT_WR)
+    assert status_of(connection) == "200"
