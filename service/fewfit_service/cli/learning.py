@@ -200,8 +200,9 @@ def _submit(client: "Client", dataset: str, sources: list[str], fields: dict[str
 
     try:
         return client.submit(dataset, **fields)
-    except APIError:
-        if dataset not in sources:
+    except APIError as error:
+        may_pass = error.status == 429 or error.status >= 500  # a full queue, or an outage
+        if dataset not in sources and not may_pass:
             with suppress(ClientError):
                 client.delete_dataset(dataset)
         raise

@@ -11,7 +11,7 @@ from fewfit_service.serving.catalog import TASKS_AT_A_TIME, Catalog
 from fewfit_service.serving.predicting import no_task
 from fewfit_service.storage import idempotency
 from fewfit_service.storage.db import Database
-from fewfit_service.tasks import writing
+from fewfit_service.tasks import finding, writing
 from fewfit_service.tasks.writing import Update, Write
 
 # One model's writes take its lock in turn anyway, so the other threads are kept for other models.
@@ -48,8 +48,10 @@ async def commit(
 async def delete(
     db: Database, catalog: Catalog, task: str, keep_training: bool, served: Served
 ) -> None:
+    # Before the write, whose lock must not wait for an imported dataset's storage.
+    found = await db.read(finding.find, served.name, served.dataset, [task])
     async with _model_writes.turn(served.name):
-        head = await db.write(writing.delete, served, task, keep_training=keep_training)
+        head = await db.write(writing.delete, served, found[task], keep_training)
     if head is None:
         raise no_task(served, task)
     catalog.note(served.name, [head])

@@ -183,13 +183,14 @@ def _refuse_two_spellings(places: Mapping[str, Located]) -> None:
             raise InvalidError("invalid_task", detail)
 
 
-def delete(conn: sa.Connection, served: Served, task: str, *, keep_training: bool) -> Head | None:
+def delete(conn: sa.Connection, served: Served, found: Located, keep_training: bool) -> Head | None:
     """Drops a task's stored rows, and hides or shows its training rows in every version.
 
     Returns its new head, or None if there is no such task.
     """
     change = models.lock_tasks(conn, served.name, served.version)
-    place = finding.find(conn, served.name, served.dataset, [task])[task]
+    (latest,) = store.heads(conn, served.name, [found.head.task]).values()
+    place = replace(found, head=latest)
     if not (place.exists or (keep_training and place.head.hides_training)):
         return None
     head = place.head.emptied(keep_training=keep_training)

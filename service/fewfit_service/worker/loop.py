@@ -176,6 +176,8 @@ class Worker:
         try:
             yield
         except Exception as error:
+            if self.stopping.is_set():  # the same signal ended what was starting
+                return
             known = isinstance(error, StartupError | DatabaseUnavailableError)
             reason = str(error) if known else f"It failed with {type(error).__name__}."
             log.error("worker cannot start", reason=reason, exc_info=error)
