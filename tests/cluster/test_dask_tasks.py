@@ -100,9 +100,10 @@ def test_a_table_larger_than_the_sample_is_screened_fitted_and_judged_alike(dask
 
 def test_flexible_says_which_sample_it_learned_from(dask, monkeypatch):
     monkeypatch.setattr(sampling, "ROWS", 600)
+    monkeypatch.setattr("fewfit.fitting.flexible.sample.MAX_ROWS", 300)
     parted = cut(dask, fewfit.simulate(600, 3, 1, 1).tasks, 2)
     (notice,) = (n for n in fewfit.fit(parted, "flexible").warnings if n.code == "sampled")
-    assert f"{parted.sample().n_rows} of 1,800 rows" in notice.message
+    assert "300 of 1,800 rows, in 100 of 600 tasks" in notice.message
 
 
 def test_a_dask_frame_is_grouped_by_task_however_its_rows_lie(dask):

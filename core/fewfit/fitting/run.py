@@ -118,16 +118,9 @@ def _fit_flexible(
     """It learns from a sample. Θ takes a pass over all rows, so only a table in memory gets one."""
     from fewfit.fitting.flexible import fit_flexible  # it needs SciPy, which serving does not
 
-    model = fit_flexible(sample := tasks.sample(), options, params, report)
+    model = fit_flexible(tasks, options, params, report)
     theta = task_coefficients(tasks, model) if isinstance(tasks, Tasks) else None
-    warnings = _warnings(tasks, model.convergence)
-    if sample.n_rows < tasks.n_rows:
-        message = (
-            f"What tasks share was learned from a sample: {sample.n_rows:,} of {tasks.n_rows:,} "
-            f"rows, in {sample.n_tasks:,} of {tasks.n_tasks:,} tasks. Each task still adapts to "
-            "its own rows. `method=auto` learns from every row."
-        )
-        warnings += (Notice("sampled", message),)
+    warnings = _warnings(tasks, model.convergence) + model.warnings
     return replace(model, theta=theta, warnings=warnings)
 
 

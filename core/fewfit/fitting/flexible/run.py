@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fewfit.arrays import Floats
+from fewfit.errors import Notice
 from fewfit.fitting.flexible import families, shared, validation
 from fewfit.fitting.flexible.design import Design
 from fewfit.fitting.flexible.draft import CHOICE_SIZES, Draft, is_beaten
@@ -23,7 +24,7 @@ from fewfit.model.flexible.posterior import Sites
 from fewfit.model.flexible.record import Flexible
 from fewfit.model.flexible.response import Response
 from fewfit.progress import Convergence, Report, StopReason, part_of
-from fewfit.tasks import Tasks
+from fewfit.tasks import Tasks, TaskSet
 
 
 class Part(NamedTuple):
@@ -54,8 +55,9 @@ class Shared(NamedTuple):
         return np.tensordot(self.baseline.blend(size - 1), self.components, 1)
 
 
-def fit_flexible(tasks: Tasks, options: Options, params: FlexibleParams, report: Report) -> Model:
-    """A model without Θ or warnings, which `fit` adds."""
+def fit_flexible(table: TaskSet, options: Options, params: FlexibleParams, report: Report) -> Model:
+    """A model without Θ or the warnings that all methods give, which `fit` adds."""
+    tasks = table.sample()
     candidates = families.candidates(tasks.y, params)
     sample = Sample.draw(tasks, intercept=options.intercept, seed=options.seed)
     design, fits = Design.of(sample), []
@@ -71,7 +73,18 @@ def fit_flexible(tasks: Tasks, options: Options, params: FlexibleParams, report:
     own = fit_own_terms(
         base.draft, base.means(SIZES[-1]), base.sites, options, part_of(report, 0.7, 1)
     )
-    return _record(base, own, options)
+    return replace(_record(base, own, options), warnings=_sampled(sample.tasks, table))
+
+
+def _sampled(sample: Tasks, table: TaskSet) -> tuple[Notice, ...]:
+    if sample.n_rows == table.n_rows:
+        return ()
+    message = (
+        f"What tasks share was learned from a sample: {sample.n_rows:,} of {table.n_rows:,} "
+        f"rows, in {sample.n_tasks:,} of {table.n_tasks:,} tasks. Each task still adapts to "
+        "its own rows. `method=auto` learns from every row."
+    )
+    return (Notice("sampled", message),)
 
 
 def _fit_baseline(curves: shared.Curves, seed: int, report: Report) -> Shared:
