@@ -54,6 +54,7 @@ def service(home, dask, s3):
         "predict_keys": PREDICT,
         "log_level": "debug",
         "takeover_seconds": 3,
+        "warm_seconds": "inf",
     }
     with Server(home, **settings) as server:
         yield server.ready().working()

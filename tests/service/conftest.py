@@ -62,7 +62,9 @@ def servers(tmp_path_factory):
         def server(request):
             if request.param not in running:
                 url = new_database(request, tmp_path_factory.mktemp("database"))
-                running[request.param] = stack.enter_context(serving(database_url=url))
+                running[request.param] = stack.enter_context(
+                    serving(database_url=url, warm_seconds="inf")
+                )
                 fit_flights(running[request.param].http)
             return running[request.param]
 
