@@ -82,15 +82,17 @@ class Tally:
         for column in np.flatnonzero(outside.any(axis=0)).tolist():
             rows = np.flatnonzero(outside[:, column])
             row = rows[indices[rows].argmin()]
-            found = (int(indices[row]), float(x[row, column]))
-            self._first[column] = min(self._first.get(column, found), found)
+            self._keep_first(column, (int(indices[row]), float(x[row, column])))
 
     def merge(self, other: "Tally") -> Self:
         """Takes in the count of other parts of the same table."""
         self._counts += other._counts
         for column, found in other._first.items():
-            self._first[column] = min(self._first.get(column, found), found)
+            self._keep_first(column, found)
         return self
+
+    def _keep_first(self, column: int, found: tuple[int, float]) -> None:
+        self._first[column] = min(self._first.get(column, found), found)
 
     def notices(self) -> list[Notice]:
         return [self._notice(column) for column in sorted(self._first)[: self.MAX_COLUMNS]]

@@ -1,6 +1,7 @@
 """Scores one partition's rows, each task adapted as `predict` would adapt it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +28,7 @@ from fewfit_service.wire.jobs import ScoreRequest
 Written = dict[str, Solver | ProblemDetails]
 
 
-class Queries(NamedTuple):
+class QueryRows(NamedTuple):
     """The rows to score, with their `numbers` in the whole source, and any `errors` so far."""
 
     tasks: pl.Series
@@ -42,20 +43,26 @@ def with_context(
     hidden: Sequence[str],
     written: Written,
 ) -> pl.DataFrame | None:
-    """The rows of both, by task. As in an append, `12` joins `12.0` unless it is a task itself."""
+    """The rows of both, by task. As in an append, each row of context joins the task it names."""
     if context is None:
         return known
     existing = {*written, *(() if known is None else known.to_series().unique())}
-    ids = context.to_series()
-    new = set(ids.unique()).difference(existing, hidden)
-    twins = {task: next(filter(existing.__contains__, other_spellings(task)), task) for task in new}
-    return joined(known, context.with_columns(ids.replace(twins)))
+    ids, gone = context.to_series(), set(hidden)
+    names = {task: _named(task, existing, gone) for task in ids.unique()}
+    return joined(known, context.with_columns(ids.replace(names)))
+
+
+def _named(task: str, existing: Container[str], hidden: Container[str]) -> str:
+    """The task that an id names. `12` names `12.0`, or the reverse, unless it is a task itself."""
+    if task in existing or task in hidden:
+        return task
+    return next((other for other in other_spellings(task) if other in existing), task)
 
 
 def predict(
     served: Served,
     request: ScoreRequest,
-    queries: Queries,
+    queries: QueryRows,
     known: pl.DataFrame | None,
     hidden: Sequence[str],
     written: Written,
@@ -128,9 +135,8 @@ class _Adapter:
 
     def adapted(self, task: str, unknown_task: str) -> fewfit.AdaptedTask | ServiceError:
         pipeline = self._served.pipeline
-        if not (self._exists(task) or task in self._hidden):
-            task = next(filter(self._exists, other_spellings(task)), task)
-        if not self._exists(task):
+        task = _named(task, self._existing, self._hidden)
+        if task not in self._existing:
             is_allowed = unknown_task == "population"
             return pipeline.population if is_allowed else no_task(self._served, task)
         state, rows = self._written.get(task, "posterior"), self._rows.get(task, slice(0))
@@ -141,8 +147,9 @@ class _Adapter:
         except fewfit.InputError as error:
             return merging.unsuited(task, error.code, str(error))
 
-    def _exists(self, task: str) -> bool:
-        return task in self._rows or task in self._written
+    @cached_property
+    def _existing(self) -> set[str]:
+        return {*self._rows, *self._written}
 
 
 def _encode(served: Served, rows: pl.DataFrame | None, n_rows: int) -> Floats:

@@ -15,7 +15,7 @@ from fewfit.features.spelling import make_unique
 from fewfit.pipeline.ranges import Tally
 from fewfit_service.cluster.connection import Cluster
 from fewfit_service.cluster.partitions import Changes, MergedPartition
-from fewfit_service.cluster.predicting import Queries, Written, predict, with_context
+from fewfit_service.cluster.predicting import QueryRows, Written, predict, with_context
 from fewfit_service.cluster.shuffle import Share, Shuffle, Spill, count_partitions
 from fewfit_service.cluster.tables import Piece, Table, raw_file
 from fewfit_service.datasets import store as datasets
@@ -146,7 +146,7 @@ class _Scorer:
             return _Scored()
         rows = rows.drop("id")
         typed = columns.read(rows, self.served, self.request)
-        queries = Queries(typed["task"], rows[ROW], columns.known.named(typed), typed["error"])
+        queries = QueryRows(typed["task"], rows[ROW], columns.known.named(typed), typed["error"])
         hidden, written = partition.known.changes.hidden, partition.written
         known = with_context(partition.known.rows(), partition.context.collect(), hidden, written)
         scores, outside = predict(self.served, self.request, queries, known, hidden, written)
