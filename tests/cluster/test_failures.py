@@ -127,6 +127,19 @@ def test_each_way_that_a_cluster_can_fail_is_named(tmp_path, monkeypatch):
         assert failure(lambda progress: own.kill(own.scheduler)) == "scheduler_lost"
 
 
+def test_a_worker_of_another_release_is_named(dask, tmp_path):
+    (other := tmp_path / "fewfit-0.0.1.dist-info").mkdir()
+    (other / "METADATA").write_text("Metadata-Version: 2.1\nName: fewfit\nVersion: 0.0.1\n")
+    worker = min(dask.client.nthreads())
+    dask.client.run(lambda: sys.path.insert(0, str(tmp_path)), workers=[worker])
+    try:
+        with pytest.raises(ClusterError, match=f"{worker} has fewfit 0.0.1") as failure:
+            connection.connect(Settings(dask_scheduler=dask.address), tmp_path, ignore).__enter__()
+    finally:
+        dask.client.run(lambda: sys.path.remove(str(tmp_path)), workers=[worker])
+    assert failure.value.code == "version_mismatch"
+
+
 def test_a_folder_that_cannot_be_reached_is_swept_again_without_its_job(tmp_path, monkeypatch):
     def noted_after_a_sweep():
         leftovers.sweep(db)

@@ -149,12 +149,23 @@ def test_of_two_jobs_with_one_destination_the_first_stays_whole(place):
 
     first = staged(place, "job-11")
     second_fails()
-    assert [name for name in names(place) if "parquet" in name] == ["INCOMPLETE.parquet"]
+    decoy, *others = names(place)
+    assert decoy == "INCOMPLETE.parquet"
+    assert all(name.startswith("_") and "parquet" not in name for name in others)
     first.publish([0, 1])
     second_fails()
     assert names(place) == ["_SUCCESS", "part-00000-job-11.parquet", "part-00001-job-11.parquet"]
     first.withdraw()  # as when it is cancelled at the last moment
     assert names(place) == []
+
+
+def test_a_file_that_arrives_while_a_job_runs_stops_its_result_and_stays(place):
+    delivery = staged(place, "job-1")
+    (place / "mine.parquet").write(b"mine")
+    with pytest.raises(ServiceError, match="already holds files"):
+        delivery.publish([0, 1])
+    delivery.withdraw()
+    assert names(place) == ["mine.parquet"]
 
 
 def test_a_result_that_is_cut_short_cannot_be_taken_for_a_whole_one(place):
