@@ -23,8 +23,8 @@ from rich.table import Table as Layout
 import fewfit
 from fewfit.arrays import Floats
 from fewfit.features import Encoder
-from fewfit_service.platform.settings import Settings
 from fewfit_service.reading import Table, read_table
+from fewfit_service.settings import Settings
 from fewfit_service.wire.reading import ReadOptions
 
 FOLDS, TRAIN_ROWS, SHOTS, LEVEL = 5, 12, (3, 5, 12), 0.9

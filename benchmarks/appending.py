@@ -24,8 +24,8 @@ import psutil
 import fewfit
 from fewfit_service.client import Client
 from fewfit_service.models.served import Served
-from fewfit_service.platform.settings import Settings
-from fewfit_service.serving.row_warnings import key_warnings
+from fewfit_service.serving.column_warnings import key_warnings
+from fewfit_service.settings import Settings
 from tests.harness import Postgres, Server, serving
 
 FEATURES, LONG_TASK, BULK_TASKS, WIDE_LEVELS = 10, 100_000, 10_000, 485

@@ -17,7 +17,7 @@ import httpx
 import polars as pl
 
 from fewfit_service.example import TABLE
-from fewfit_service.platform.settings import Settings
+from fewfit_service.settings import Settings
 from tests.harness import FEWFIT, Server
 
 MB = 1e6

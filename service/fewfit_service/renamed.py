@@ -1,4 +1,4 @@
-"""Keeps modules that have moved importable under the names that release 0.1.0 gave them."""
+"""Keeps modules that have moved importable under the names that earlier releases gave them."""
 
 import sys
 from collections.abc import Sequence
@@ -10,15 +10,22 @@ PACKAGE = "fewfit_service"
 MOVED = {
     f"{PACKAGE}.{old}": f"{PACKAGE}.{new}"
     for old, new in {
-        "app": "api.app",
+        "api.app": "app",
+        "client.cluster_flows": "client.flows",
+        "client.frames": "client.payloads",
+        "client.scored": "client.task_flows",
+        "client.tolerance": "client.calls",
         "datasets.schemas": "wire.datasets",
         "errors": "wire.errors",
-        "feature": "wire.features",
+        "feature": "wire.reading",
         "jobs.schemas": "wire.jobs",
         "models.schemas": "wire.models",
-        "paging": "wire.paging",
+        "paging": "wire.common",
         "serving.schemas": "wire.serving",
-        "settings": "platform.settings",
+        "wire.features": "wire.reading",
+        "wire.health": "wire.common",
+        "wire.names": "wire.errors",
+        "wire.paging": "wire.common",
     }.items()
 }
 

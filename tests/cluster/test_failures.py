@@ -13,16 +13,15 @@ from fewfit.cluster import ClusterError
 from fewfit.progress import ignore
 from fewfit_service.client import Client
 from fewfit_service.cluster import connection
-from fewfit_service.jobs import leftovers
+from fewfit_service.jobs import folders
 from fewfit_service.objects import parse_url
-from fewfit_service.platform.extras import require_cluster
-from fewfit_service.platform.settings import Settings
+from fewfit_service.settings import Settings, require_cluster
 from fewfit_service.storage import schema
 from fewfit_service.storage.db import Database
 from fewfit_service.storage.migrate import migrate
 from fewfit_service.wire.errors import ServiceError
 from fewfit_service.wire.jobs import FitRequest
-from fewfit_service.worker import on_cluster
+from fewfit_service.worker import job_process
 from tests.cluster.helpers import as_parquet, failed, files_in, queue, shops, write_parts
 from tests.dask_cluster import KEY_ID, SECRET, Dask
 from tests.harness import FEWFIT, Server, environment, free_port, paused, until
@@ -142,17 +141,17 @@ def test_a_worker_of_another_release_is_named(dask, tmp_path):
 
 def test_a_folder_that_cannot_be_reached_is_swept_again_without_its_job(tmp_path, monkeypatch):
     def noted_after_a_sweep():
-        leftovers.sweep(db)
+        folders.sweep(db)
         return db.reading_with(lambda conn: conn.execute(schema.leftovers.select()).all())
 
     (tmp_path / "file").touch()
     destination = (tmp_path / "file" / "out").as_uri()
-    monkeypatch.setattr(leftovers, "MAX_FAILURES", 4)
-    monkeypatch.setattr(leftovers, "AGAIN_SECONDS", 0)
+    monkeypatch.setattr(folders, "MAX_FAILURES", 4)
+    monkeypatch.setattr(folders, "AGAIN_SECONDS", 0)
     with closing(Database(f"sqlite:///{tmp_path}/fewfit.db")) as db:
         migrate(db)
         with db.writing() as conn:
-            leftovers.note(conn, leftovers.Output("job_1", 1, "score", parse_url(destination)))
+            folders.note(conn, folders.Output("job_1", 1, "score", parse_url(destination)))
         assert all(noted_after_a_sweep() for _ in range(3))
         assert not noted_after_a_sweep()
 
@@ -179,7 +178,11 @@ def test_with_no_scheduler_a_job_starts_its_own_and_the_store_may_be_in_s3(s3, t
         plain = FitRequest(dataset=small.id, model="shops")
         refit = plain.model_copy(update={"include_stored_tasks": True})
         cases = (plain, small), (plain, large), (refit, small)
-        assert [on_cluster.is_needed(*case, Settings()) for case in cases] == [False, True, True]
+        assert [job_process.needs_cluster(*case, Settings()) for case in cases] == [
+            False,
+            True,
+            True,
+        ]
         twin = ok(server.http.post("/v1/datasets", content=as_parquet(TABLE)))
         for each, name in (dataset, "shops"), (twin, "twin"):
             client.fit(each["id"], name, method="meta_sp", rank=2)

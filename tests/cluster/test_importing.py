@@ -12,12 +12,12 @@ from polars.testing import assert_frame_equal
 
 from fewfit.features import Encoder
 from fewfit.progress import ignore
-from fewfit_service.cluster import encoding, files, importing, tables
+from fewfit_service.cluster import encoding, importing, tables
 from fewfit_service.cluster.connection import Cluster
 from fewfit_service.datasets.imported import open_imported, partitions_of
 from fewfit_service.objects import Workspace, parse_url
-from fewfit_service.platform.settings import Settings
 from fewfit_service.reading import read_table
+from fewfit_service.settings import Settings
 from fewfit_service.wire.errors import ServiceError
 from fewfit_service.wire.jobs import ImportRequest
 from tests.cluster.helpers import UNTIDY, as_parquet, shops, untidy, write_parts
@@ -31,7 +31,7 @@ def run(dask, tmp_path):
 
     def run(source, between=lambda: None, **options):
         request = ImportRequest(kind="import", source=source, **options)
-        entries = files.list_files(source, "source", [tmp_path.as_uri()])
+        entries = tables.list_files(source, "source", [tmp_path.as_uri()])
         between()
         workspace = Workspace(parse_url((tmp_path / "store").as_uri()))
         new = importing.run(Cluster(dask.client, ignore), request, entries, workspace, Settings())
@@ -103,8 +103,9 @@ def test_hive_folders_give_columns(run, tmp_path):
     options = {"features": ["price", "year", "day"]}
     found = run((tmp_path / "arrow").as_uri(), **options)
     assert_same(found, uploaded(as_parquet(frame), tmp_path, **options))
-    both = files.list_files((tmp_path / "polars").as_uri(), "source", [tmp_path.as_uri()])
-    assert [files.describe(entry).keys for entry in both] == [{}, {}]  # polars keeps them inside
+    both = tables.list_files((tmp_path / "polars").as_uri(), "source", [tmp_path.as_uri()])
+    # Polars keeps the keys inside its files.
+    assert [tables.describe_file(entry).keys for entry in both] == [{}, {}]
 
 
 def test_one_file_of_pandas_with_categories_and_a_zone(run, tmp_path):

@@ -6,11 +6,10 @@ import polars as pl
 import pytest
 
 from fewfit.features.spelling import other_spellings
-from fewfit_service.cluster.files import describe, list_files
+from fewfit_service.cluster.tables import describe_file, list_files
 from fewfit_service.datasets.imported import partitions_of
-from fewfit_service.objects import StorageError, Workspace, parse_url
-from fewfit_service.objects.delivery import Delivery
-from fewfit_service.objects.urls import allowed
+from fewfit_service.objects import StorageError, Workspace, allowed, parse_url
+from fewfit_service.objects.workspace import Delivery
 from fewfit_service.wire.errors import ServiceError
 from tests.dask_cluster import SECRET
 
@@ -101,7 +100,7 @@ def test_a_file_that_a_worker_cannot_see_is_not_said_to_have_changed(tmp_path):
     (entry,) = parse_url(tmp_path.as_uri()).files()
     entry.place.delete()
     with pytest.raises(ServiceError, match="does not share its disk"):
-        describe(entry)
+        describe_file(entry)
 
 
 @pytest.mark.parametrize("task", ["12", "-3.00", "12/milk", "milk/7.0", "1.0/a/2"])

@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 
 from fewfit_service.example import TABLE
-from fewfit_service.platform.settings import Settings
 from fewfit_service.runtime import seeding
+from fewfit_service.settings import Settings
 from tests.harness import environment, serving
 from tests.service.helpers import every_item, ok
 

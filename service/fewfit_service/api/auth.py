@@ -11,8 +11,7 @@ from enum import IntEnum
 from fastapi import Request
 from starlette.types import Scope
 
-from fewfit_service.platform.addresses import is_loopback
-from fewfit_service.platform.settings import Settings
+from fewfit_service.settings import Settings, is_loopback
 from fewfit_service.wire.errors import ServiceError
 
 

@@ -1,22 +1,62 @@
 """JSON in and out. Bodies are bounded as they arrive, parsed once, and need no Content-Type."""
 
+import asyncio
 import hashlib
 import re
-from collections.abc import AsyncGenerator, AsyncIterator, Mapping
+import zlib
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Mapping
+from contextlib import AsyncExitStack
 from typing import Annotated, Any, TypeVar
 
 import numpy as np
 from fastapi import Header, Request, Response
 from pydantic import BaseModel
 from starlette.requests import ClientDisconnect
+from starlette.types import Message
 
-from fewfit_service.api import codings
 from fewfit_service.api.auth import caller_of
-from fewfit_service.platform.serialising import from_json
-from fewfit_service.platform.settings import Settings
+from fewfit_service.serialising import from_json
+from fewfit_service.settings import Settings
 from fewfit_service.storage.idempotency import Ticket
+from fewfit_service.threads import Gate, collector_paused
 from fewfit_service.wire.common import validate
-from fewfit_service.wire.errors import ServiceError
+from fewfit_service.wire.errors import InvalidError, ServiceError
+
+# A request's Content-Encoding (RFC 9110, 8.4), unpacked no further than a limit.
+
+
+CHUNK_BYTES = 1 << 20
+GZIP = ("gzip", "x-gzip")
+UNPACKED = (*GZIP, "deflate")
+EITHER_HEADER = zlib.MAX_WBITS | 32  # gzip's, or zlib's as in `deflate`
+
+
+def coding_of(request: Request) -> str | None:
+    coding = request.headers.get("content-encoding", "").strip().lower()
+    return None if coding in ("", "identity") else coding
+
+
+async def unpack(chunks: AsyncIterator[bytes], coding: str) -> AsyncGenerator[bytes]:
+    """A little at a time, so that whoever reads can stop at a limit."""
+    if coding not in UNPACKED:
+        detail = f"Content-Encoding {coding[:50]!r} is not supported. Send gzip, or none."
+        accepted = {"Accept-Encoding": "gzip, deflate"}
+        raise ServiceError(415, "unsupported_encoding", detail, headers=accepted)
+    damaged = InvalidError("invalid_encoding", f"The body is not whole, valid {coding}.")
+    stream = zlib.decompressobj(EITHER_HEADER)
+    async for packed in chunks:
+        while packed:
+            if stream.eof:  # gzip allows several members, one after another
+                stream = zlib.decompressobj(EITHER_HEADER)
+            try:
+                yield await asyncio.to_thread(stream.decompress, packed, CHUNK_BYTES)
+            except zlib.error:
+                raise damaged from None
+            packed = stream.unused_data if stream.eof else stream.unconsumed_tail
+    yield stream.flush()
+    if not stream.eof:
+        raise damaged
+
 
 M = TypeVar("M", bound=BaseModel)
 
@@ -54,7 +94,7 @@ async def unpacked(
 ) -> AsyncGenerator[bytes]:
     """The chunks of a body with a Content-Encoding. The limit holds for what they unpack to."""
     size = 0
-    async for chunk in codings.unpack(chunks, coding):
+    async for chunk in unpack(chunks, coding):
         size += len(chunk)
         if size > limit:
             raise _too_large(limit, setting)
@@ -70,7 +110,7 @@ async def read_body(request: Request, settings: Settings) -> bytes:
     limit = settings.max_json_bytes, "FEWFIT_MAX_JSON_BYTES"
     body = await _receive(request, *limit)
     # Plain JSON is taken whatever the header says: some callers put a charset there.
-    if PLAIN_JSON.match(body) or not (coding := codings.coding_of(request)):
+    if PLAIN_JSON.match(body) or not (coding := coding_of(request)):
         return body
 
     async def whole() -> AsyncIterator[bytes]:
@@ -140,3 +180,45 @@ def json_response(
     body: bytes | str, status: int = 200, headers: Mapping[str, str] | None = None
 ) -> Response:
     return Response(body, status, headers, "application/json")
+
+
+# JSON bodies of over a megabyte are worked on one at a time, and only so many may wait.
+
+
+LARGE_BYTES = 1 << 20
+MAX_LARGE = 16  # in one process
+# What parsing a byte takes, roughly.
+BYTE_SECONDS = 3e-8
+
+_held = Gate("large requests", at_once=MAX_LARGE, waiting=0)
+# Parsed, a body takes some twenty times its bytes. And two at once would finish no sooner.
+_parsed = Gate("large requests", at_once=1, waiting=MAX_LARGE - 1, seconds=120)
+
+
+async def with_body(
+    request: Request, settings: Settings, answer: Callable[[bytes], Awaitable[Response]]
+) -> Response:
+    """Reads the body, and answers it when its turn has come."""
+    if (announced := announced_bytes(request)) is not None and announced <= LARGE_BYTES:
+        body = await read_body(request, settings)
+        # A compressed body may have grown.
+        return await (answer(body) if len(body) <= LARGE_BYTES else _in_turn(answer, body))
+    async with AsyncExitStack() as places:
+        size = 0
+
+        async def receive() -> Message:
+            nonlocal size
+            message = await request.receive()
+            before, size = size, size + len(message.get("body", b""))
+            if before <= LARGE_BYTES < size:
+                await places.enter_async_context(_held.turn())
+            return message
+
+        body = await read_body(Request(request.scope, receive), settings)
+        return await (answer(body) if len(body) <= LARGE_BYTES else _in_turn(answer, body))
+
+
+async def _in_turn(answer: Callable[[bytes], Awaitable[Response]], body: bytes) -> Response:
+    async with _parsed.turn():
+        with collector_paused():
+            return await answer(body)

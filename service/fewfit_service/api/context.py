@@ -8,8 +8,8 @@ from fastapi import Depends, Request
 
 from fewfit_service.api.job_watching import JobWatcher
 from fewfit_service.jobs.queue import JobQueue
-from fewfit_service.platform.settings import Settings
 from fewfit_service.serving.catalog import Catalog
+from fewfit_service.settings import Settings
 from fewfit_service.storage.db import Database
 
 TABLES_AT_ONCE = 2

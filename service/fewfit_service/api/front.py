@@ -10,9 +10,9 @@ from fastapi.routing import APIRoute
 from starlette.datastructures import MutableHeaders
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from fewfit_service import logs
 from fewfit_service.api import metrics, problems
 from fewfit_service.api.auth import Guard
-from fewfit_service.platform import logs
 
 CALLERS_ID = re.compile(rb"[\w.:-]{1,128}")
 

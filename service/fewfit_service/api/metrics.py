@@ -3,26 +3,66 @@
 Jobs are counted in the database, so every replica reports the same for workers on any machine.
 """
 
+import os
 import shutil
+import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from http import HTTPMethod
+from pathlib import Path
 
 import sqlalchemy as sa
-from prometheus_client import REGISTRY, Counter, Histogram, generate_latest
+from prometheus_client import REGISTRY, Counter, Histogram, generate_latest, values
 from prometheus_client.core import GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.multiprocess import MultiProcessCollector
 from prometheus_client.registry import Collector
 
-from fewfit_service.api.metric_files import MetricFiles
 from fewfit_service.jobs import workers
-from fewfit_service.platform.scratch import ensure_scratch
+from fewfit_service.models import monitoring
+from fewfit_service.processes import allocate, ensure_scratch
 from fewfit_service.storage.db import Database
 from fewfit_service.storage.failures import Cause
 from fewfit_service.storage.schema import jobs
+
+# The files through which a replica's API processes add up their metrics. One process needs none.
+#
+# prometheus_client maps sparse files into memory, and on a full disk a write to one kills the
+# process with SIGBUS. So their space is allocated first. A cleaner of TMPDIR may also remove them.
+
+
+FILE_BYTES = 1 << 20  # several times what every route, method and status take together
+
+
+class MetricFiles:
+    def __init__(self, forget_series: Callable[[], None]) -> None:
+        folder = os.environ.get("PROMETHEUS_MULTIPROC_DIR")
+        self.folder = Path(folder) if folder else None
+        self.usable = self.folder is None  # nothing may be counted while it is false
+        self.lock = threading.Lock()  # for whoever counts from outside the event loop
+        self._forget_series = forget_series
+
+    def ensure(self) -> None:
+        """Makes this process's files if they are missing. Its counts then start from zero."""
+        if self.folder is None:
+            return
+        paths = [self.folder / f"{kind}_{os.getpid()}.db" for kind in ("counter", "histogram")]
+        if self.usable and all(path.exists() for path in paths):
+            return
+        with self.lock, suppress(OSError):
+            self.usable = False
+            self._forget_series()
+            values.ValueClass.close_all_files()
+            ensure_scratch()
+            self.folder.mkdir(exist_ok=True)
+            for path in paths:
+                # A scrape reads only files named *.db, and so never one that is half made.
+                allocate(new := path.with_suffix(".new"), FILE_BYTES)
+                new.rename(path)
+            self.usable = True
+
 
 METHODS = frozenset(HTTPMethod.__members__)
 REQUEST_BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5, 30)
@@ -132,3 +172,26 @@ class _Scrape(Collector):
             with suppress(OSError, ValueError):  # the files have just been removed
                 yield from MultiProcessCollector(None).collect()  # type: ignore[no-untyped-call]
         yield from self.gauges
+
+
+# Each version's monitor, for Prometheus. It is in the database, so all replicas agree.
+
+
+# By the field of `Monitor`.
+GAUGES = {
+    "n_rows": ("fewfit_model_monitored_rows", "The latest appended rows that the others rest on."),
+    "error": ("fewfit_model_error", "The root of the mean deviance on those rows."),
+    "expected_error": ("fewfit_model_expected_error", "What the diagnostics promised for them."),
+    "coverage": ("fewfit_model_coverage", "The share of them inside their 90% intervals."),
+    "stale": ("fewfit_model_stale", "1 if the errors have grown so much that it is time to refit."),
+}
+
+
+def model_metrics(conn: sa.Connection) -> list[Metric]:
+    monitors, families = monitoring.all_monitors(conn), list[Metric]()
+    for field, (name, description) in GAUGES.items():
+        families.append(family := GaugeMetricFamily(name, description, labels=["model", "version"]))
+        for monitor in monitors:
+            if (value := getattr(monitor, field)) is not None:
+                family.add_metric([monitor.model, str(monitor.version)], value)
+    return families

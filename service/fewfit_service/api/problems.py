@@ -11,8 +11,8 @@ from starlette.requests import ClientDisconnect
 import fewfit
 from fewfit.features import RowError
 from fewfit_service.api.bodies import json_response
-from fewfit_service.platform.logs import log
-from fewfit_service.platform.serialising import to_json
+from fewfit_service.logs import log
+from fewfit_service.serialising import to_json
 from fewfit_service.wire.errors import Fault, ServiceError, UnavailableError
 
 MEDIA_TYPE = "application/problem+json"

@@ -19,7 +19,7 @@ def import_dataset(
     source: Source, reading: flags.Upload, url: Url = None, as_json: AsJson = False
 ) -> None:
     """Make a dataset of Parquet files of any size, on Dask."""
-    from fewfit_service.cli import display, printing
+    from fewfit_service.cli import display
     from fewfit_service.wire.jobs import ImportResult
 
     given: dict[str, Any] = dict(reading)
@@ -27,7 +27,7 @@ def import_dataset(
         result = follow(client, client.submit_import(source, **given)).result
         assert isinstance(result, ImportResult)
         dataset = client.dataset(result.dataset)
-    printing.show(dataset, as_json, display.dataset)
+    display.show(dataset, as_json, display.dataset)
     display.notices(dataset.warnings)
 
 
@@ -51,7 +51,7 @@ def score(
     as_json: AsJson = False,
 ) -> None:
     """Predict every row of some Parquet files on Dask, and write Parquet."""
-    from fewfit_service.cli import display, printing
+    from fewfit_service.cli import display
     from fewfit_service.wire.jobs import ScoreResult
 
     given: dict[str, Any] = {"context": context, "task": task or None, "level": level, **dialect}
@@ -61,5 +61,5 @@ def score(
     assert isinstance(result, ScoreResult)
     summary = f"{result.model}@{result.version} wrote {result.n_rows:,} rows to {destination}."
     summary += f" {result.n_unscored:,} have an error." * bool(result.n_unscored)
-    printing.show(result, as_json, lambda _: printing.say(summary))
+    display.show(result, as_json, lambda _: display.say(summary))
     display.notices(result.warnings)

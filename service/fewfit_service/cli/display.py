@@ -2,28 +2,99 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Any, TypeVar
 
+from pydantic import TypeAdapter
+from rich import box
+from rich.console import Console, JustifyMethod
 from rich.progress import BarColumn, DownloadColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.table import Table
 
 from fewfit import Diagnostics, Notice
 from fewfit.features.spelling import count
-from fewfit_service.api.pages.wording import (
+from fewfit_service.cli.flags import as_flags
+from fewfit_service.pages.wording import (
     MEASURES,
+    USUAL_ROWS,
     as_reported,
     figure,
     headline,
     rivals,
     standings,
 )
-from fewfit_service.cli.flags import as_flags
-from fewfit_service.cli.listings import status
-from fewfit_service.cli.printing import MOST_ROWS, err, say, table
 from fewfit_service.wire.datasets import Dataset
-from fewfit_service.wire.features import Feature
 from fewfit_service.wire.jobs import EvaluationResult, FitResult, Job, Step
 from fewfit_service.wire.models import ModelVersion, Monitor
+from fewfit_service.wire.reading import Feature
 from fewfit_service.wire.serving import Adaptation, TableAdaptation
+
+# Text and tables on a terminal: results on standard output, and all else on standard error.
+
+
+T = TypeVar("T")
+
+MOST_ROWS = 50
+# Into a pipe, a table's lines are not folded, so that grep finds whole ids.
+PIPE_WIDTH = 1_000
+
+# Users' text is shown as it is, and never taken for markup.
+out = Console(markup=False, highlight=False, emoji=False)
+err = Console(markup=False, highlight=False, emoji=False, stderr=True)
+
+
+def show(result: T, as_json: bool, readable: Callable[[T], None]) -> None:
+    if as_json:
+        print(TypeAdapter(Any).dump_json(result, indent=2, warnings=False).decode())
+    else:
+        readable(result)
+
+
+def say(text: str) -> None:
+    out.print(text, soft_wrap=True)
+
+
+def table(
+    names: Sequence[str],
+    rows: Sequence[Sequence[object]],
+    most: int = MOST_ROWS,
+    whole: Sequence[str] = (),
+) -> None:
+    """Leaves out a column with nothing in it. Those in `whole`, such as ids, are never folded."""
+    used = [i for i in range(len(names)) if any(row[i] not in (None, "") for row in rows)]
+    drawn = Table(box=box.SIMPLE_HEAD, padding=(0, 1, 0, 0), pad_edge=False)
+    for i in used:
+        is_text = any(isinstance(row[i], str) for row in rows)
+        side: JustifyMethod = "left" if is_text else "right"
+        drawn.add_column(names[i], justify=side, overflow="fold", no_wrap=names[i] in whole)
+    for row in rows[:most]:
+        drawn.add_row(*(_cell(row[i]) for i in used))
+    if len(rows) > most:
+        drawn.caption = f"and {len(rows) - most:,} more; see --json"
+    if used:
+        (out if out.is_terminal else _unfolded()).print(drawn)
+
+
+def _unfolded() -> Console:
+    return Console(markup=False, highlight=False, emoji=False, width=PIPE_WIDTH)
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, datetime):
+        return _age(value)
+    if isinstance(value, int | float):
+        return figure(value, digits=4)
+    text = "" if value is None else str(value)
+    return "".join(char if char.isprintable() else " " for char in text)
+
+
+def _age(moment: datetime) -> str:
+    """Short, so that a list fits 80 columns. --json has the time itself."""
+    minutes = max(0, int((datetime.now(UTC) - moment).total_seconds() / 60))
+    if minutes < 120:
+        return f"{minutes}m"
+    return f"{minutes // 60}h" if minutes < 48 * 60 else f"{minutes // (24 * 60)}d"
+
 
 if TYPE_CHECKING:
     import polars as pl
@@ -176,3 +247,47 @@ def scores(frame: "pl.DataFrame", n_added: int) -> None:
 
 def _kind(feature: Feature) -> str:
     return ("date" if feature.date else feature.type) + ", with gaps" * feature.has_gaps
+
+
+# The tables of what the service holds, a line for each thing.
+
+
+def models(found: Sequence[ModelVersion]) -> None:
+    if not found:
+        say("There is no model yet. `fewfit fit FILE --model NAME` makes one.")
+    rows = [
+        (f"{m.name}@{m.version}", ", ".join(m.aliases), m.method, m.target, _error(m), m.created_at)
+        for m in found
+    ]
+    names = ("version", "aliases", "method", "target", f"RMSE at {USUAL_ROWS} rows", "age")
+    table(names, rows, whole=["version"])
+
+
+def datasets(found: Sequence[Dataset]) -> None:
+    if not found:
+        say("There is no dataset yet. `fewfit upload FILE` makes one.")
+    rows = [(d.id, d.name, d.target, d.n_tasks, d.n_rows, d.created_at) for d in found]
+    table(("id", "name", "target", "tasks", "rows", "age"), rows, whole=["id", "tasks", "rows"])
+
+
+def jobs(found: Sequence[Job]) -> None:
+    if not found:
+        say("There is no job yet. `fewfit fit` and `fewfit evaluate` each run one.")
+    rows = [(job.id, job.kind, status(job), _model(job), job.created_at) for job in found]
+    table(("id", "kind", "status", "model", "age"), rows, whole=["id", "kind", "status"])
+
+
+def status(job: Job) -> str:
+    return f"running, {job.progress:.0%}" if job.status == "running" else job.status
+
+
+def _model(job: Job) -> str | None:
+    if isinstance(job.result, FitResult):
+        return f"{job.result.model}@{job.result.version}"
+    return getattr(job.request, "model", None)
+
+
+def _error(model: ModelVersion) -> float | None:
+    """The RMSE, whatever the family, so that versions compare."""
+    lines = (h for h in model.diagnostics.held_out if h.rows == USUAL_ROWS)
+    return next((h.model if h.rmse is None else h.rmse for h in lines), None)

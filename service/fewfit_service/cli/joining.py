@@ -13,10 +13,10 @@ from fewfit import Notice
 from fewfit.features.spelling import fold, show_all
 from fewfit_service.cli import display
 from fewfit_service.client import APIError
-from fewfit_service.platform.settings import Settings
+from fewfit_service.reading.cleaning import total_label
 from fewfit_service.reading.formats import open_source
-from fewfit_service.reading.headers_and_totals import total_label
 from fewfit_service.reading.source import ROW, RawFile, no_rows, simplified
+from fewfit_service.settings import Settings
 from fewfit_service.wire.common import validate
 from fewfit_service.wire.errors import InvalidError, ServiceError
 from fewfit_service.wire.reading import Dialect

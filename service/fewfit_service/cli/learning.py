@@ -38,11 +38,11 @@ def upload(
     files: common.Files, reading: flags.Upload, url: Url = None, as_json: AsJson = False
 ) -> None:
     """Store a table as a dataset, and show what was understood."""
-    from fewfit_service.cli import display, printing
+    from fewfit_service.cli import display
 
     with connect(url) as client:
         dataset = _upload(client, files, reading)
-    printing.show(dataset, as_json, display.dataset)
+    display.show(dataset, as_json, display.dataset)
     display.notices(dataset.warnings)
 
 
@@ -59,11 +59,11 @@ def simulate(
     as_json: AsJson = False,
 ) -> None:
     """Store the paper's simulation as a dataset."""
-    from fewfit_service.cli import display, printing
+    from fewfit_service.cli import display
 
     with connect(url) as client:
         dataset = client.simulate(tasks, rows, features=features, rank=rank, noise=noise, seed=seed)
-    printing.show(dataset, as_json, display.dataset)
+    display.show(dataset, as_json, display.dataset)
 
 
 @flags.with_groups
@@ -96,7 +96,7 @@ def fit(
     as_json: AsJson = False,
 ) -> None:
     """Fit the next version of a model, and show how well it does on new tasks."""
-    from fewfit_service.cli import display, printing
+    from fewfit_service.cli import display
     from fewfit_service.wire.jobs import FitResult
 
     fields = {
@@ -115,7 +115,7 @@ def fit(
         result = common.follow(client, _submit(client, dataset, sources, fields)).result
         assert isinstance(result, FitResult)
         version = client.model(f"{result.model}@{result.version}")
-    printing.show(version, as_json, lambda version: display.model(version, client.url))
+    display.show(version, as_json, lambda version: display.model(version, client.url))
     display.notices(notice for notice in version.warnings if notice not in shown)
 
 
@@ -151,7 +151,7 @@ def evaluate(
     as_json: AsJson = False,
 ) -> None:
     """Compare methods on a dataset, by the paper's protocol."""
-    from fewfit_service.cli import display, printing
+    from fewfit_service.cli import display
 
     lists = {"methods": methods, "ranks": ranks, "shots": shots}
     fields = {
@@ -167,7 +167,7 @@ def evaluate(
     with connect(url) as client:
         dataset, _ = _dataset(client, sources, reading, re.findall(r"\w+", methods or ""))
         job = common.follow(client, _submit(client, dataset, sources, fields))
-    printing.show(job, as_json, lambda job: display.evaluation(job, client.url))
+    display.show(job, as_json, lambda job: display.evaluation(job, client.url))
 
 
 def _dataset(

@@ -24,15 +24,15 @@ def models(
     as_json: AsJson = False,
 ) -> None:
     """List the models or one model's versions, or show how one version is doing."""
-    from fewfit_service.cli import display, listings, printing
+    from fewfit_service.cli import display
 
     with connect(url) as client:
         if ref is None or "@" not in ref:
             found = client.models() if ref is None else client.versions(ref)
-            printing.show(found, as_json, listings.models)
+            display.show(found, as_json, display.models)
             return
         version = client.model(ref)
-        printing.show(version, as_json, lambda version: display.model(version, client.url))
+        display.show(version, as_json, lambda version: display.model(version, client.url))
         if not as_json:
             display.monitor(client.monitor(version), version)
         display.notices(version.warnings)
@@ -44,14 +44,14 @@ def datasets(
     as_json: AsJson = False,
 ) -> None:
     """List the datasets, the newest first, or show one."""
-    from fewfit_service.cli import display, listings, printing
+    from fewfit_service.cli import display
 
     with connect(url) as client:
         if id is None:
-            printing.show(client.datasets(), as_json, listings.datasets)
+            display.show(client.datasets(), as_json, display.datasets)
             return
         dataset = client.dataset(id)
-    printing.show(dataset, as_json, display.dataset)
+    display.show(dataset, as_json, display.dataset)
     display.notices(dataset.warnings)
 
 
@@ -62,16 +62,16 @@ def jobs(
     as_json: AsJson = False,
 ) -> None:
     """List the jobs, the newest first, or show or cancel one."""
-    from fewfit_service.cli import display, listings, printing
+    from fewfit_service.cli import display
 
     if cancel and id is None:
         fail("--cancel needs a job's id. `fewfit jobs` lists them.", Exit.USAGE)
     with connect(url) as client:
         if id is None:
-            printing.show(client.jobs(), as_json, listings.jobs)
+            display.show(client.jobs(), as_json, display.jobs)
             return
         job = client.cancel(id) if cancel else client.job(id)
-    printing.show(job, as_json, lambda job: display.job(job, client.url))
+    display.show(job, as_json, lambda job: display.job(job, client.url))
 
 
 def promote(
@@ -81,7 +81,7 @@ def promote(
     as_json: AsJson = False,
 ) -> None:
     """Point an alias at a version, to release it or to roll back."""
-    from fewfit_service.cli import printing
+    from fewfit_service.cli import display
 
     if alias.isdecimal():
         fail(f"Write the version as {ref.partition('@')[0]}@{alias}, then the alias.", Exit.USAGE)
@@ -93,7 +93,7 @@ def promote(
         moved = client.set_alias(version.name, alias, version.version)
     was = "" if before in (None, moved.version) else f" It was version {before}."
     text = f"{moved.name}@{alias} is version {moved.version}.{was}"
-    printing.show(moved, as_json, lambda _: printing.say(text))
+    display.show(moved, as_json, lambda _: display.say(text))
 
 
 def export(
@@ -116,7 +116,7 @@ def export(
 ) -> None:
     """Save a version as one file, from which fewfit.load predicts without the service."""
     from fewfit.pipeline.archive import replacing
-    from fewfit_service.cli import printing
+    from fewfit_service.cli import display
 
     with connect(url, tasks="tasks") as client:
         version = client.model(ref)
@@ -126,7 +126,7 @@ def export(
     written = {"model": version.name, "version": version.version, "file": str(path), "bytes": size}
     held = "with every task's rows" if tasks else "without its tasks"
     text = f"Wrote {version.name}@{version.version} to {path}, {held}: {size:,} bytes."
-    printing.show(written, as_json, lambda _: print(text, file=sys.stderr))
+    display.show(written, as_json, lambda _: print(text, file=sys.stderr))
 
 
 def delete(
@@ -143,7 +143,7 @@ def delete(
     as_json: AsJson = False,
 ) -> None:
     """Delete a dataset, a job, a model, a version, an alias or a task."""
-    from fewfit_service.cli import printing
+    from fewfit_service.cli import display
 
     if keep_training and task is None:
         fail("--keep-training needs --task.", Exit.USAGE)
@@ -152,8 +152,8 @@ def delete(
         if sys.stdin.isatty() and not yes:
             typer.confirm(f"Delete {described}?", abort=True, err=True)
         remove()
-    printing.show(
-        {"deleted": what, "task": task}, as_json, lambda _: printing.say(f"Deleted {described}.")
+    display.show(
+        {"deleted": what, "task": task}, as_json, lambda _: display.say(f"Deleted {described}.")
     )
 
 

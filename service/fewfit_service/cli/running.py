@@ -62,7 +62,7 @@ def backup(file: Annotated[Path, Argument(help="The new file to write.")]) -> No
 
 @contextmanager
 def _starting() -> Iterator[None]:
-    from fewfit_service.platform.processes import exit_on_stop_signal
+    from fewfit_service.processes import exit_on_stop_signal
     from fewfit_service.wire.errors import ServiceError, StartupError
 
     exit_on_stop_signal()

@@ -69,7 +69,7 @@ def adapt(
 
     Every task of a file of several is stored. One task's rows are stored only with --task.
     """
-    from fewfit_service.cli import display, printing
+    from fewfit_service.cli import display
     from fewfit_service.wire.errors import ServiceError
 
     of_one_task = task is not None or query is not None or level is not None
@@ -92,7 +92,7 @@ def adapt(
         }
         if one is None:
             stored = _adapt_table(client, model, file, task=ids, **shared, **how)
-            printing.show(stored, as_json, display.table_adaptation)
+            display.show(stored, as_json, display.table_adaptation)
             display.notices(stored.warnings, **SCORING_FLAGS)
             return
         if not task_column:
@@ -103,7 +103,7 @@ def adapt(
                 asked, _ = rows(copy, dialect, target=None)
         x, y = one
         adapted = client.adapt(model, x, y or [], task=task, query=asked, level=level, **shared)
-    printing.show(adapted, as_json, partial(display.adaptation, model=model))
+    display.show(adapted, as_json, partial(display.adaptation, model=model))
     display.notices([*warnings, *adapted.warnings])
 
 
@@ -221,8 +221,8 @@ def _rows(
     warnings: list["Notice"],
 ) -> tuple[list[dict[str, Any]], list[float] | None]:
     """The file as the `x` and `y` of a request, read here by the service's own reader."""
-    from fewfit_service.platform.settings import Settings
     from fewfit_service.reading import read_rows
+    from fewfit_service.settings import Settings
     from fewfit_service.wire.common import validate
     from fewfit_service.wire.reading import Dialect
 

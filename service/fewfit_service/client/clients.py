@@ -9,7 +9,7 @@ from typing import Any, Concatenate, ParamSpec, Self, TypeVar, get_args
 
 import httpx
 
-from fewfit_service.client import cluster_flows, flows, task_flows
+from fewfit_service.client import flows, task_flows
 from fewfit_service.client.calls import Call, Flow
 from fewfit_service.client.errors import UnreachableError
 
@@ -133,10 +133,10 @@ class Client:
     wait = _blocking(flows.wait)
     cancel = _blocking(flows.cancel)
     delete_job = _blocking(flows.delete_job)
-    import_dataset = _blocking(cluster_flows.import_dataset)
-    score = _blocking(cluster_flows.score)
-    submit_import = _blocking(cluster_flows.submit_import)
-    submit_score = _blocking(cluster_flows.submit_score)
+    import_dataset = _blocking(flows.import_dataset)
+    score = _blocking(flows.score)
+    submit_import = _blocking(flows.submit_import)
+    submit_score = _blocking(flows.submit_score)
     jobs = _blocking(flows.jobs)
     job = _blocking(flows.get_job)
     methods = _blocking(flows.methods)
@@ -206,10 +206,10 @@ class AsyncClient:
     wait = _awaitable(flows.wait)
     cancel = _awaitable(flows.cancel)
     delete_job = _awaitable(flows.delete_job)
-    import_dataset = _awaitable(cluster_flows.import_dataset)
-    score = _awaitable(cluster_flows.score)
-    submit_import = _awaitable(cluster_flows.submit_import)
-    submit_score = _awaitable(cluster_flows.submit_score)
+    import_dataset = _awaitable(flows.import_dataset)
+    score = _awaitable(flows.score)
+    submit_import = _awaitable(flows.submit_import)
+    submit_score = _awaitable(flows.submit_score)
     jobs = _awaitable(flows.jobs)
     job = _awaitable(flows.get_job)
     methods = _awaitable(flows.methods)

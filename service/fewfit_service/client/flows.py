@@ -3,20 +3,29 @@
 import math
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Unpack, get_args
 
 from fewfit.evaluation import Cells
 from fewfit.features.spelling import fold
-from fewfit_service.client import frames, options
+from fewfit_service.client import options, payloads
 from fewfit_service.client.calls import Call, Flow, fetch, fetch_all, json_call, path, ref_of, send
 from fewfit_service.client.errors import JobError
 from fewfit_service.client.payloads import Frame, OnBytes, TableLike, can_write_parquet, file_body
+from fewfit_service.wire.common import Page
 from fewfit_service.wire.datasets import MAX_NAME_LENGTH, Dataset
-from fewfit_service.wire.jobs import EvaluationResult, FitResult, Job, Kind, MethodInfo, Step
+from fewfit_service.wire.jobs import (
+    EvaluationResult,
+    FitResult,
+    ImportResult,
+    Job,
+    Kind,
+    MethodInfo,
+    ScoreResult,
+    Step,
+)
 from fewfit_service.wire.models import Alias, ModelSubspace, ModelVersion
-from fewfit_service.wire.paging import Page
 
 OnStep = Callable[[Step], None]
 
@@ -63,7 +72,7 @@ def upload(
 
 def _with_codes(given: options.Upload, frame: Frame) -> list[str]:
     """`categorical` for a frame that goes as JSON, which cannot say that numbers are codes."""
-    columns = {fold(name) for name in frames.column_names(frame)}
+    columns = {fold(name) for name in payloads.column_names(frame)}
 
     def listed(option: str) -> list[str]:
         value: Any = given.get(option) or []
@@ -76,7 +85,7 @@ def _with_codes(given: options.Upload, frame: Frame) -> list[str]:
 
     target = named("target") or {"target" if "target" in columns else "y"}
     features = (named("features") or columns) - target - named("time") - named("ignore")
-    codes = [name for name in frames.code_columns(frame) if fold(name) in features]
+    codes = [name for name in payloads.code_columns(frame) if fold(name) in features]
     return listed("categorical") + codes
 
 
@@ -301,3 +310,79 @@ def set_alias(name: str, alias: str, version: int) -> Flow[Alias]:
 def delete_alias(name: str, alias: str) -> Flow[None]:
     """Remove an `alias` of the model with this `name`. Its version stays."""
     yield from send(Call("DELETE", path("models", name, "aliases", alias)))
+
+
+# The clients' methods for Parquet files that the service reads and writes itself.
+
+
+_LISTS = ("features", "ignore", "categorical", "exact", "na_values")
+
+
+def import_dataset(
+    source: str, *, progress: OnStep | None = None, **given: Unpack[options.Upload]
+) -> Flow[Dataset]:
+    """Make a dataset of Parquet files of any size, and wait for it. Raises JobError if that fails.
+
+    Args:
+        source: A `file://` or `s3://` URL of a file or a folder, under FEWFIT_DATA_ROOTS.
+        progress: Called with each `Step` that the job reports.
+        given: As for `upload`: `task`, `target`, `name`, `features`, `ignore`, `categorical`,
+            `exact`, `missing`, `dates`, `time`, `positive`, `decimal`, `date_format` and
+            `na_values`. Parquet needs no `delimiter`, `encoding` or `sheet`.
+    """
+    queued = yield from submit_import(source, **given)
+    result = (yield from wait(queued, progress=progress)).result
+    assert isinstance(result, ImportResult)
+    return (yield from fetch(Dataset, Call("GET", path("datasets", result.dataset))))
+
+
+def submit_import(source: str, **given: Any) -> Flow[Job]:
+    """Queue `import_dataset` for this `source`, with the options `given`, without waiting."""
+    return _submit({"kind": "import", "source": source, **given})
+
+
+def score(
+    model: ModelVersion | str,
+    source: str,
+    destination: str,
+    *,
+    progress: OnStep | None = None,
+    **given: Unpack[options.Score],
+) -> Flow[ScoreResult]:
+    """Predict every row of some Parquet files, and wait until the result is written.
+
+    Args:
+        model: A version, or `name`, `name@3` or `name@alias`.
+        source: A `file://` or `s3://` URL of a file or a folder, under FEWFIT_DATA_ROOTS.
+        destination: The URL of a new or empty folder.
+        progress: Called with each `Step` that the job reports.
+        context: The URL of rows with targets, for new tasks to adapt to first.
+        task: The column of task ids, if it is not named as in training.
+        level: Adds prediction intervals of this coverage, such as 0.9.
+        unknown_task: `population` predicts for an average task, in place of an `error`.
+        unknown_level: `average` uses the mix of training's levels, in place of an `error`.
+        decimal: The decimal mark of numbers written as text. Detected if left out.
+        date_format: Settles dates such as 01/03/2024: `dmy`, `mdy`, or a pattern like `%d/%m/%Y`.
+        na_values: Further spellings of a gap, such as -999; `age:99` is for one column.
+    """
+    queued = yield from submit_score(model, source, destination, **given)
+    result = (yield from wait(queued, progress=progress)).result
+    assert isinstance(result, ScoreResult)
+    return result
+
+
+def submit_score(
+    model: ModelVersion | str, source: str, destination: str, **given: Any
+) -> Flow[Job]:
+    """Queue `score` for this `model`, `source`, `destination` and the options `given`."""
+    urls = {"source": source, "destination": destination}
+    return _submit({"kind": "score", "model": ref_of(model), **urls, **given})
+
+
+def _submit(fields: Mapping[str, Any]) -> Flow[Job]:
+    """As in an upload, one item may stand for a list, and a number for its text."""
+    body = {name: value for name, value in fields.items() if value is not None}
+    for name in body.keys() & _LISTS:
+        items = [body[name]] if isinstance(body[name], str | int | float) else body[name]
+        body[name] = list(map(str, items))
+    return fetch(Job, json_call("POST", path("jobs"), body))

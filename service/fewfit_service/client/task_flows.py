@@ -1,15 +1,17 @@
 """The clients' methods that adapt, predict and look after stored tasks."""
 
-from typing import Unpack
+import json
+from typing import Self, Unpack
 
+import httpx
 from numpy.typing import ArrayLike
 
+from fewfit import Notice
 from fewfit_service.client import options
 from fewfit_service.client.calls import Call, Flow, fetch, fetch_all, json_call, path, ref_of, send
 from fewfit_service.client.payloads import OnBytes, RowsLike, TableLike, file_body
-from fewfit_service.client.scored import ScoredFile
+from fewfit_service.wire.common import Page
 from fewfit_service.wire.models import ModelVersion, Monitor
-from fewfit_service.wire.paging import Page
 from fewfit_service.wire.serving import (
     Adaptation,
     Predictions,
@@ -18,6 +20,21 @@ from fewfit_service.wire.serving import (
     TaskDetail,
     TaskSummary,
 )
+
+# The answer to `predict_table`.
+
+
+class ScoredFile(bytes):
+    """The bytes of a CSV or Parquet file, and the `warnings` that came with them."""
+
+    warnings: list[Notice]
+
+    @classmethod
+    def of(cls, response: httpx.Response) -> Self:
+        file = cls(response.content)
+        details = json.loads(response.headers.get("Fewfit-Warning-Details", "[]"))
+        file.warnings = [Notice(notice["code"], notice["message"]) for notice in details]
+        return file
 
 
 def adapt(

@@ -19,8 +19,8 @@ import fewfit
 from fewfit.cluster import ClusterError
 from fewfit.cluster.waiting import naming_failures, results_of, wait_for
 from fewfit.progress import Report
-from fewfit_service.platform.settings import Settings
 from fewfit_service.reading.source import refusing_input
+from fewfit_service.settings import Settings
 from fewfit_service.wire.errors import ProblemDetails, ServiceError
 
 Item = TypeVar("Item")

@@ -13,17 +13,16 @@ from fewfit import Notice
 from fewfit_service.cluster.connection import Cluster
 from fewfit_service.cluster.shuffle import Share, Shuffle, Spill, by_task, count_partitions
 from fewfit_service.cluster.tables import Piece, Table, raw_file
-from fewfit_service.datasets import chunking
+from fewfit_service.datasets import chunks
 from fewfit_service.datasets.imported import MANIFEST, Manifest, Partition, write_partition
 from fewfit_service.datasets.publishing import NewImport
 from fewfit_service.objects import Entry, Workspace
-from fewfit_service.objects.local import TEMPORARY
-from fewfit_service.platform.settings import Settings
+from fewfit_service.objects.places import TEMPORARY
 from fewfit_service.reading.convert import MAX_NAMED, Converter
-from fewfit_service.reading.plan import Plan, plan_table
 from fewfit_service.reading.source import refusing_input
 from fewfit_service.reading.survey import FEW
-from fewfit_service.reading.table import Layout, suspect
+from fewfit_service.reading.table import Layout, Plan, plan_table, suspect
+from fewfit_service.settings import Settings
 from fewfit_service.storage.db import new_id
 from fewfit_service.wire.datasets import MAX_NAME_LENGTH, Dataset, RowsPerTask
 from fewfit_service.wire.jobs import ImportRequest
@@ -64,7 +63,7 @@ def run(
     layout = Layout.of(plan, converter, of_columns := list[Notice]())
 
     cluster.begin("shuffle", 0.6, 0.99)
-    chunk_rows = chunking.chunk_rows(len(layout.features))
+    chunk_rows = chunks.chunk_rows(len(layout.features))
     store = partial(_store, layout, str(plan.roles.target), workspace, chunk_rows)
     stored = list(cluster.each(store, list(enumerate(shuffle.shares(spills)))))
     spilled.remove()

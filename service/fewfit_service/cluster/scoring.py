@@ -22,16 +22,14 @@ from fewfit_service.datasets import store as datasets
 from fewfit_service.datasets.imported import Imported, StoredPartition, partitions_of
 from fewfit_service.models.served import Served
 from fewfit_service.objects import Entry, Workspace
-from fewfit_service.objects.delivery import Delivery
-from fewfit_service.platform.settings import Settings
-from fewfit_service.reading.ids import read_ids
-from fewfit_service.reading.known import KnownColumns
-from fewfit_service.reading.queries import find_id_columns, with_tasks
-from fewfit_service.reading.roles import DEFAULT_TASK, find_task
+from fewfit_service.objects.workspace import Delivery
+from fewfit_service.reading.queries import KnownColumns, find_id_columns, with_tasks
+from fewfit_service.reading.roles import DEFAULT_TASK, find_task, read_ids
 from fewfit_service.reading.source import ROW, refusing_input, simplified
+from fewfit_service.settings import Settings
 from fewfit_service.storage.db import Database
 from fewfit_service.tasks import merging, store
-from fewfit_service.tasks.refit import MergedDataset
+from fewfit_service.tasks.merging import MergedDataset
 from fewfit_service.wire.errors import Fault, InvalidError, ServiceError
 from fewfit_service.wire.jobs import ScoreRequest, ScoreResult
 

@@ -2,23 +2,147 @@
 
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence, Set
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
+from urllib.parse import unquote
 
 import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
 from pydantic import ByteSize
 
 from fewfit.features.spelling import show
-from fewfit_service.cluster import files
 from fewfit_service.cluster.connection import Cluster
-from fewfit_service.objects import Entry
-from fewfit_service.platform.settings import Settings
-from fewfit_service.reading.limits import check_width
-from fewfit_service.reading.source import Part, RawFile, Source, as_batch, column_names, is_scalar
-from fewfit_service.wire.errors import InvalidError, ServiceError
+from fewfit_service.objects import Entry, Place, allowed, within
+from fewfit_service.objects.workspace import removed
+from fewfit_service.reading.formats.parquet import decoded, pandas_categories
+from fewfit_service.reading.source import (
+    Part,
+    RawFile,
+    Source,
+    as_batch,
+    batch_rows,
+    check_width,
+    column_names,
+    is_scalar,
+)
+from fewfit_service.settings import Settings
+from fewfit_service.wire.errors import InvalidError, NotFoundError, ServiceError
 from fewfit_service.wire.reading import Dialect
+
+# The Parquet files under a URL: which they are, what they hold, and their rows. Runs anywhere.
+
+
+_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+# Beside one of these folders, the Parquet files are not the table's rows.
+_MISLEADING = {
+    "_delta_log": "is a Delta table, whose files also hold rows that were since replaced",
+    ".hoodie": "is a Hudi table, whose files also hold rows that were since replaced",
+    "_temporary": "is still being written, or its writer failed",
+}
+
+
+def list_files(url: str, field: str, roots: Sequence[str]) -> list[Entry]:
+    """The files that a job's `field` names, by name. No link leads out of the roots.
+
+    As in Spark and Arrow, a name that starts with `_` or `.` is not data.
+    """
+
+    def visit(name: str, place: Place) -> bool:
+        for part in _MISLEADING.keys() & name.split("/"):
+            detail = (
+                f"`{field}` holds {part}, so it {_MISLEADING[part]}. "
+                "Name a finished folder of plain Parquet files."
+            )
+            raise InvalidError("not_plain_parquet", detail)
+        if any(part.startswith(("_", ".")) and "=" not in part for part in name.split("/")):
+            return False
+        within(place, f"{show(name)} in `{field}`", roots)
+        return True
+
+    top = allowed(url, field, roots)
+    if not (found := sorted(top.files(visit), key=lambda entry: entry.name)):
+        raise NotFoundError("no_files", f"There is no Parquet file at or under {url}.")
+    return [replace(entry, name=entry.name or top.parts[-1]) for entry in found]
+
+
+@dataclass(frozen=True)
+class File:
+    """A Parquet file as its footer describes it.
+
+    Attributes:
+        entry: Where it is.
+        schema: Its own columns.
+        categories: Those that it declares to be categories.
+        keys: The further columns that its path gives, as in `year=2024/part-0.parquet`.
+        sizes: The rows in each of its row groups.
+    """
+
+    entry: Entry
+    schema: Mapping[str, pl.DataType]
+    categories: Set[str]
+    keys: Mapping[str, str | None]
+    sizes: Sequence[int]
+
+
+def describe_file(entry: Entry) -> File:
+    with _opened(entry) as parquet:
+        fields = parquet.schema_arrow
+        column_names(fields.names)  # refuses duplicates
+        schema = {name: column.dtype for name, column in _columns(fields.empty_table()).items()}
+        categories = {field.name for field in fields if pa.types.is_dictionary(field.type)}
+        categories |= pandas_categories((fields.metadata or {}).get(b"pandas", ""))
+        sizes = [parquet.metadata.row_group(n).num_rows for n in range(parquet.num_row_groups)]
+    pairs = (folder.split("=", 1) for folder in entry.name.split("/")[:-1] if "=" in folder)
+    keys = {unquote(name): None if value == _HIVE_NULL else unquote(value) for name, value in pairs}
+    own = {name: value for name, value in keys.items() if name not in schema}
+    return File(entry, schema, categories, own, sizes)
+
+
+def read_file(
+    entry: Entry, keys: Mapping[str, str | None], groups: range, schema: Mapping[str, pl.DataType]
+) -> Iterator[list[pl.Series]]:
+    """Some row groups of a file, a batch at a time, as the columns of the whole table."""
+    with _opened(entry) as parquet:
+        for group in groups:
+            size = batch_rows(len(schema))
+            for batch in parquet.iter_batches(size, row_groups=[group], use_threads=False):
+                columns = _columns(batch)
+                for name, value in keys.items():
+                    columns[name] = pl.repeat(value, len(batch), dtype=pl.String, eager=True)
+                yield [columns[name].cast(dtype) for name, dtype in schema.items()]
+
+
+def _columns(table: Any) -> dict[str, pl.Series]:
+    """As in an upload, the types that polars lacks become text."""
+    columns = {}
+    for name, column in zip(table.schema.names, table.columns, strict=True):
+        kind = column.type
+        is_zoned = pa.types.is_timestamp(kind) and str(kind.tz).startswith(("+", "-"))
+        as_text = is_zoned or pa.types.is_decimal256(kind)
+        columns[name] = decoded(pl.Series(column.cast(pa.string()) if as_text else column))
+    return columns
+
+
+@contextmanager
+def _opened(entry: Entry) -> Iterator[Any]:
+    try:
+        with entry.place.open(entry.size, entry.stamp) as file:
+            yield pq.ParquetFile(file, pre_buffer=True, page_checksum_verification=True)
+    except FileNotFoundError:
+        raise removed(entry.place, "source_changed") from None
+    except MemoryError:
+        raise
+    except (OSError, pa.ArrowException, pl.exceptions.PolarsError, pl.exceptions.PanicException):
+        detail = (
+            f"{entry.place.url} is not Parquet, or is truncated or damaged. Mend it, or move it "
+            "away. Only names that start with `_` or `.` are passed over."
+        )
+        raise InvalidError("unreadable_file", detail) from None
+
 
 Result = TypeVar("Result")
 
@@ -56,7 +180,7 @@ class Piece:
     def _batches(self) -> Iterator[pl.DataFrame]:
         row = 1
         for stretch in self.stretches:
-            for columns in files.read(stretch.entry, stretch.keys, stretch.groups, self.schema):
+            for columns in read_file(stretch.entry, stretch.keys, stretch.groups, self.schema):
                 yield as_batch(columns, row)
                 row += len(columns[0])
 
@@ -124,8 +248,8 @@ def raw_file(dialect: Dialect, settings: Settings) -> RawFile:
     return RawFile(Path(), dialect, [], limits, Path(), 0)
 
 
-def _describe(entries: Sequence[Entry]) -> list[files.File]:
-    return [files.describe(entry) for entry in entries]
+def _describe(entries: Sequence[Entry]) -> list[File]:
+    return [describe_file(entry) for entry in entries]
 
 
 def _distinct(columns: Sequence[str], most: int, piece: Piece) -> dict[str, set[object]]:
@@ -149,7 +273,7 @@ def _read(work: Callable[[Piece], Result], piece: Piece) -> Result:
         raise piece.located(error) from None
 
 
-def _common_schema(found: Sequence[files.File]) -> dict[str, pl.DataType]:
+def _common_schema(found: Sequence[File]) -> dict[str, pl.DataType]:
     """Files may order their columns differently, and leave a column of nulls without a type."""
     first = found[0]
     schema, typed_by = dict(first.schema), dict.fromkeys(first.schema, first)
@@ -172,7 +296,7 @@ def _common_schema(found: Sequence[files.File]) -> dict[str, pl.DataType]:
     return schema
 
 
-def _differ(one: files.File, fact: str, other: files.File, contrary: str) -> InvalidError:
+def _differ(one: File, fact: str, other: File, contrary: str) -> InvalidError:
     detail = (
         f"The files' schemas differ: {one.entry.name} {fact}, and {other.entry.name} {contrary}. "
         "Write them all with the same columns and types."
@@ -180,7 +304,7 @@ def _differ(one: files.File, fact: str, other: files.File, contrary: str) -> Inv
     return InvalidError("schemas_differ", detail)
 
 
-def _cut(found: Sequence[files.File], schema: Mapping[str, pl.DataType]) -> list[Piece]:
+def _cut(found: Sequence[File], schema: Mapping[str, pl.DataType]) -> list[Piece]:
     """Small files share a piece, and a large file is cut between its row groups."""
     most, cuts, n_rows = PIECE_CELLS // max(len(schema), 8), list[list[Stretch]](), 0
     for file in found:

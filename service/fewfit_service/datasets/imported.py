@@ -20,7 +20,7 @@ import polars as pl
 from pydantic import BaseModel
 
 from fewfit.arrays import Ints
-from fewfit_service.datasets import chunking
+from fewfit_service.datasets.chunks import decode_chunk, encode_chunk
 from fewfit_service.objects import Place, StorageError, Workspace, parse_url
 
 FORMAT = 1
@@ -56,9 +56,9 @@ def write_partition(
     """`rows` are sorted by their first column, which is the task."""
     rows = pl.DataFrame(schema={"task": pl.String}) if rows is None else rows
     index = rows.to_series().rle().struct.unnest().select(task="value", n_rows="len")
-    chunks = [chunking.encode(chunk) for chunk in rows.iter_slices(chunk_rows)]
+    chunks = [encode_chunk(chunk) for chunk in rows.iter_slices(chunk_rows)]
     workspace.write(f"{number:05}.rows", b"".join(chunks))
-    workspace.write(f"{number:05}.tasks", chunking.encode(index))
+    workspace.write(f"{number:05}.tasks", encode_chunk(index))
     offsets = [0, *accumulate(map(len, chunks))]
     return Partition(n_tasks=index.height, n_rows=rows.height, offsets=offsets)
 
@@ -76,17 +76,17 @@ class StoredPartition:
         return len(self.offsets) - 1
 
     def index(self) -> pl.DataFrame:
-        return chunking.decode(_read(self.folder / f"{self.number:05}.tasks"))
+        return decode_chunk(_read(self.folder / f"{self.number:05}.tasks"))
 
     def chunk(self, number: int) -> pl.DataFrame:
-        return chunking.decode(self._bytes(*self.offsets[number : number + 2]))
+        return decode_chunk(self._bytes(*self.offsets[number : number + 2]))
 
     def rows(self) -> pl.DataFrame | None:
         """All of them, or None if the partition is empty."""
         if not self.n_chunks:
             return None
         data = self._bytes(0, self.offsets[-1])
-        chunks = (chunking.decode(data[start:stop]) for start, stop in pairwise(self.offsets))
+        chunks = (decode_chunk(data[start:stop]) for start, stop in pairwise(self.offsets))
         return pl.concat(chunks, rechunk=False)
 
     def _bytes(self, start: int, stop: int) -> bytes:
@@ -153,7 +153,7 @@ def open_imported(url: str) -> Imported:
 
 def warm_up() -> None:
     """Polars starts its threads and loads its code on first use, which would slow a `predict`."""
-    index = chunking.decode(chunking.encode(pl.DataFrame({"task": ["a"], "n_rows": [1]})))
+    index = decode_chunk(encode_chunk(pl.DataFrame({"task": ["a"], "n_rows": [1]})))
     ids = index["task"]
     _spans_in(pl.concat([index[[0]]]), ids.filter(partitions_of(ids, 1) == 0), 0)
 

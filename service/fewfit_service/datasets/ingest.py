@@ -13,16 +13,17 @@ import polars as pl
 import sqlalchemy as sa
 from numpy.typing import NDArray
 
-from fewfit_service.datasets import chunking
+import fewfit
+from fewfit_service.datasets import chunks
 from fewfit_service.datasets.store import abandon
-from fewfit_service.platform.settings import Settings
 from fewfit_service.reading import Table, read_table
+from fewfit_service.settings import Settings, check_memory
 from fewfit_service.storage import idempotency
-from fewfit_service.storage.db import Database, new_id
+from fewfit_service.storage.db import Database, new_id, pack_arrays
 from fewfit_service.storage.schema import dataset_chunks, dataset_tasks, datasets
-from fewfit_service.wire.datasets import Dataset, RowsPerTask
-from fewfit_service.wire.errors import UnavailableError
-from fewfit_service.wire.reading import ReadOptions
+from fewfit_service.wire.datasets import Dataset, RowsPerTask, SimulateRequest
+from fewfit_service.wire.errors import InvalidError, UnavailableError
+from fewfit_service.wire.reading import Feature, ReadOptions
 
 TASKS_AT_A_TIME = 5_000
 
@@ -79,7 +80,7 @@ def store(db: Database, grouped: GroupedRows, ticket: idempotency.Ticket | None)
 
 def _store(db: Database, grouped: GroupedRows, ticket: idempotency.Ticket | None) -> str:
     dataset = _describe(grouped)
-    chunk_rows = chunking.chunk_rows(len(dataset.features))
+    chunk_rows = chunks.chunk_rows(len(dataset.features))
     row = datasets.insert().values(
         id=dataset.id,
         state="loading",
@@ -93,7 +94,7 @@ def _store(db: Database, grouped: GroupedRows, ticket: idempotency.Ticket | None
 
     for number, start in enumerate(range(0, dataset.n_rows, chunk_rows)):
         chunk = grouped.take(start, min(start + chunk_rows, dataset.n_rows))
-        values = [{"number": number, "parquet": chunking.encode(chunk)}]
+        values = [{"number": number, "parquet": chunks.encode_chunk(chunk)}]
         db.writing_with(_add, dataset.id, dataset_chunks, values)
 
     starts = np.cumsum(grouped.sizes) - grouped.sizes
@@ -131,3 +132,47 @@ def _touch(conn: sa.Connection, dataset_id: str, state: str) -> None:
     if not conn.execute(loading.values(state=state, touched_at=time.time())).rowcount:
         detail = "The upload stalled for so long that it was given up. Send it again."
         raise UnavailableError("upload_abandoned", detail)
+
+
+# The paper's simulation as a dataset, stored with its true coefficients.
+
+
+def check_simulation(request: SimulateRequest, settings: Settings) -> None:
+    """Refuses a simulation that is too large to be fitted here."""
+    if request.features > settings.max_columns:
+        detail = f"`features` is over {settings.max_columns:,}. Raise FEWFIT_MAX_COLUMNS for more."
+        raise InvalidError("too_many_columns", detail)
+    needed = fewfit.estimate_memory(
+        "meta_sp",
+        min(request.rank, request.features),
+        n_rows=request.tasks * request.rows,
+        n_tasks=request.tasks,
+        n_features=request.features,
+    )
+    check_memory(needed, settings)
+
+
+def simulate(request: SimulateRequest) -> GroupedRows:
+    world = fewfit.simulate(**request.model_dump(exclude={"name"}))
+    names = [f"x{column}" for column in range(request.features)]
+    ids = pl.Series("task", range(request.tasks)).cast(pl.String)
+
+    def take(start: int, stop: int) -> pl.DataFrame:
+        rows = pl.from_numpy(world.tasks.x[start:stop], names, orient="row")
+        task = ids[np.arange(start, stop) // request.rows]
+        return pl.DataFrame([task, *rows, pl.Series("y", world.tasks.y[start:stop])])
+
+    return GroupedRows(
+        ids=ids,
+        sizes=np.full(request.tasks, request.rows),
+        take=take,
+        about={
+            "name": request.name,
+            "task": "task",
+            "target": "y",
+            "features": [Feature(name=name, type="numeric") for name in names],
+            "warnings": [],
+            "simulation": request,
+        },
+        truth=pack_arrays({"basis": world.basis, "weights": world.weights}),
+    )

@@ -8,21 +8,20 @@ import numpy as np
 import polars as pl
 import sqlalchemy as sa
 
+from fewfit_service.datasets.chunks import Uploaded
 from fewfit_service.datasets.imported import Imported, open_imported
-from fewfit_service.datasets.uploaded import Uploaded
+from fewfit_service.logs import log
 from fewfit_service.objects import Workspace, parse_url
-from fewfit_service.platform.logs import log
 from fewfit_service.storage import idempotency
-from fewfit_service.storage.db import Database
-from fewfit_service.storage.paging import window
+from fewfit_service.storage.db import Database, window
 from fewfit_service.storage.schema import dataset_chunks, dataset_tasks, datasets, jobs, versions
+from fewfit_service.wire.common import Page, Paging
 from fewfit_service.wire.datasets import Dataset
 from fewfit_service.wire.errors import (
     ConflictError,
     NotFoundError,
     ServiceError,
 )
-from fewfit_service.wire.paging import Page, Paging
 
 ABANDONED_SECONDS = 600
 # Reading a task from the index takes as long as reading this many cells from the chunks.

@@ -7,12 +7,11 @@ from fewfit.features.encoder import check_log
 from fewfit.passes.sampling import sample_size
 from fewfit.pipeline.target import log_as_link
 from fewfit_service.datasets import store as datasets
-from fewfit_service.jobs import access, store
+from fewfit_service.jobs import folders, store
 from fewfit_service.jobs.queue import JobQueue
 from fewfit_service.models import store as models
-from fewfit_service.platform.memory import check_memory
-from fewfit_service.platform.settings import Settings
 from fewfit_service.reading.roles import find_columns
+from fewfit_service.settings import Settings, check_memory
 from fewfit_service.storage import idempotency
 from fewfit_service.storage.db import new_id
 from fewfit_service.storage.schema import versions
@@ -56,7 +55,7 @@ def admit(
 ) -> Job:
     needed = None
     if isinstance(request, ImportRequest | ScoreRequest):
-        access.output_folder(request, settings)
+        folders.output_folder(request, settings)
         if isinstance(request, ScoreRequest):
             version = models.find(conn, request.model, sa.select(versions.c.dataset))
             needed = datasets.get(conn, version.dataset, lock=True).id

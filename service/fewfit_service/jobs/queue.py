@@ -9,7 +9,7 @@ from dbos import DBOSClient, DBOSPortableJSONSerializer, EnqueueOptions
 
 from fewfit_service.jobs import store
 from fewfit_service.jobs.store import Run
-from fewfit_service.storage import queue_tables
+from fewfit_service.storage import schema
 from fewfit_service.storage.db import Database
 from fewfit_service.storage.schema import jobs
 from fewfit_service.wire.jobs import Failure
@@ -34,7 +34,7 @@ class JobQueue:
         if self._client is None:
             self._client = DBOSClient(
                 system_database_engine=self._db.engine,
-                dbos_system_schema=queue_tables.schema(conn),
+                dbos_system_schema=schema.queue_schema(conn),
                 serializer=DBOSPortableJSONSerializer(),
                 application_name=APPLICATION,
                 lazy=True,

@@ -12,12 +12,13 @@ from typing import Any
 import sqlalchemy as sa
 
 from fewfit_service.datasets.publishing import NewImport, add_import
-from fewfit_service.jobs import leftovers
+from fewfit_service.jobs import folders
 from fewfit_service.models import store as models
-from fewfit_service.storage.db import Row
-from fewfit_service.storage.paging import window
+from fewfit_service.storage import idempotency
+from fewfit_service.storage.db import Row, window
 from fewfit_service.storage.schema import jobs
-from fewfit_service.wire.errors import NotFoundError
+from fewfit_service.wire.common import Page, Paging
+from fewfit_service.wire.errors import ConflictError, NotFoundError
 from fewfit_service.wire.jobs import (
     UNFINISHED,
     EvaluationResult,
@@ -31,7 +32,6 @@ from fewfit_service.wire.jobs import (
     ScoreResult,
     Step,
 )
-from fewfit_service.wire.paging import Page, Paging
 
 Outcome = models.NewVersion | NewImport | EvaluationResult | ScoreResult | Failure
 
@@ -138,7 +138,7 @@ def finish(conn: sa.Connection, run: Run, step: Step, outcome: Outcome) -> None:
     job = update(conn, run, status="succeeded", **ended)
     if job is None:
         return
-    leftovers.forget(conn, run.job, run.number)
+    folders.forget(conn, run.job, run.number)
     result: FitResult | ImportResult | EvaluationResult | ScoreResult
     if isinstance(outcome, models.NewVersion):
         assert isinstance(job.request, FitRequest)
@@ -167,3 +167,27 @@ def update(
 
 def _job(row: Row) -> Job:
     return Job.model_validate({**row._asdict(), **(row.step or {})})
+
+
+# Deletions that concern jobs: of a job that has ended, and of a model that jobs are fitting.
+
+
+def delete_job(conn: sa.Connection, job_id: str) -> None:
+    """A version that the job made stays."""
+    if not (job := get(conn, job_id)).ended:
+        detail = f"Job {job_id} is {job.status}. Cancel it, or wait for it."
+        raise ConflictError("job_unfinished", detail)
+    conn.execute(jobs.delete().filter_by(id=job_id))
+    idempotency.forget(conn, idempotency.Subject("job", job_id))
+
+
+def delete_model(conn: sa.Connection, ref: str) -> None:
+    """Deleting a whole model cancels its unfinished fits, which would bring it back."""
+    if ref == models.name_in(ref):
+        lock_queue(conn)
+        # Jobs are locked before the model, as when a fit ends. The other order could deadlock.
+        fits = sa.select(jobs.c.id, jobs.c.request).filter_by(kind="fit")
+        for job_id, request in conn.execute(fits.where(jobs.c.status.in_(UNFINISHED))).all():
+            if request["model"] == ref:
+                cancel(conn, job_id)
+    models.delete(conn, ref)

@@ -3,18 +3,116 @@
 import math
 import zlib
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import sqlalchemy as sa
+from numpy.typing import NDArray
 
 import fewfit
 from fewfit.arrays import Floats
 from fewfit.diagnostics.held_out import LEVEL
+from fewfit.selection.error_sizes import log_ratios
 from fewfit_service.models import store as models
 from fewfit_service.models.served import Served
-from fewfit_service.models.staleness import EARLIEST_ROWS, LATEST_ROWS, SCORE, Scores, why_stale
 from fewfit_service.storage.schema import monitors
 from fewfit_service.wire.models import Monitor
+
+# Whether a version's errors on appended rows have grown by more than chance explains.
+#
+# The mean squared error cannot tell: with heavy tails, one row doubles it. Each test here gives a
+# row a bounded say, and has a margin of about four standard errors, since it is repeated without
+# end. The latest rows are stale if any of these holds:
+#
+# - intervals miss far more of them than they should;
+# - intervals miss somewhat more, and the errors are well above the diagnostics' RMSE;
+# - tasks are about equally noisy, and the usual error is well above the diagnostics' median;
+# - the same tasks' errors outrank those in the version's earliest rows.
+
+
+# One appended row, as it was predicted before it was learned.
+SCORE = np.dtype(
+    [
+        ("task", "<u4"),  # a hash of its id
+        ("error", "<f4"),  # the root of the deviance
+        ("expected_error", "<f4"),  # NaN if the version has no held-out errors
+        ("missed", "<f2"),  # 1 outside the interval; NaN for yes/no, whose interval holds no target
+        ("expected_misses", "<f2"),
+        ("median_error", "<f4"),  # this and the next are the diagnostics', or NaN
+        ("task_spread", "<f4"),
+    ]
+)
+Scores = NDArray[Any]
+
+# The latest rows are judged, against the diagnostics and against the version's earliest rows.
+LATEST_ROWS, EARLIEST_ROWS, MIN_ROWS = 200, 400, 50
+# Margins for LATEST_ROWS rows. Errors that double make intervals miss about 30% of the rows.
+MANY_MORE_MISSES, MORE_MISSES, LARGER_ERROR = 0.11, 0.07, 0.25
+MAX_RATIO = 3.0  # of a row's error to the expected one
+MAX_RANK_SCORE = 4.0
+# The mean of `log_ratios` is about −0.1, and 0.35 once errors double. Its margin has a part for the
+# rows, and so many deviations of how the tasks differ.
+LARGER_LOG, TASK_DEVIATIONS = 0.22, 2.5
+# Where tasks differ more than this, the busy ones may simply be the large and noisy ones.
+MAX_TASK_SPREAD = 0.2
+
+
+def why_stale(earliest: Scores, latest: Scores) -> str | None:
+    """The evidence, if there is any. The two sets of rows do not overlap."""
+    if len(latest) < MIN_ROWS:
+        return None
+    leeway = math.sqrt(LATEST_ROWS / len(latest))
+    misses = float(latest["missed"].mean(dtype=float))
+    extra_misses = misses - float(latest["expected_misses"].mean(dtype=float))
+    if extra_misses > MANY_MORE_MISSES * leeway:
+        return f"{LEVEL:.0%} intervals held only {1 - misses:.0%} of them"
+    # A task's intervals widen with its own errors, which soon hides a change in a few busy tasks.
+    # Larger errors alone are no evidence, though: those tasks may always have been noisy.
+    ratio = math.sqrt(np.mean(np.minimum(_ratios(latest), MAX_RATIO) ** 2))
+    is_missing_more = math.isnan(misses) or extra_misses > MORE_MISSES * leeway
+    if is_missing_more and ratio > 1 + LARGER_ERROR * leeway * (2 if math.isnan(misses) else 1):
+        return "their errors are well above those that the diagnostics promised"
+    if _is_usually_larger(latest):
+        return "their usual error is well above the one that the diagnostics promised"
+    if _rank_score(earliest, latest) > MAX_RANK_SCORE:
+        return "their errors are well above those that the same tasks had soon after the fit"
+    return None
+
+
+def _ratios(scores: Scores) -> NDArray[np.float64]:
+    with np.errstate(all="ignore"):
+        return np.asarray(scores["error"] / scores["expected_error"].astype(float))
+
+
+def _is_usually_larger(latest: Scores) -> bool:
+    """Whether the bulk of the errors has grown. Heavy tails hide that from the tests above."""
+    known = latest[latest["median_error"] > 0]
+    if len(known) < MIN_ROWS or (spread := known["task_spread"].mean()) > MAX_TASK_SPREAD:
+        return False
+    shares = np.unique(known["task"], return_counts=True)[1] / len(known)
+    of_tasks = spread * math.sqrt(shares @ shares)
+    of_rows = LARGER_LOG * math.sqrt(LATEST_ROWS / len(known))
+    ratios = log_ratios(known["error"].astype(float), known["median_error"])
+    return bool(ratios.mean() > math.hypot(of_rows, TASK_DEVIATIONS * of_tasks))
+
+
+def _rank_score(earliest: Scores, latest: Scores) -> float:
+    """Van Elteren's test: how far later errors outrank the same task's earlier ones.
+
+    It is a standard normal number if nothing has changed, whatever the errors' distribution.
+    """
+    both = np.concatenate([earliest, latest])
+    is_late = np.arange(len(both)) >= len(earliest)
+    _, task, sizes = np.unique(both["task"], return_inverse=True, return_counts=True)
+    n_late = np.bincount(task, is_late)
+    variance = float(np.sum(n_late * (sizes - n_late) / (sizes + 1))) / 3
+    if not variance:
+        return 0.0
+    errors = np.where(np.isfinite(ratios := _ratios(both)), ratios, both["error"])
+    signs = np.sign(errors[is_late, None] - errors[~is_late])
+    signs *= task[is_late, None] == task[~is_late]
+    return float(signs.sum(axis=1) @ (1 / (sizes[task[is_late]] + 1))) / math.sqrt(variance)
+
 
 NO_SCORES = np.empty(0, SCORE)
 _LARGEST = float(np.finfo(np.float32).max)

@@ -14,7 +14,7 @@ from fewfit.diagnostics.held_out import HeldOut
 from fewfit.features import UnknownLevel
 from fewfit.features.spelling import fold
 from fewfit_service.models import store as models
-from fewfit_service.storage import arrays
+from fewfit_service.storage import db
 from fewfit_service.storage.schema import datasets, versions
 from fewfit_service.wire.errors import ServiceError
 from fewfit_service.wire.models import Fitted, ModelSubspace
@@ -43,7 +43,7 @@ class Served:
         table = conn.execute(sa.select(datasets.c.info).filter_by(id=row.dataset)).scalar_one()
         return cls(
             *(row.name, row.version, row.job, row.dataset),
-            fewfit.Pipeline.from_saved(row.encoder, arrays.unpack(row.arrays)),
+            fewfit.Pipeline.from_saved(row.encoder, db.unpack_arrays(row.arrays)),
             task_column=table["task"],
             uploaded_at=datetime.fromisoformat(table["created_at"]).timestamp(),
             held_out=Fitted.model_validate(row.info).diagnostics.held_out,

@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 
 from fewfit_service.storage import idempotency
-from fewfit_service.storage.db import Query, Row, insert
-from fewfit_service.storage.paging import window
+from fewfit_service.storage.db import Query, Row, insert, window
 from fewfit_service.storage.schema import aliases, models, task_batches, tasks, versions
+from fewfit_service.wire.common import Page, Paging
 from fewfit_service.wire.errors import (
+    ALIAS,
+    NAME,
     ConflictError,
     NotFoundError,
 )
 from fewfit_service.wire.models import ModelVersion
-from fewfit_service.wire.names import ALIAS, NAME
-from fewfit_service.wire.paging import Page, Paging
 
 REF = re.compile(rf"({NAME})(?:@(?:([0-9]{{1,9}})|({ALIAS})))?")
 

@@ -6,11 +6,10 @@ second pass reads them (`convert` for training, `queries` for scoring). Only the
 ever held whole.
 """
 
+from fewfit_service.reading.cells import rows_to_frame, task_id
 from fewfit_service.reading.export import write_scores
-from fewfit_service.reading.json_rows import rows_to_frame
-from fewfit_service.reading.limits import check_features
 from fewfit_service.reading.queries import Queries, read_queries, read_rows
-from fewfit_service.reading.spelling import task_id
+from fewfit_service.reading.source import check_features
 from fewfit_service.reading.table import Table, read_table
 
 __all__ = [

@@ -13,15 +13,11 @@ from fewfit.features.encoder import read_values
 from fewfit.features.levels import Levels
 from fewfit.features.spelling import count, fold, plain_number, show, show_all, tidy
 from fewfit.features.terms.date import count_hours, with_cycles
-from fewfit_service.reading.ids import JOINER, id_parts, read_ids
-from fewfit_service.reading.limits import memory_of, too_many_levels
-from fewfit_service.reading.notation import Notation
-from fewfit_service.reading.roles import Roles
-from fewfit_service.reading.source import ROW, RawFile
-from fewfit_service.reading.spelling import ID_RULE, spelled
+from fewfit_service.reading.cells import ID_RULE, Notation, spelled
+from fewfit_service.reading.roles import JOINER, Roles, id_parts, read_ids
+from fewfit_service.reading.source import ROW, RawFile, memory_of, too_many_levels
 from fewfit_service.wire.errors import MAX_FAULTS, Fault, ServiceError
-from fewfit_service.wire.features import Feature
-from fewfit_service.wire.reading import Missing
+from fewfit_service.wire.reading import Feature, Missing
 
 MAX_NAMED = 10
 

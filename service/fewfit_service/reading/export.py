@@ -9,7 +9,7 @@ from typing import Literal
 import polars as pl
 
 from fewfit.features.spelling import make_unique
-from fewfit_service.reading.numbers import plain, to_numbers
+from fewfit_service.reading.cells import plain, to_numbers
 from fewfit_service.reading.queries import Queries
 from fewfit_service.reading.source import ROW, is_scalar, simplified
 from fewfit_service.wire.errors import ServiceError

@@ -8,7 +8,6 @@ from pathlib import Path
 import polars as pl
 
 from fewfit.features.dates import is_date_name
-from fewfit_service.platform.settings import Settings
 from fewfit_service.reading.formats import open_source
 from fewfit_service.reading.kinds import may_hold_dates
 from fewfit_service.reading.source import (
@@ -20,6 +19,7 @@ from fewfit_service.reading.source import (
     simplified,
 )
 from fewfit_service.reading.survey import Tally, survey
+from fewfit_service.settings import Settings
 from fewfit_service.wire.reading import Dialect
 
 FIRST_ROWS, MAX_COLUMNS, MAX_CELL = 5, 200, 60

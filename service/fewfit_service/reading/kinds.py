@@ -9,10 +9,10 @@ from fewfit import Notice
 from fewfit.features import Dates, Feature
 from fewfit.features.dates import is_date_name, to_moment
 from fewfit.features.spelling import show, show_all
-from fewfit_service.platform.settings import Settings
 from fewfit_service.reading.roles import Roles
 from fewfit_service.reading.source import Source, is_unnamed
 from fewfit_service.reading.survey import FEW, Tally
+from fewfit_service.settings import Settings
 from fewfit_service.wire.errors import Fault, ServiceError
 from fewfit_service.wire.reading import Mark
 

@@ -11,11 +11,10 @@ import polars as pl
 
 from fewfit import InputError, Notice
 from fewfit.features.spelling import fold, make_unique, show, show_all, tidy
-from fewfit_service.platform.settings import Settings
-from fewfit_service.reading.limits import CELL_BYTES, too_large
-from fewfit_service.reading.spelling import MAX_NAME, trimmed
+from fewfit_service.reading.cells import MAX_NAME, trimmed
+from fewfit_service.settings import Settings
 from fewfit_service.wire.errors import Fault, ServiceError
-from fewfit_service.wire.reading import Dialect
+from fewfit_service.wire.reading import Dialect, Feature
 
 ROW = "row"
 BATCH_CELLS = 1 << 19
@@ -167,3 +166,81 @@ def simplified(batch: pl.DataFrame) -> pl.DataFrame:
         if is_scalar(dtype) and not dtype.is_integer()
     }
     return batch.cast(casts) if casts else batch  # type: ignore[arg-type]
+
+
+# Batches kept on disk, for formats that are costly or unsafe to parse twice.
+
+
+def write_spool(batches: Iterable[pl.DataFrame], raw: RawFile) -> int:
+    """Write the batches to the scratch folder, and return their number."""
+    number = size = 0
+    for batch in batches:
+        if batch.height:
+            size += int(batch.estimated_size())
+            raw.check_room(size)
+            batch.write_ipc(_path(raw, number))
+            number += 1
+    return number
+
+
+def read_spool(raw: RawFile, n_batches: int) -> Iterator[pl.DataFrame]:
+    for number in range(n_batches):
+        yield pl.read_ipc(_path(raw, number).read_bytes())
+
+
+def _path(raw: RawFile, number: int) -> Path:
+    return raw.scratch / f"batch-{number}.arrow"
+
+
+# The refusals of files that are too large, each naming the setting that would allow them.
+
+
+# A value costs this much in memory, however few bytes it took in the file.
+CELL_BYTES = 8
+
+
+def memory_of(frame: pl.DataFrame) -> int:
+    """polars' estimate, and the 16 bytes for each string that it leaves out."""
+    return int(frame.estimated_size()) + 16 * frame.height * frame.dtypes.count(pl.String())
+
+
+def too_large(cause: str, settings: Settings) -> ServiceError:
+    limit = settings.max_upload_bytes.human_readable(separator=" ")
+    detail = f"{cause} is over the limit of {limit}. Send less, or raise FEWFIT_MAX_UPLOAD_BYTES."
+    return ServiceError(413, "too_large", detail)
+
+
+def check_size(size: int, what: str, settings: Settings) -> None:
+    if size > settings.max_upload_bytes:
+        raise too_large(f"The size of {what}", settings)
+
+
+def too_many_columns(cause: str, settings: Settings) -> ServiceError:
+    detail = (
+        f"{cause}; a model takes at most {settings.max_columns:,}. Leave some out, "
+        "or raise FEWFIT_MAX_COLUMNS."
+    )
+    return ServiceError(422, "too_many_columns", detail)
+
+
+def check_width(width: int, settings: Settings) -> None:
+    """A file may be wider than a model, since `features` can pick from it; but not endlessly."""
+    if width > 4 * settings.max_columns + 100:
+        raise too_many_columns(f"The file has {width:,} columns or more", settings)
+
+
+def check_features(features: Sequence[Feature], settings: Settings) -> None:
+    for feature in features:
+        if len(feature.levels or ()) > settings.max_levels:
+            raise too_many_levels(feature.name, settings)
+    width = sum(feature.width for feature in features)
+    if width > settings.max_columns:
+        raise too_many_columns(f"With one for each level, there are {width:,} columns", settings)
+
+
+def too_many_levels(name: str, settings: Settings) -> ServiceError:
+    detail = (
+        f"The column {show(name)} has more than {settings.max_levels:,} levels. Leave it out with "
+        "`ignore`, merge its rare levels, or raise FEWFIT_MAX_LEVELS."
+    )
+    return ServiceError(422, "too_many_levels", detail)

@@ -5,7 +5,7 @@ import os
 import sys
 from collections.abc import Callable
 
-from fewfit_service.platform.processes import exit_if_asked, when_orphaned
+from fewfit_service.processes import exit_if_asked, when_orphaned
 from fewfit_service.wire.errors import ServiceError, StartupError
 
 

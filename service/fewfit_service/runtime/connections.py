@@ -6,9 +6,9 @@ from typing import Any, cast
 import httptools
 from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
 
-from fewfit_service.platform.logs import log
-from fewfit_service.platform.settings import Settings
+from fewfit_service.logs import log
 from fewfit_service.runtime.gathering import GatheringTransport
+from fewfit_service.settings import Settings
 from fewfit_service.wire.errors import ServiceError, UnavailableError
 
 CHECKS = 4  # for each span of the timeout

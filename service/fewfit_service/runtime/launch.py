@@ -22,12 +22,10 @@ from typing import TYPE_CHECKING
 
 from pydantic import ValidationError
 
-from fewfit_service.platform import logs
-from fewfit_service.platform.addresses import is_loopback
-from fewfit_service.platform.processes import exit_if_asked, when_orphaned
-from fewfit_service.platform.scratch import scratch_space
-from fewfit_service.platform.settings import FIT_BYTES, Settings
+from fewfit_service import logs
+from fewfit_service.processes import exit_if_asked, scratch_space, when_orphaned
 from fewfit_service.runtime.apart import run_apart
+from fewfit_service.settings import FIT_BYTES, Settings, is_loopback
 from fewfit_service.storage.db import Database
 from fewfit_service.storage.failures import DatabaseUnavailableError
 from fewfit_service.wire.errors import StartupError
@@ -75,9 +73,9 @@ def migrate() -> None:
 
 
 def back_up(target: Path) -> None:
-    from fewfit_service.storage import backup
+    from fewfit_service.storage import backends
 
-    backup.back_up(_prepare().database_url, target)
+    backends.back_up(_prepare().database_url, target)
 
 
 @contextmanager
@@ -103,7 +101,7 @@ def api() -> "FastAPI":
     """The app of one API process, for uvicorn."""
     from threadpoolctl import threadpool_limits
 
-    from fewfit_service.api.app import create_app
+    from fewfit_service.app import create_app
     from fewfit_service.datasets import imported
 
     when_orphaned(lambda: os.kill(os.getpid(), signal.SIGTERM))
@@ -128,7 +126,7 @@ def _prepare() -> Settings:
         faults = (f"FEWFIT_{str(e['loc'][0]).upper()}: {e['msg']}" for e in error.errors())
         raise StartupError("; ".join(faults) + ".") from None
     if settings.data_roots or settings.store_url:
-        from fewfit_service.jobs.access import check_settings
+        from fewfit_service.jobs.folders import check_settings
 
         check_settings(settings)
     logs.configure(settings.log_level)

@@ -16,11 +16,10 @@ from fewfit_service.example import DATASET, JOB, MODEL, TABLE
 from fewfit_service.jobs import store as jobs
 from fewfit_service.jobs.admission import admit
 from fewfit_service.jobs.queue import JobQueue
-from fewfit_service.platform.settings import Settings
 from fewfit_service.reading import Table, read_table
+from fewfit_service.settings import Settings
 from fewfit_service.storage import schema
-from fewfit_service.storage.db import Database, new_id
-from fewfit_service.storage.start_lock import alone
+from fewfit_service.storage.db import Database, new_id, start_lock
 from fewfit_service.wire.errors import StartupError
 from fewfit_service.wire.jobs import FitRequest
 from fewfit_service.wire.reading import ReadOptions
@@ -36,7 +35,7 @@ def set_up(settings: Settings, url: str, *, wait: bool) -> str:
         table = read_table(TABLE, ReadOptions(target="air_time"), settings, Path(scratch))
     is_new = pl.col(table.task) == NEW_ROUTE
     with closing(Database(settings.database_url)) as db:
-        with alone(db):
+        with start_lock(db):
             job = _submit(db, replace(table, frame=table.frame.filter(~is_new)), settings)
         if job and wait:
             print("Fitting the example. The first fit also compiles the kernels.", flush=True)

@@ -9,8 +9,8 @@ from typing import Any
 
 import uvicorn
 
-from fewfit_service.platform.logs import log
-from fewfit_service.platform.processes import exit_if_asked
+from fewfit_service.logs import log
+from fewfit_service.processes import exit_if_asked
 from fewfit_service.storage.db import Database
 from fewfit_service.storage.failures import Cause, DatabaseUnavailableError
 from fewfit_service.storage.migrate import DatabaseDownError, migrate

@@ -1,26 +1,36 @@
 """Adapting to one task's rows, with or without storing them."""
 
-from collections.abc import Mapping
+import asyncio
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
+
+import numpy as np
+import polars as pl
 
 import fewfit
 from fewfit import Notice
-from fewfit.arrays import Floats
+from fewfit.arrays import Floats, Ints
 from fewfit.features import RowError
-from fewfit_service.models.served import Served
-from fewfit_service.platform.serialising import in_pieces, to_json
-from fewfit_service.platform.settings import Settings
-from fewfit_service.platform.threads import offload
-from fewfit_service.serving import storing
-from fewfit_service.serving.catalog import Catalog
-from fewfit_service.serving.row_warnings import key_warnings
+from fewfit.features.spelling import count, fold, show, show_all
+from fewfit.model.outliers import outlier_notices
+from fewfit_service.models.served import MAX_REQUEST_CELLS, Served
+from fewfit_service.reading import Queries, read_queries
+from fewfit_service.reading.source import ROW, simplified
+from fewfit_service.serialising import in_pieces, to_json
+from fewfit_service.serving.catalog import TASKS_AT_A_TIME, Catalog
+from fewfit_service.serving.column_warnings import find_task_column, key_warnings
+from fewfit_service.serving.predicting import no_task
+from fewfit_service.settings import Settings
 from fewfit_service.storage import idempotency
 from fewfit_service.storage.db import Database
-from fewfit_service.tasks import batches
+from fewfit_service.tasks import merging, store, writing
 from fewfit_service.tasks.writing import NewRows, Update, Write
-from fewfit_service.wire.errors import ServiceError
-from fewfit_service.wire.serving import AdaptRequest
+from fewfit_service.threads import Gate, offload
+from fewfit_service.wire.errors import MAX_FAULTS, Fault, InvalidError, ServiceError
+from fewfit_service.wire.serving import AdaptRequest, AdaptTableOptions, TableAdaptation
 
 
 @dataclass(slots=True)
@@ -105,15 +115,227 @@ async def adapt_and_store(
         head, state = updates[task].head, updates[task].state
         adapted = state.adapted if state else None
         assert adapted is not None  # since the task is written alone
-        warnings = [] if request.append else storing.replacement_warnings(updates)
+        warnings = [] if request.append else replacement_warnings(updates)
         return sent.answer(adapted, *warnings, task=head.task, revision=head.revision).decode()
 
     write = Write(served, {task: rows}, request.append, request.solver, settings)
-    return await storing.commit(db, catalog, write, ticket, describe)
+    return await commit(db, catalog, write, ticket, describe)
 
 
 def _to_store(served: Served, request: AdaptRequest, settings: Settings) -> tuple[Encoded, NewRows]:
     sent, target = Encoded.of(served, request), served.pipeline.target
-    texts = batches.row_texts(served.pipeline.encoder.name_rows(request.x), settings)
-    batch = batches.batch_text(target.name, texts, target.plain(request.y))
+    texts = store.row_texts(served.pipeline.encoder.name_rows(request.x), settings)
+    batch = store.batch_text(target.name, texts, target.plain(request.y))
     return sent, NewRows(sent.x, sent.y, batch)
+
+
+# Stores a whole file of many tasks, all or none, as if each had been sent alone.
+
+
+# The file is stored in one transaction, during which SQLite takes no other write.
+MAX_TASKS, MAX_ROWS = 100_000, 1_000_000
+CELLS_AT_A_TIME = 50_000  # that become Python's objects in one call
+
+
+@dataclass(frozen=True)
+class _Table:
+    """`places` holds the indices of each task's rows in the file, and `y` all the targets."""
+
+    rows: dict[str, NewRows]
+    places: dict[str, Ints]
+    y: Floats
+    warnings: list[Notice]
+
+
+async def adapt_file(
+    db: Database,
+    catalog: Catalog,
+    settings: Settings,
+    path: Path,
+    options: AdaptTableOptions,
+    ticket: idempotency.Ticket | None,
+    served: Served,
+) -> str:
+    """The `TableAdaptation` as JSON. The file's folder is scratch space."""
+    if ticket and (earlier := await db.read(idempotency.recall, ticket)) is not None:
+        return earlier
+    queries = await asyncio.to_thread(
+        read_queries,
+        *(path, options, options.task, served.pipeline.encoder, options.unknown_level),
+        *(settings, path.parent),
+        trained_task=served.task_column,
+        target=served.pipeline.target,
+    )
+    if queries.tasks is None:
+        if column := await db.read(find_task_column, served, queries.source):
+            raise column.refusal()
+        detail = f"The file has no column {show(served.task_column)}. Name its own with `task`."
+        raise InvalidError("missing_column", detail)
+    table = await asyncio.to_thread(_split, served, queries, queries.tasks, settings)
+
+    def describe(updates: Mapping[str, Update]) -> str:
+        replaced = [] if options.append else replacement_warnings(updates)
+        return TableAdaptation(
+            model=served.name,
+            version=served.version,
+            n_tasks=len(updates),
+            n_rows=len(queries),
+            warnings=[*table.warnings, *_outliers(served, table, updates), *replaced],
+        ).model_dump_json()
+
+    write = Write(served, table.rows, options.append, options.solver, settings)
+    return await commit(db, catalog, write, ticket, describe)
+
+
+def _split(served: Served, queries: Queries, ids: pl.Series, settings: Settings) -> _Table:
+    _check(served, queries, ids)
+    pipeline, target = served.pipeline, served.pipeline.target
+    targets = queries.frame[target.name]
+    x, y = queries.encode(np.arange(len(queries))), target.encode(targets)
+    texts, plain = (
+        store.row_texts(_named_rows(queries, target.name), settings),
+        target.plain(targets),
+    )
+
+    groups = ids.to_frame("id").with_row_index("row").group_by("id", maintain_order=True).agg("row")
+    rows, places = {}, {}
+    for task, indices in groups.iter_rows():
+        places[task] = where = np.array(indices, dtype=np.int64)
+        own = [texts[index] for index in indices], [plain[index] for index in indices]
+        rows[task] = NewRows(x[where], y[where], store.batch_text(target.name, *own))
+    return _Table(rows, places, target.decode(y), queries.warnings + pipeline.outside(x))
+
+
+def _check(served: Served, queries: Queries, ids: pl.Series) -> None:
+    most_rows = min(MAX_ROWS, MAX_REQUEST_CELLS // max(1, served.width))
+    if len(queries) > most_rows or ids.n_unique() > MAX_TASKS:
+        detail = (
+            f"The file has {len(queries):,} rows of {ids.n_unique():,} tasks. This model takes "
+            f"{most_rows:,} rows of {MAX_TASKS:,} tasks at a time, so send it in parts."
+        )
+        raise ServiceError(413, "too_large", detail)
+    if len(bad := queries.errors.is_not_null().arg_true()):
+        numbers = pl.concat(batch[ROW] for batch in queries.source.batches())
+        faults = [Fault(row=numbers[i], message=queries.errors[i]) for i in bad[:MAX_FAULTS]]
+        detail = (
+            f"Nothing was stored, because of {count(len(bad), 'bad row')}. "
+            f"Row {faults[0].row}, {faults[0].message}."
+        )
+        raise InvalidError("invalid_value", detail, faults)
+
+
+def _named_rows(queries: Queries, target: str) -> Iterator[dict[str, Any]]:
+    """The features as they were read, and the other columns as they were written."""
+    source, start = queries.source, 0
+    known = {fold(name) for name in queries.frame.columns}
+    others = {
+        str(place): name
+        for place, name in enumerate(source.names)
+        if fold(name) not in known and str(place) not in source.nested
+    }
+    features = [column for column in queries.frame if column.name != target]
+    step = max(1, CELLS_AT_A_TIME // len(source.names))
+    for batch in map(simplified, source.batches()):
+        for part in batch.iter_slices(step):
+            columns = {c.name: c.slice(start, part.height).to_list() for c in features}
+            columns |= {name: part[column].to_list() for column, name in others.items()}
+            yield from (
+                dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
+            )
+            start += part.height
+
+
+def _outliers(served: Served, table: _Table, updates: Mapping[str, Update]) -> list[Notice]:
+    owners = {
+        int(table.places[task][index]): task
+        for task, update in updates.items()
+        for index in update.outliers
+    }
+    if not owners:
+        return []
+    (notice,) = outlier_notices(sorted(owners), table.y, show(served.pipeline.target.name))
+    tasks = show_all(list(dict.fromkeys(owners[row] for row in sorted(owners))), 5)
+    return [Notice(notice.code, f"In {tasks}: {notice.message}")]
+
+
+# Writes to stored tasks: each waits for its turn, and the cache hears of it afterwards.
+
+
+# One model's writes take its lock in turn anyway, so the other threads are kept for other models.
+_model_writes = Gate("writes to this model", at_once=3, waiting=500, seconds=30)
+# Two writes to one task would race, and one would have to start again.
+_task_writes = Gate("writes to this task", at_once=1, waiting=500, seconds=30)
+
+
+async def commit(
+    db: Database,
+    catalog: Catalog,
+    write: Write,
+    ticket: idempotency.Ticket | None,
+    describe: Callable[[Mapping[str, Update]], str],
+) -> str:
+    """`Write.commit`. A task that is written alone is cached, ready for its next prediction."""
+    served = write.served
+    alone = next(iter(write.rows)) if len(write.rows) == 1 else None
+    own_turn = nullcontext() if alone is None else _task_writes.turn((served.name, alone))
+    async with own_turn, _model_writes.turn(served.name):
+        epoch = catalog.epoch(served.name)
+        write.known = {} if alone is None else catalog.last_seen(served, alone)
+        answer = await db.run(write.commit, db, ticket, describe)
+    if len(write.updates) > TASKS_AT_A_TIME:
+        catalog.invalidate(served.name)
+        return answer
+    catalog.note(served.name, [update.head for update in write.updates.values()])
+    for task, update in write.updates.items():
+        if update.state is not None:
+            catalog.keep(served, task, update.state, epoch)
+    return answer
+
+
+async def delete(
+    db: Database, catalog: Catalog, task: str, keep_training: bool, served: Served
+) -> None:
+    # Before the write, whose lock must not wait for an imported dataset's storage.
+    found = await db.read(merging.find, served.name, served.dataset, [task])
+    async with _model_writes.turn(served.name):
+        head = await db.write(writing.delete, served, found[task], keep_training)
+    if head is None:
+        raise no_task(served, task)
+    catalog.note(served.name, [head])
+
+
+def replacement_warnings(updates: Mapping[str, Update]) -> list[Notice]:
+    """What a write without `append` did to the rows that were there."""
+    return _replaced_rows(updates) + _similar_tasks(updates)
+
+
+def _replaced_rows(updates: Mapping[str, Update]) -> list[Notice]:
+    places = [u.before for u in updates.values() if u.before.training or u.before.head.n_rows]
+    if not places:
+        return []
+    n_training = sum(len(place.training) for place in places)
+    n_stored = sum(place.head.n_rows for place in places)
+    ids = [place.head.task for place in places]
+    whose = f"task {show(ids[0])}" if len(ids) == 1 else f"the tasks {show_all(ids, 3)}"
+    message = (
+        f"This replaced {count(n_training + n_stored, 'row')} of {whose}. "
+        "Set `append` to add to a task's rows instead."
+    )
+    if n_training:
+        message += (
+            f" The {n_training:,} from the training table are only hidden: deleting a task with "
+            "`keep_training=true` shows them again."
+        )
+    return [Notice("replaced_rows", message)]
+
+
+def _similar_tasks(updates: Mapping[str, Update]) -> list[Notice]:
+    twins = [(task, update.twin) for task, update in updates.items() if update.twin]
+    if not twins:
+        return []
+    message = (
+        f"{show(twins[0][0])} is now a task of its own, beside {show(twins[0][1])}"
+        f"{f', and so for {len(twins) - 1:,} more' if twins[1:] else ''}. If they are the same, "
+        "send the id as the model has it, and delete the new task."
+    )
+    return [Notice("similar_tasks", message)]

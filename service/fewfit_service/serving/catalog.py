@@ -24,7 +24,7 @@ from fewfit_service.models import store as models
 from fewfit_service.models.served import Served
 from fewfit_service.storage.db import Database
 from fewfit_service.storage.failures import DatabaseUnavailableError
-from fewfit_service.tasks import finding, store
+from fewfit_service.tasks import merging, store
 from fewfit_service.tasks import state as task_state
 from fewfit_service.tasks.state import Loaded, TaskState
 from fewfit_service.tasks.store import Head
@@ -261,7 +261,7 @@ def _resolve(conn: sa.Connection, ref: str, before: Served | None) -> Served:
 def _with_ranges(conn: sa.Connection, served: Served) -> Served:
     """Release 0.1.0 kept no training ranges. They are measured, unless that would take long."""
     n_rows, encoder = datasets.get(conn, served.dataset).n_rows, served.pipeline.encoder
-    if n_rows * max(served.width, finding.MIN_WIDTH) > finding.CELLS_AT_A_TIME:
+    if n_rows * max(served.width, merging.MIN_WIDTH) > merging.CELLS_AT_A_TIME:
         return served
     x = encoder.encode(datasets.rows_in(conn, served.dataset, [range(n_rows)]), "average")
     return replace(served, pipeline=replace(served.pipeline, ranges=Ranges.measure(encoder, x)))

@@ -10,12 +10,12 @@ import fewfit
 from fewfit import Notice
 from fewfit.arrays import Floats
 from fewfit_service.models.served import Served
-from fewfit_service.platform.serialising import in_pieces, to_json
-from fewfit_service.platform.threads import QUICK_SECONDS, offload
 from fewfit_service.reading import task_id
+from fewfit_service.serialising import in_pieces, to_json
 from fewfit_service.serving.catalog import Catalog
-from fewfit_service.serving.row_warnings import key_warnings
+from fewfit_service.serving.column_warnings import key_warnings
 from fewfit_service.tasks.state import Loaded, TaskState
+from fewfit_service.threads import QUICK_SECONDS, offload
 from fewfit_service.wire.errors import ServiceError
 from fewfit_service.wire.serving import PredictRequest, TaskId
 

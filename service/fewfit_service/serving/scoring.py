@@ -16,13 +16,13 @@ from fewfit.arrays import Floats, Ints
 from fewfit.features.spelling import show
 from fewfit.pipeline.ranges import Tally
 from fewfit_service.models.served import Served
-from fewfit_service.platform.settings import Settings
 from fewfit_service.reading import Queries, read_queries, task_id, write_scores
 from fewfit_service.serving.catalog import TASKS_AT_A_TIME
+from fewfit_service.serving.column_warnings import find_task_column
 from fewfit_service.serving.predicting import adapted
-from fewfit_service.serving.task_column import find_task_column
+from fewfit_service.settings import Settings
 from fewfit_service.storage.db import Database
-from fewfit_service.tasks import finding
+from fewfit_service.tasks import merging
 from fewfit_service.tasks import state as task_state
 from fewfit_service.wire.errors import ServiceError
 from fewfit_service.wire.serving import ScoreOptions, TableFormat
@@ -116,7 +116,7 @@ def _groups(
     table = pl.DataFrame({"task": queries.tasks[readable], "row": readable})
     places = dict(table.group_by("task", maintain_order=True).agg("row").iter_rows())
     with db.reading() as conn:
-        found = finding.find(conn, served.name, served.dataset, list(places))
+        found = merging.find(conn, served.name, served.dataset, list(places))
         states = task_state.load_found(conn, served, found, {})
         while some := list(islice(states, TASKS_AT_A_TIME)):
             yield [(_or_error(served, s, unknown_task), np.array(places[t])) for t, s in some]

@@ -2,25 +2,37 @@
 
 import asyncio
 import contextvars
+import fcntl
+import io
+import re
 import secrets
 import sqlite3
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
+import numpy as np
 import orjson
 import sqlalchemy as sa
+from numpy.typing import NDArray
 from sqlalchemy.dialects import postgresql, sqlite
 
-from fewfit_service.storage import postgres_space, sqlite_file
-from fewfit_service.storage.failures import Cause, DatabaseUnavailableError, FailureLog, cause_of
-from fewfit_service.storage.probe import Probe
-from fewfit_service.storage.urls import parse_url
+from fewfit_service.storage import backends
+from fewfit_service.storage.backends import parse_url
+from fewfit_service.storage.failures import (
+    Cause,
+    DatabaseUnavailableError,
+    FailureLog,
+    Probe,
+    cause_of,
+)
+from fewfit_service.wire.common import Paging, bad_cursor
+from fewfit_service.wire.errors import ConflictError
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -67,9 +79,9 @@ class Database:
             json_serializer=lambda value: orjson.dumps(value).decode(),
             json_deserializer=orjson.loads,
         )
-        self.file = sqlite_file.SqliteFile(Path(str(self.url.database))) if self.is_sqlite else None
+        self.file = backends.SqliteFile(Path(str(self.url.database))) if self.is_sqlite else None
         if self.is_sqlite:
-            sa.event.listen(self.engine, "connect", sqlite_file.tune)
+            sa.event.listen(self.engine, "connect", backends.tune)
         self.failures = FailureLog()
         self._last_write_failure: Cause | None = None
         # Separate pools, so that writers waiting for a lock delay no reader and no poll.
@@ -154,13 +166,13 @@ class Database:
             return work()
         except DatabaseUnavailableError as error:
             is_full = error.cause is Cause.DISK_FULL and not self.is_sqlite
-            if not (is_full and postgres_space.may_use_reserve(error)):
+            if not (is_full and backends.may_use_reserve(error)):
                 raise
-        self._outside_transaction(postgres_space.release_reserve)
+        self._outside_transaction(backends.release_reserve)
         try:
             return work()
         finally:
-            self._outside_transaction(postgres_space.hold_reserve)
+            self._outside_transaction(backends.hold_reserve)
 
     def _outside_transaction(self, work: Work[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
         with self.explaining(), self._connect() as conn:
@@ -176,13 +188,13 @@ class Database:
         if self.file:
             self._outside_transaction(self.file.shrink)
         else:
-            self._with_reserve(lambda: self._outside_transaction(postgres_space.vacuum, tables))
-            self._outside_transaction(postgres_space.hold_reserve)
+            self._with_reserve(lambda: self._outside_transaction(backends.vacuum, tables))
+            self._outside_transaction(backends.hold_reserve)
 
     def make_whole(self) -> bool:
         """After this SQLite's one file holds every commit so far. Returns whether it does."""
         with suppress(DatabaseUnavailableError):
-            return not self.is_sqlite or self._outside_transaction(sqlite_file.checkpoint, 10)
+            return not self.is_sqlite or self._outside_transaction(backends.checkpoint, 10)
         return False
 
     def write_obstacle(self) -> Cause | None:
@@ -243,3 +255,65 @@ class Database:
         self._prober.shutdown(cancel_futures=True)
         self._probe.close()
         self.engine.dispose()
+
+
+# Makes processes that start together on one database take turns.
+
+
+ADVISORY_LOCK = int.from_bytes(b"fewfit")
+
+
+@contextmanager
+def start_lock(db: Database) -> Iterator[None]:
+    """Held by one process at a time, of all that start on this database."""
+    if db.is_sqlite:
+        with Path(f"{db.url.database}-lock").open("a") as file:
+            fcntl.flock(file, fcntl.LOCK_EX)
+            yield
+        return
+    engine = sa.create_engine(db.url, poolclass=sa.NullPool, isolation_level="AUTOCOMMIT")
+    with engine.connect() as conn:
+        # Polled: a statement that waited would deadlock with DBOS's CREATE INDEX CONCURRENTLY.
+        while not conn.scalar(sa.select(sa.func.pg_try_advisory_lock(ADVISORY_LOCK))):
+            time.sleep(0.1)
+        yield
+
+
+# One page of a query's rows.
+
+
+Q = TypeVar("Q", bound=Query)
+
+
+def window(query: Q, key: sa.ColumnElement[Any], paging: Paging, *, descending: bool = False) -> Q:
+    """Narrows a query to one page, and one more row to tell whether another page follows."""
+    if (after := paging.after) is not None:
+        if key.type.python_type is int and not re.fullmatch("[0-9]{1,9}", after):
+            raise bad_cursor()
+        bound = key.type.python_type(after)
+        query = query.where(key < bound if descending else key > bound)
+    return query.order_by(key.desc() if descending else key).limit(paging.limit + 1)
+
+
+# Named arrays as bytes: NumPy's npz, with a format version and without pickle.
+
+
+ARRAYS_FORMAT = 1
+
+
+def pack_arrays(arrays: Mapping[str, NDArray[Any]]) -> bytes:
+    buffer = io.BytesIO()
+    # The bit masks of trees shrink tenfold. Compressing floats would only take time.
+    has_masks = any(array.dtype == np.uint32 for array in arrays.values())
+    save = np.savez_compressed if has_masks else np.savez
+    save(buffer, allow_pickle=False, fewfit_format=np.array(ARRAYS_FORMAT), **arrays)
+    return buffer.getvalue()
+
+
+def unpack_arrays(data: bytes) -> dict[str, NDArray[Any]]:
+    with np.load(io.BytesIO(data), allow_pickle=False) as file:
+        arrays = dict(file)
+    if arrays.pop("fewfit_format") > ARRAYS_FORMAT:
+        detail = "This was stored by a newer release of fewfit. Upgrade this service."
+        raise ConflictError("newer_format", detail)
+    return arrays

@@ -10,13 +10,11 @@ from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
 from dbos import DBOS
 
-from fewfit_service.platform.logs import log
-from fewfit_service.storage import queue_tables
-from fewfit_service.storage.db import Database
+from fewfit_service.logs import log
+from fewfit_service.storage.backends import INCREMENTAL, pragma
+from fewfit_service.storage.db import Database, start_lock
 from fewfit_service.storage.failures import Cause, DatabaseUnavailableError, cause_of
-from fewfit_service.storage.schema import VERSION_TABLE, metadata
-from fewfit_service.storage.sqlite_file import INCREMENTAL, pragma
-from fewfit_service.storage.start_lock import alone
+from fewfit_service.storage.schema import VERSION_TABLE, metadata, queue_schema, queue_url
 from fewfit_service.wire.errors import StartupError
 
 OLDEST_SQLITE = (3, 35)  # which brought RETURNING
@@ -39,12 +37,12 @@ def migrate(db: Database) -> None:
 
 
 def _migrate(db: Database) -> None:
-    with alone(db):
+    with start_lock(db):
         if db.is_sqlite:
             _set_file_modes(db)
         with db.writing() as conn:
             _upgrade(conn)
-            url, schema = queue_tables.url(conn), queue_tables.schema(conn)
+            url, schema = queue_url(conn), queue_schema(conn)
         DBOS.migrate(url, schema=schema)
         if not db.is_sqlite:
             db.reclaim()

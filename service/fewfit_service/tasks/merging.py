@@ -6,16 +6,26 @@ equals one of its rows, is taken for a copy. Each training row cancels at most o
 was stored after the upload is always new: counts and yes/no answers repeat all the time.
 """
 
+from bisect import bisect_right
 from collections import Counter
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import takewhile
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 import polars as pl
+import sqlalchemy as sa
 
+import fewfit
 from fewfit.arrays import Floats
-from fewfit_service.tasks.store import Batch
+from fewfit.features.spelling import other_spellings
+from fewfit_service.datasets import store as datasets
+from fewfit_service.reading import rows_to_frame
+from fewfit_service.storage.db import Database
+from fewfit_service.tasks import store
+from fewfit_service.tasks.store import Batch, Head
+from fewfit_service.wire.datasets import Dataset
 from fewfit_service.wire.errors import ServiceError
 
 # Serving holds rows encoded. A refit holds them typed, since it has yet to learn its encoder.
@@ -58,3 +68,157 @@ def _keys(rows: Floats | pl.DataFrame) -> Iterable[Hashable]:
     if isinstance(rows, pl.DataFrame):
         return rows.iter_rows()
     return ((row + 0.0).tobytes() for row in rows)  # −0.0 + 0.0 is 0.0
+
+
+# Which task an id names, and where its rows lie.
+
+
+# How many tasks' rows are held at a time.
+CELLS_AT_A_TIME, MIN_WIDTH = 4_000_000, 40
+
+
+@dataclass(frozen=True)
+class Located:
+    """A task's head, and its rows in a dataset, whether or not the head hides them."""
+
+    head: Head
+    span: range
+
+    @property
+    def training(self) -> range:
+        """The training rows that count."""
+        return range(0) if self.head.hides_training else self.span
+
+    @property
+    def exists(self) -> bool:
+        return self.head.is_stored or bool(self.training)
+
+    @property
+    def is_taken(self) -> bool:
+        """Whether the id is, or ever was, a task of its own."""
+        return bool(self.head.revision or self.span)
+
+
+def locate(conn: sa.Connection, name: str, dataset: str, ids: Sequence[str]) -> dict[str, Located]:
+    """The tasks with exactly these ids."""
+    spans = datasets.spans(conn, dataset, ids)
+    heads = store.heads(conn, name, ids)
+    return {task: Located(head, spans.get(task, range(0))) for task, head in heads.items()}
+
+
+def find(conn: sa.Connection, name: str, dataset: str, ids: Sequence[str]) -> dict[str, Located]:
+    """The task that each id names. `12` names `12.0`, or the reverse, unless it is a task itself.
+
+    pandas writes whole numbers as `12.0` as soon as their column has a gap.
+    """
+    found = locate(conn, name, dataset, ids)
+    twins = {task: other_spellings(task) for task, place in found.items() if not place.is_taken}
+    others = locate(conn, name, dataset, [twin for some in twins.values() for twin in some])
+    for task, some in twins.items():
+        found[task] = next((others[twin] for twin in some if others[twin].exists), found[task])
+    return found
+
+
+def in_groups(places: Iterable[Located], width: int) -> Iterator[list[Located]]:
+    """As many tasks at a time as fit in memory, in the order of their training rows.
+
+    Reading them so decodes each of the dataset's chunks about once.
+    """
+    group: list[Located] = []
+    room = most = CELLS_AT_A_TIME // max(width, MIN_WIDTH)
+    for place in sorted(places, key=lambda place: place.training.start):
+        n_rows = 1 + len(place.training) + place.head.n_rows
+        if group and n_rows > room:
+            yield group
+            group, room = [], most
+        group.append(place)
+        room -= n_rows
+    if group:
+        yield group
+
+
+def training_rows(
+    conn: sa.Connection, dataset: str, group: Iterable[Located]
+) -> tuple[pl.DataFrame | None, dict[str, slice]]:
+    """The training rows of some tasks from `in_groups`, if any, and each task's part of them."""
+    spans = {place.head.task: place.training for place in group if place.training}
+    parts, stop = {}, 0
+    for task, span in spans.items():
+        parts[task] = slice(stop, stop := stop + len(span))
+    return (datasets.rows_in(conn, dataset, list(spans.values())) if spans else None), parts
+
+
+# A dataset merged with a model's stored tasks, for a fit with `include_stored_tasks`.
+
+
+@dataclass(frozen=True)
+class MergedDataset:
+    """The dataset as the model serves it. A task's rows stay together, as they are stored."""
+
+    db: Database
+    dataset: Dataset
+    hidden: list[str]  # tasks whose training rows no longer count
+    appended: dict[int, pl.DataFrame]  # stored rows, by the row where their task's training ends
+    others: list[pl.DataFrame]  # tasks that have only stored rows
+
+    @classmethod
+    def load(
+        cls,
+        db: Database,
+        dataset: Dataset,
+        model: str,
+        unsuited: dict[str, ServiceError] | None = None,
+    ) -> Self:
+        """Reads the stored tasks, all at one moment. The dataset's rows are read later.
+
+        Stored rows that do not suit the dataset are refused, or noted in `unsuited` if it is given.
+        """
+        appended, others = {}, {}
+        with db.reading() as conn:
+            heads = store.all_heads(conn, model)
+            places = locate(conn, model, dataset.id, [h.task for h in heads if h.n_rows])
+            for group in in_groups(places.values(), dataset.width):
+                batches = store.batches(conn, model, {place.head.task: 0 for place in group})
+                training, parts = training_rows(conn, dataset.id, group)
+                for task, some in batches.items():
+                    try:
+                        stored = _typed(task, some, dataset)
+                    except ServiceError as error:
+                        if unsuited is None:
+                            raise
+                        unsuited[task] = error
+                        continue
+                    if training is None or task not in parts:
+                        others[task] = stored
+                        continue
+                    earlier = n_earlier(some, dataset.created_at.timestamp())
+                    kept = without_copies(stored, earlier, training[parts[task]])
+                    appended[places[task].span.stop] = kept
+        hidden = [head.task for head in heads if head.hides_training]
+        return cls(db, dataset, hidden, appended, list(others.values()))
+
+    def chunks(self) -> Iterator[pl.DataFrame]:
+        """Every row, a chunk at a time: the dataset's tasks in order, and then the others."""
+        ends, stop = sorted(self.appended), 0
+        for chunk in datasets.chunks(self.db, self.dataset):
+            start, stop = stop, stop + chunk.height
+            pieces, done = [], 0
+            for end in ends[bisect_right(ends, start) : bisect_right(ends, stop)]:
+                pieces += [chunk[done : end - start], self.appended[end]]
+                done = end - start
+            merged = pl.concat([*pieces, chunk[done:]], rechunk=True)
+            yield merged.filter(~merged[self.dataset.task].is_in(self.hidden))
+        yield from self.others
+
+
+def _typed(task: str, batches: list[store.Batch], dataset: Dataset) -> pl.DataFrame:
+    for batch in batches:
+        check_target(task, batch, dataset.target)
+    try:
+        features = rows_to_frame([row for batch in batches for row in batch.x], dataset.features)
+        values = dataset.as_target(dataset.target).values([y for batch in batches for y in batch.y])
+    except fewfit.InputError as error:
+        detail = f"The stored rows of task {task!r} do not suit this dataset. {error}"
+        raise ServiceError(409, error.code, detail) from None
+    y = pl.Series(dataset.target, values, pl.Float64)
+    return pl.DataFrame([pl.Series(dataset.task, [task] * len(y)), *features, y])

@@ -11,8 +11,8 @@ import fewfit
 from fewfit.arrays import Floats
 from fewfit_service.models import store as models
 from fewfit_service.models.served import Served
-from fewfit_service.tasks import finding, merging, store
-from fewfit_service.tasks.finding import Located
+from fewfit_service.tasks import merging, store
+from fewfit_service.tasks.merging import Located
 from fewfit_service.tasks.store import Batch, Head
 from fewfit_service.wire.errors import ServiceError
 
@@ -37,7 +37,7 @@ def load(
     conn: sa.Connection, served: Served, ids: Sequence[str], known: Mapping[str, TaskState]
 ) -> dict[str, Loaded]:
     """The tasks as they are now. Of those `known` from before, reads only what has changed."""
-    places = finding.find(conn, served.name, served.dataset, ids)
+    places = merging.find(conn, served.name, served.dataset, ids)
     return dict(load_found(conn, served, places, known))
 
 
@@ -58,7 +58,7 @@ def load_found(
             asked_as[place].append(task)
     if asked_as:  # a deleted version's dataset may be gone too, and its tasks would seem unknown
         models.check_exists(conn, served.name, served.version)
-    for group in finding.in_groups(asked_as, served.width):
+    for group in merging.in_groups(asked_as, served.width):
         for place, state in zip(group, _load_group(conn, served, group, earlier), strict=True):
             for task in asked_as[place]:
                 yield task, state
@@ -146,7 +146,7 @@ def _encode(served: Served, task: str, batches: Sequence[Batch]) -> Floats:
 
 
 def _training_rows(conn: sa.Connection, served: Served, group: list[Located]) -> dict[str, Floats]:
-    frame, parts = finding.training_rows(conn, served.dataset, group)
+    frame, parts = merging.training_rows(conn, served.dataset, group)
     if frame is None:
         return {}
     encoder, target = served.pipeline.encoder, served.pipeline.target

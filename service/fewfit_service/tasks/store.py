@@ -1,20 +1,23 @@
 """Stored tasks in the database. They belong to a model's name, and so outlive its versions."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cache
 from itertools import islice
 from typing import Any, TypeVar
 
+import pydantic_core
 import sqlalchemy as sa
 from sqlalchemy.dialects import postgresql, sqlite
 
+from fewfit.features.spelling import show
 from fewfit_service.datasets import store as datasets
-from fewfit_service.platform.serialising import from_json
+from fewfit_service.serialising import from_json
+from fewfit_service.settings import Settings
 from fewfit_service.storage.schema import Key, dataset_tasks, task_batches, tasks
-from fewfit_service.wire.common import Solver
-from fewfit_service.wire.paging import Page, Paging, bad_cursor
+from fewfit_service.wire.common import Page, Paging, Solver, bad_cursor
+from fewfit_service.wire.errors import Fault, ServiceError
 from fewfit_service.wire.serving import TaskSummary
 
 T = TypeVar("T")
@@ -223,3 +226,33 @@ def listing(conn: sa.Connection, name: str, dataset: str, paging: Paging) -> Pag
         for head in found
     ]
     return paging.page(items, lambda t: f"{'stored' if t.id in stored else 'training'}:{t.id}")
+
+
+# The JSON in which one call's rows are stored, and the limit on a row's size.
+
+
+def row_texts(rows: Iterable[Mapping[str, Any]], settings: Settings) -> list[bytes]:
+    """Each row as JSON. Its columns that the model does not use are kept, for later versions."""
+    texts = []
+    for index, row in enumerate(rows):
+        texts.append(_to_json(row))
+        if len(texts[-1]) > settings.max_row_bytes:
+            column = max(row, key=lambda key: len(_to_json([key, row[key]])))
+            detail = (
+                f"Row {index + 1} takes {len(texts[-1]):,} bytes, and a stored row may take "
+                f"{settings.max_row_bytes:,}. Leave out what the model does not use, such as "
+                f"{show(column)}, or raise FEWFIT_MAX_ROW_BYTES."
+            )
+            fault = Fault(row=index + 1, column=column[:100], message="is too large to store")
+            raise ServiceError(413, "row_too_large", detail, [fault])
+    return texts
+
+
+def batch_text(target: str, rows: Sequence[bytes], y: Sequence[float | str]) -> str:
+    """What `store.batches` reads. `rows` come from `row_texts`."""
+    parts = (_to_json(target), b",".join(rows), _to_json(y))
+    return (b'{"target":%b,"x":[%b],"y":%b}' % parts).decode()
+
+
+def _to_json(value: object) -> bytes:
+    return pydantic_core.to_json(value, inf_nan_mode="null")

@@ -19,14 +19,14 @@ from fewfit.arrays import Floats
 from fewfit.features.spelling import show
 from fewfit_service.models import monitoring
 from fewfit_service.models import store as models
+from fewfit_service.models.monitoring import LATEST_ROWS, Scores
 from fewfit_service.models.served import Served
-from fewfit_service.models.staleness import LATEST_ROWS, Scores
-from fewfit_service.platform.settings import Settings
+from fewfit_service.settings import Settings
 from fewfit_service.storage import idempotency
 from fewfit_service.storage.db import Database
-from fewfit_service.tasks import finding, store
+from fewfit_service.tasks import merging, store
 from fewfit_service.tasks import state as task_state
-from fewfit_service.tasks.finding import Located
+from fewfit_service.tasks.merging import Located
 from fewfit_service.tasks.state import TaskState
 from fewfit_service.tasks.store import Head
 from fewfit_service.wire.common import Solver
@@ -110,7 +110,7 @@ class Write:
 
     def _prepare(self, conn: sa.Connection, ids: Sequence[str]) -> Iterator[tuple[str, Update]]:
         served = self.served
-        places = finding.find(conn, served.name, served.dataset, ids)
+        places = merging.find(conn, served.name, served.dataset, ids)
         if not self.append:
             for task, place in places.items():
                 # A replacement destroys rows, so it never goes to a task of another spelling.

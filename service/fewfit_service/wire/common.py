@@ -1,11 +1,12 @@
 """Types that the requests and answers of several domains share."""
 
-from collections.abc import Mapping
-from typing import Annotated, Any, Literal, TypeVar
+import base64
+from collections.abc import Callable, Mapping, Sequence
+from typing import Annotated, Any, Generic, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from fewfit_service.wire.errors import ServiceError
+from fewfit_service.wire.errors import InvalidError, ServiceError
 
 M = TypeVar("M", bound=BaseModel)
 
@@ -24,3 +25,55 @@ def validate(schema: type[M], fields: Mapping[str, Any]) -> M:
         return schema.model_validate(fields)
     except ValidationError as error:
         raise ServiceError.invalid(error.errors()) from None
+
+
+# Lists come a page at a time. A cursor is the last item's sort key, in a form safe for URLs.
+
+
+T = TypeVar("T")
+
+
+class Page(BaseModel, Generic[T]):
+    items: list[T]
+    next: str | None = Field(description="Pass it as `cursor` for the next page; null at the end.")
+
+
+class Paging(BaseModel):
+    limit: int = Field(default=100, ge=1, le=1000, description="The most items to return.")
+    cursor: str | None = Field(default=None, description="The `next` of the page before.")
+
+    @property
+    def after(self) -> str | None:
+        """The sort key that this page starts after."""
+        if not self.cursor:
+            return None
+        try:
+            key = base64.urlsafe_b64decode(self.cursor + "==").decode()
+        except ValueError:
+            key = ""
+        if not key or "\0" in key:
+            raise bad_cursor()
+        return key
+
+    def page(self, items: Sequence[T], key: Callable[[T], object]) -> Page[T]:
+        """The page of the items found, of which one over the limit shows that more follow."""
+        if len(items) <= self.limit:
+            return Page(items=list(items), next=None)
+        last = str(key(items[self.limit - 1])).encode()
+        cursor = base64.urlsafe_b64encode(last).decode().rstrip("=")
+        return Page(items=list(items[: self.limit]), next=cursor)
+
+
+def bad_cursor() -> InvalidError:
+    return InvalidError("invalid_cursor", "`cursor` must be the `next` of an earlier page.")
+
+
+# What callers get from the health routes.
+
+
+class Health(BaseModel):
+    status: Literal["ok"] = "ok"
+    cannot_store: str | None = Field(
+        default=None,
+        description="`disk_full` or `read_only`, if the database answers but takes no new data.",
+    )

@@ -7,8 +7,7 @@ from pydantic import BaseModel, Field
 from fewfit import Notice
 from fewfit.features.feature import rarely
 from fewfit_service.wire.common import RequestBody, Seed
-from fewfit_service.wire.features import Feature, TableRoles
-from fewfit_service.wire.reading import ReadOptions
+from fewfit_service.wire.reading import Feature, ReadOptions, TableRoles
 
 MAX_NAME_LENGTH = 200
 

@@ -7,11 +7,9 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, Field, field_validator
 
 from fewfit import Cell, Notice, Rival
-from fewfit_service.wire.common import RequestBody, Seed, Solver, validate
+from fewfit_service.wire.common import Paging, RequestBody, Seed, Solver, validate
 from fewfit_service.wire.datasets import UploadOptions
-from fewfit_service.wire.errors import InvalidError
-from fewfit_service.wire.names import NAME
-from fewfit_service.wire.paging import Paging
+from fewfit_service.wire.errors import NAME, InvalidError
 from fewfit_service.wire.reading import Dialect, UnknownLevel
 from fewfit_service.wire.serving import Level, TaskColumn, UnknownTask
 

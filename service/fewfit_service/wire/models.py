@@ -7,7 +7,7 @@ from pydantic import BaseModel, Field
 
 from fewfit import Diagnostics, Notice, Subspace
 from fewfit_service.wire.common import RequestBody
-from fewfit_service.wire.features import Feature, TableRoles
+from fewfit_service.wire.reading import Feature, TableRoles
 
 
 class Fitted(TableRoles):

@@ -16,7 +16,7 @@ from typing import Any
 
 import psutil
 
-from fewfit_service.platform.scratch import ensure_scratch
+from fewfit_service.processes import ensure_scratch
 from fewfit_service.wire.errors import StartupError
 
 PRELOAD = "fewfit_service.worker.preload"

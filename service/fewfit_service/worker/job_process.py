@@ -4,8 +4,9 @@ import math
 import os
 import signal
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from multiprocessing.connection import Connection
 from pathlib import Path
@@ -16,17 +17,21 @@ import fewfit
 from fewfit import kernels
 from fewfit.explanation import explain
 from fewfit.passes.moments import extremes
+from fewfit.passes.sampling import is_taken_whole
 from fewfit.pipeline.ranges import Ranges
 from fewfit.progress import Report, part_of
+from fewfit_service import logs
 from fewfit_service.datasets import store as datasets
-from fewfit_service.jobs.leftovers import Output
+from fewfit_service.datasets.publishing import NewImport
+from fewfit_service.jobs import folders
+from fewfit_service.jobs.folders import Output
 from fewfit_service.jobs.store import Outcome, Run
 from fewfit_service.models.store import NewVersion
-from fewfit_service.platform import logs
-from fewfit_service.platform.processes import STOP_SIGNALS, when_orphaned
-from fewfit_service.platform.settings import Settings
-from fewfit_service.storage import arrays
-from fewfit_service.storage.db import Database
+from fewfit_service.processes import STOP_SIGNALS, when_orphaned
+from fewfit_service.settings import Settings, require_cluster
+from fewfit_service.storage.db import Database, pack_arrays
+from fewfit_service.tasks.merging import MergedDataset
+from fewfit_service.wire.datasets import Dataset
 from fewfit_service.wire.errors import ServiceError
 from fewfit_service.wire.jobs import (
     EvaluationRequest,
@@ -36,10 +41,12 @@ from fewfit_service.wire.jobs import (
     ImportRequest,
     JobRequest,
     ScoreRequest,
+    ScoreResult,
     Step,
 )
 from fewfit_service.wire.models import Fitted
-from fewfit_service.worker import on_cluster, training
+from fewfit_service.worker import training
+from fewfit_service.worker.training import Training, patiently
 
 REPORT_SECONDS = 0.05
 
@@ -79,12 +86,12 @@ def _work(
     if isinstance(request, ImportRequest | ScoreRequest):
         output = Output.of(run.job, run.number, request, settings)
         if isinstance(request, ImportRequest):
-            return on_cluster.import_files(request, output, settings, scratch, report)
-        return on_cluster.score_files(request, output, settings, scratch, report)
+            return import_files(request, output, settings, scratch, report)
+        return score_files(request, output, settings, scratch, report)
     db = Database(settings.database_url)
     dataset = training.patiently(db.reading_with, datasets.get, request.dataset)
-    if isinstance(request, FitRequest) and on_cluster.is_needed(request, dataset, settings):
-        with on_cluster.training(db, request, dataset, settings, scratch, report) as data:
+    if isinstance(request, FitRequest) and needs_cluster(request, dataset, settings):
+        with training_on_cluster(db, request, dataset, settings, scratch, report) as data:
             return fit(request, data, report)
     data = training.patiently(training.load, db, request, settings)
     if isinstance(request, FitRequest):
@@ -134,7 +141,7 @@ def fit(request: FitRequest, data: training.Training, report: Report) -> NewVers
         name=request.model,
         info=info.model_dump(mode="json"),
         encoder=description,
-        arrays=arrays.pack(model_arrays),
+        arrays=pack_arrays(model_arrays),
         explanation=explanation.model_dump_json(),
     )
 
@@ -167,3 +174,75 @@ def _reporter(pipe: Connection) -> Report:
             pipe.send(step)
 
     return report
+
+
+# Starts the jobs that run on Dask. It loads `cluster` only then, since that needs an extra.
+
+
+def import_files(
+    request: ImportRequest, output: Output, settings: Settings, scratch: Path, report: Report
+) -> NewImport:
+    require_cluster()
+    from fewfit_service.cluster import connection, importing, tables
+
+    entries = tables.list_files(request.source, "source", settings.data_roots)
+    with _removed_on_failure(output), connection.connect(settings, scratch, report) as cluster:
+        return importing.run(cluster, request, entries, output.workspace, settings)
+
+
+def score_files(
+    request: ScoreRequest, output: Output, settings: Settings, scratch: Path, report: Report
+) -> ScoreResult:
+    require_cluster()
+    from fewfit_service.cluster import connection, scoring, tables
+
+    for earlier in range(1, output.run):  # one may have died while it published
+        replace(output, run=earlier).remove()
+    output.delivery.check_free()
+    urls = folders.inputs(request).items()
+    entries = {field: tables.list_files(url, field, settings.data_roots) for field, url in urls}
+    snapshot = patiently(scoring.Snapshot.load, Database(settings.database_url), request.model)
+    with _removed_on_failure(output), connection.connect(settings, scratch, report) as cluster:
+        return scoring.run(cluster, request, snapshot, entries, output.delivery, settings)
+
+
+def needs_cluster(request: FitRequest, dataset: Dataset, settings: Settings) -> bool:
+    """Whether a fit runs on Dask. It starts no cluster for a table that it would only take back."""
+    is_small = is_taken_whole(dataset.n_rows, dataset.width) and not request.include_stored_tasks
+    return bool(dataset.source) and (bool(settings.dask_scheduler) or not is_small)
+
+
+@contextmanager
+def training_on_cluster(
+    db: Database,
+    request: FitRequest,
+    dataset: Dataset,
+    settings: Settings,
+    scratch: Path,
+    report: Report,
+) -> Iterator[Training]:
+    """An imported dataset's tasks, which stay on the cluster until the block ends."""
+    require_cluster()
+    from fewfit_service.cluster import connection, partitions
+
+    imported, merged = patiently(db.reading_with, datasets.imported, dataset.id), None
+    assert imported is not None
+    if request.include_stored_tasks:
+        merged = patiently(MergedDataset.load, db, dataset, request.model)
+    with connection.connect(settings, scratch, report) as cluster:
+        tasks, encoder = partitions.load_tasks(
+            cluster, dataset, imported, merged, request.log, settings
+        )
+        target = dataset.as_target(dataset.target, request.log)
+        yield Training(tasks, dataset, encoder, target, None)
+
+
+@contextmanager
+def _removed_on_failure(output: Output) -> Iterator[None]:
+    """So that nothing is left by the time the failure shows. `leftovers.sweep` tries again."""
+    try:
+        yield
+    except Exception:
+        with suppress(ServiceError, OSError):
+            output.remove()
+        raise

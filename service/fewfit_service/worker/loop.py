@@ -4,24 +4,26 @@ import math
 import signal
 import threading
 import time
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+import sqlalchemy as sa
 from dbos import DBOS, DBOSPortableJSONSerializer
 
-from fewfit_service.jobs import leftovers, queue, store, workers
+from fewfit_service.jobs import folders, queue, store, workers
+from fewfit_service.jobs.queue import JobQueue
 from fewfit_service.jobs.store import Run
-from fewfit_service.platform.logs import log
-from fewfit_service.platform.processes import STOP_SIGNALS, when_orphaned
-from fewfit_service.platform.settings import Settings
-from fewfit_service.storage import queue_tables
+from fewfit_service.logs import log
+from fewfit_service.processes import STOP_SIGNALS, when_orphaned
+from fewfit_service.settings import Settings
 from fewfit_service.storage.db import POSTGRES_ISOLATION, Database, new_id
 from fewfit_service.storage.failures import DatabaseUnavailableError
+from fewfit_service.storage.schema import queue_schema, queue_url
 from fewfit_service.wire.errors import StartupError
 from fewfit_service.wire.jobs import Step
 from fewfit_service.worker import supervisor
 from fewfit_service.worker.forks import ForkServer
-from fewfit_service.worker.takeover import Lookout
 
 POLL_SECONDS = 0.1
 LOOK_SECONDS = 0.5
@@ -113,7 +115,7 @@ class Worker:
 
     def _launch_dbos(self) -> None:
         with self.db.reading() as conn:
-            url, schema = queue_tables.url(conn), queue_tables.schema(conn)
+            url, schema = queue_url(conn), queue_schema(conn)
         DBOS(
             config={
                 "name": queue.APPLICATION,
@@ -168,7 +170,7 @@ class Worker:
         """In a thread of its own, since storage that does not answer must not delay a takeover."""
         while not self.stopping.wait(TIDY_SECONDS):
             with _putting_off("clean-up"):
-                leftovers.sweep(self.db)
+                folders.sweep(self.db)
 
     @contextmanager
     def _reporting_failure(self) -> Iterator[None]:
@@ -194,3 +196,36 @@ def _putting_off(chore: str) -> Iterator[None]:
             yield
     except Exception as error:
         log.warning(f"{chore} put off", exc_info=error)
+
+
+# Finds the jobs of dead workers, and queues them again.
+
+
+class Lookout:
+    """Requeues a running job whose heartbeat has not changed for `looks_allowed` checks in a row.
+
+    It counts its own successful checks, and not seconds. So no two machines' clocks are compared,
+    and a database outage, which stops every heartbeat, costs no job an attempt.
+    """
+
+    def __init__(self, db: Database, queue: JobQueue, looks_allowed: int) -> None:
+        self._db = db
+        self._queue = queue
+        self._looks_allowed = looks_allowed
+        self._silence: Counter[tuple[store.Run, int]] = Counter()
+
+    def look(self) -> None:
+        before, self._silence = self._silence, Counter()
+        beats = self._db.writing_with(store.heartbeats)  # waits as long as a beat would have to
+        waiting = self._queue.waiting() if beats else set()
+        for run, beat in beats.items():
+            if run in waiting:
+                continue
+            self._silence[run, beat] = before[run, beat] + 1
+            if self._silence[run, beat] > self._looks_allowed:
+                log.warning("job taken from a silent worker", job=run.job)
+                self._db.writing_with(self._retry, run)
+                self._queue.withdraw(run)
+
+    def _retry(self, conn: sa.Connection, run: store.Run) -> None:
+        self._queue.retry(conn, run, "its worker died, or lost the database.")

@@ -16,11 +16,11 @@ from typing import Any
 import psutil
 import sqlalchemy as sa
 
-from fewfit_service.jobs import leftovers, store
+from fewfit_service.jobs import folders, store
 from fewfit_service.jobs.queue import JobQueue
-from fewfit_service.platform.logs import log
-from fewfit_service.platform.scratch import ensure_scratch
-from fewfit_service.platform.settings import Settings
+from fewfit_service.logs import log
+from fewfit_service.processes import ensure_scratch
+from fewfit_service.settings import Settings
 from fewfit_service.storage.db import Database
 from fewfit_service.storage.failures import Cause, DatabaseUnavailableError
 from fewfit_service.wire.errors import ServiceError
@@ -63,8 +63,8 @@ class Attempt:
         job = store.claim(conn, self.run)
         if job and isinstance(job.request, ImportRequest | ScoreRequest):
             with suppress(ServiceError):  # the job's process meets the same refusal, and says so
-                output = leftovers.Output.of(job.id, self.run.number, job.request, self.settings)
-                leftovers.note(conn, output)
+                output = folders.Output.of(job.id, self.run.number, job.request, self.settings)
+                folders.note(conn, output)
         return job
 
     def _supervise(self, job: Job, scratch: Path) -> Callable[..., None] | None:

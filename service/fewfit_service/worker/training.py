@@ -17,12 +17,11 @@ from fewfit.in_place import InPlaceTasks
 from fewfit.pipeline import Target
 from fewfit.tasks import TaskSet
 from fewfit_service.datasets import store as datasets
-from fewfit_service.platform.settings import Settings
 from fewfit_service.reading import check_features
-from fewfit_service.storage import arrays
-from fewfit_service.storage.db import Database
+from fewfit_service.settings import Settings
+from fewfit_service.storage.db import Database, unpack_arrays
 from fewfit_service.storage.failures import DatabaseUnavailableError
-from fewfit_service.tasks.refit import MergedDataset
+from fewfit_service.tasks.merging import MergedDataset
 from fewfit_service.wire.datasets import Dataset
 from fewfit_service.wire.errors import ServiceError
 from fewfit_service.wire.jobs import EvaluationRequest, FitRequest
@@ -58,7 +57,7 @@ def load(db: Database, request: FitRequest | EvaluationRequest, settings: Settin
         return _encode(lambda _: merged.chunks(), dataset, request.log, None, settings)
     truth = None
     if packed := db.reading_with(datasets.truth, dataset.id):
-        world = arrays.unpack(packed)
+        world = unpack_arrays(packed)
         truth = world["weights"] @ world["basis"]
     return _encode(partial(datasets.chunks, db, dataset), dataset, request.log, truth, settings)
 

@@ -5,7 +5,7 @@ import sqlalchemy as sa
 
 from fewfit_service.api import job_watching
 from fewfit_service.api.job_watching import JobWatcher
-from fewfit_service.jobs import deleting, store
+from fewfit_service.jobs import store
 from fewfit_service.wire.errors import ServiceError
 from fewfit_service.wire.jobs import FitRequest
 
@@ -53,7 +53,7 @@ def test_a_caller_hears_that_its_job_was_deleted(db, jobs):
         waiting = asyncio.create_task(JobWatcher(db, print).wait(jobs[0], 60))
         with db.writing() as conn:
             store.cancel(conn, "a")
-            deleting.delete_job(conn, "a")
+            store.delete_job(conn, "a")
         with pytest.raises(ServiceError, match="no job 'a'"):
             await waiting
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from fewfit_service.api.app import create_app
-from fewfit_service.platform.settings import Settings
+from fewfit_service.app import create_app
+from fewfit_service.settings import Settings
 from tests.harness import serving
 from tests.service.helpers import every_item
 

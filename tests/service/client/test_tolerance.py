@@ -4,10 +4,10 @@ import json
 
 import pytest
 
-from fewfit_service.client.tolerance import parse
-from fewfit_service.wire.features import Feature
+from fewfit_service.client.calls import parse
+from fewfit_service.wire.common import Page
 from fewfit_service.wire.jobs import FitRequest, Job
-from fewfit_service.wire.paging import Page
+from fewfit_service.wire.reading import Feature
 from fewfit_service.wire.serving import TaskSummary
 
 FIT = {

@@ -11,14 +11,14 @@ from fewfit_service.reading import Table
 from fewfit_service.storage import schema
 from fewfit_service.storage.db import Database
 from fewfit_service.storage.migrate import migrate
+from fewfit_service.wire.common import Paging
 from fewfit_service.wire.datasets import Dataset
-from fewfit_service.wire.features import Feature
-from fewfit_service.wire.paging import Paging
+from fewfit_service.wire.reading import Feature
 
 
 @pytest.fixture
 def db(database_url, monkeypatch):
-    monkeypatch.setattr("fewfit_service.datasets.chunking.CHUNK_BYTES", 7 * 8 * 3)  # seven rows
+    monkeypatch.setattr("fewfit_service.datasets.chunks.CHUNK_BYTES", 7 * 8 * 3)  # seven rows
     with closing(Database(database_url)) as db:
         migrate(db)
         yield db

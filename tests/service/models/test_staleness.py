@@ -5,8 +5,8 @@ import pytest
 
 import fewfit
 from fewfit_service.models import monitoring
+from fewfit_service.models.monitoring import EARLIEST_ROWS, LATEST_ROWS, why_stale
 from fewfit_service.models.served import Served
-from fewfit_service.models.staleness import EARLIEST_ROWS, LATEST_ROWS, why_stale
 
 N_TASKS = 80
 

@@ -4,10 +4,10 @@ import itertools
 import pytest
 import xlsxwriter
 
-from fewfit_service.platform.settings import Settings
 from fewfit_service.reading import formats, read_table
 from fewfit_service.reading.formats.parquet import open_parquet
 from fewfit_service.reading.formats.workbook import open_workbook
+from fewfit_service.settings import Settings
 from fewfit_service.wire.errors import ServiceError
 from fewfit_service.wire.reading import ReadOptions
 

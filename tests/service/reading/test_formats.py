@@ -12,7 +12,6 @@ import polars as pl
 import pytest
 
 from fewfit_service.reading import source
-from fewfit_service.reading.formats import json_stream
 from fewfit_service.wire.errors import ServiceError
 
 NAMES = ["task", "x0", "x1", "y"]
@@ -72,7 +71,7 @@ def test_every_shape_gives_the_same_table(read, name):
 
 
 def test_json_is_read_across_chunks_and_batches(read, monkeypatch):
-    monkeypatch.setattr(json_stream, "_CHUNK", 7)
+    monkeypatch.setattr("fewfit_service.reading.formats.records._CHUNK", 7)
     monkeypatch.setattr(source, "BATCH_CELLS", 32)
     records = [
         {"task": 1234567890123456789, "x": 1, "y": 1234567.125},

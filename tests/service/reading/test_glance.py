@@ -1,7 +1,7 @@
 import pytest
 
-from fewfit_service.platform.settings import Settings
 from fewfit_service.reading.glance import glance
+from fewfit_service.settings import Settings
 from fewfit_service.wire.reading import Dialect
 from tests.service.helpers import to_csv
 

@@ -8,8 +8,8 @@ import polars as pl
 import pytest
 
 from fewfit.features import Encoder
-from fewfit_service.platform.settings import Settings
 from fewfit_service.reading import read_queries, read_rows, rows_to_frame
+from fewfit_service.settings import Settings
 from fewfit_service.wire.errors import ServiceError
 from fewfit_service.wire.reading import Dialect
 

@@ -10,9 +10,9 @@ import polars as pl
 import pytest
 
 from fewfit.features import Encoder
-from fewfit_service.platform.settings import Settings
 from fewfit_service.reading import read_queries, read_rows, write_scores
 from fewfit_service.reading.formats import delimited
+from fewfit_service.settings import Settings
 from fewfit_service.wire.errors import ServiceError
 from fewfit_service.wire.reading import Dialect
 

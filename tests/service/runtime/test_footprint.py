@@ -7,7 +7,7 @@ import pytest
 
 FITTING = {"numba", "scipy", "xgboost"}
 UNNEEDED = {
-    "api.app": FITTING | {"alembic", "rich"},
+    "app": FITTING | {"alembic", "rich"},
     "runtime.launch": FITTING | {"polars", "fastapi", "uvicorn", "alembic"},  # the worker's parent
     "worker.loop": FITTING | {"polars", "fastapi", "jinja2", "alembic", "rich"},
     "worker.preload": {"xgboost", "fastapi", "uvicorn", "dbos", "alembic"},

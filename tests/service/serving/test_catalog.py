@@ -10,18 +10,18 @@ from pydantic_core import from_json
 from pytest import approx  # noqa: PT013
 
 import fewfit
-from fewfit_service.datasets import chunking
+from fewfit_service.datasets import chunks
 from fewfit_service.datasets import store as datasets
 from fewfit_service.models.served import Served
-from fewfit_service.platform.settings import Settings
-from fewfit_service.serving import adapting, predicting, storing
+from fewfit_service.serving import adapting, predicting
 from fewfit_service.serving.catalog import Catalog
+from fewfit_service.settings import Settings
 from fewfit_service.storage.db import Database
 from fewfit_service.storage.failures import Cause, DatabaseUnavailableError
 from fewfit_service.storage.schema import versions
 from fewfit_service.tasks import store as task_store
 from fewfit_service.tasks import writing
-from fewfit_service.tasks.refit import MergedDataset
+from fewfit_service.tasks.merging import MergedDataset
 from fewfit_service.wire.errors import ServiceError
 from fewfit_service.wire.serving import AdaptRequest, PredictRequest
 from tests.service.helpers import NEW_ROWS, QUERY, adapted, fit, ok, shop_rows, store, to_csv, xy
@@ -98,7 +98,7 @@ def test_an_append_outdates_one_task_and_reads_only_what_is_new(api, shops, repl
     before = [replica.values(task) for task in SHOPS[:3]]
     replica.run(
         replica.catalog.using(
-            replica.name, partial(storing.delete, replica.db, replica.catalog, "shop3", False)
+            replica.name, partial(adapting.delete, replica.db, replica.catalog, "shop3", False)
         )
     )
     replica.catalog.invalidate(replica.name)
@@ -153,7 +153,7 @@ def test_a_request_follows_an_alias_whose_old_version_is_gone(api, shops, name, 
 @pytest.mark.parametrize("server", ["sqlite"], indirect=True)
 def test_each_chunk_is_decoded_once_for_many_tasks(api, shops, name, replica):
     ok(api.post(f"{shops}/adapt/table?append=true", content=to_csv(shop_rows(seed=1))))
-    with calls(chunking, "decode") as decoded:
+    with calls(chunks, "decode_chunk") as decoded:
         replica.predict(SHOPS[::-1], rows=QUERY * 15)
         dataset = replica.db.reading_with(datasets.get, ok(api.get(shops))["dataset"])
         merged = MergedDataset.load(replica.db, dataset, name)

@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 
 import fewfit
-from fewfit_service.api.large_bodies import LARGE_BYTES, MAX_LARGE
+from fewfit_service.api.bodies import LARGE_BYTES, MAX_LARGE
 from fewfit_service.models.served import Served
-from fewfit_service.platform.threads import Gate, offload
 from fewfit_service.serving import adapting
+from fewfit_service.threads import Gate, offload
 from fewfit_service.wire.errors import ServiceError
 from fewfit_service.wire.serving import AdaptRequest
 from tests.harness import until

@@ -18,10 +18,10 @@ from fewfit_service.jobs.queue import JobQueue
 from fewfit_service.models import store as models
 from fewfit_service.storage import db as db_module
 from fewfit_service.storage import schema
+from fewfit_service.storage.backends import parse_url
 from fewfit_service.storage.db import Database
 from fewfit_service.storage.failures import DatabaseUnavailableError
 from fewfit_service.storage.migrate import DatabaseDownError, migrate
-from fewfit_service.storage.urls import parse_url
 from fewfit_service.wire.errors import StartupError
 from tests.harness import free_port, until
 

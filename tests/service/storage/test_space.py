@@ -7,11 +7,11 @@ from contextlib import closing
 
 import pytest
 
-from fewfit_service.datasets import ingest, simulation
+from fewfit_service.datasets import ingest
 from fewfit_service.datasets import store as datasets
 from fewfit_service.jobs import store as jobs
 from fewfit_service.jobs.queue import JobQueue
-from fewfit_service.storage.backup import back_up
+from fewfit_service.storage.backends import back_up
 from fewfit_service.storage.failures import DatabaseUnavailableError
 from fewfit_service.wire.datasets import Dataset, SimulateRequest
 from fewfit_service.wire.errors import StartupError
@@ -22,7 +22,7 @@ MB = 1 << 20
 
 def store(db, megabytes):
     wanted = SimulateRequest(tasks=12 * megabytes, rows=100, features=100, rank=2)
-    return Dataset.model_validate_json(ingest.store(db, simulation.draw(wanted), None))
+    return Dataset.model_validate_json(ingest.store(db, ingest.simulate(wanted), None))
 
 
 def delete(db, dataset):

@@ -6,14 +6,14 @@ import polars as pl
 import pytest
 
 from fewfit_service.datasets import ingest
-from fewfit_service.platform.settings import Settings
 from fewfit_service.reading import Table
+from fewfit_service.settings import Settings
 from fewfit_service.storage import schema
 from fewfit_service.storage.db import Database
 from fewfit_service.storage.migrate import migrate
-from fewfit_service.tasks import batches, store
-from fewfit_service.wire.features import Feature
+from fewfit_service.tasks import store
 from fewfit_service.wire.jobs import FitRequest
+from fewfit_service.wire.reading import Feature
 from fewfit_service.worker import training
 
 # Each row's one feature, by task. Its target is ten times that.
@@ -32,7 +32,7 @@ def db(tmp_path):
 @pytest.fixture
 def loaded(db, monkeypatch):
     """The tasks that a fit gets, from a dataset that is stored three rows to a chunk."""
-    monkeypatch.setattr("fewfit_service.datasets.chunking.CHUNK_BYTES", 3 * 8 * 3)
+    monkeypatch.setattr("fewfit_service.datasets.chunks.CHUNK_BYTES", 3 * 8 * 3)
     rows = [(task, x[i], 10 * x[i]) for i in range(3) for task, x in UPLOADED.items() if x[i:]]
     # Polars could take these names for patterns.
     frame = pl.DataFrame(rows, {"*": str, "^x$": float, "y": float}, orient="row")
@@ -52,8 +52,8 @@ def loaded(db, monkeypatch):
 
 def adapt(db, task, values, *, append, stored_at=0):
     """By default the rows count as stored before the upload."""
-    rows = batches.row_texts([{"^x$": x} for x in values], Settings())
-    batch = batches.batch_text("y", rows, [10 * x for x in values])
+    rows = store.row_texts([{"^x$": x} for x in values], Settings())
+    batch = store.batch_text("y", rows, [10 * x for x in values])
     head = store.Head(task).grown(len(values), None, append=append)
     db.writing_with(store.write, "m", 1, [(head, batch)], stored_at)
 

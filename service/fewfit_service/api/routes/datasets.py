@@ -7,12 +7,12 @@ from typing import Annotated
 
 from fastapi import APIRouter, BackgroundTasks, Query, Request, Response
 
-from fewfit_service.api import bodies, openapi, uploads
+from fewfit_service.api import bodies, files, openapi
 from fewfit_service.api.context import Parts, Service
-from fewfit_service.datasets import ingest, simulation, store
+from fewfit_service.datasets import ingest, store
 from fewfit_service.storage import idempotency
+from fewfit_service.wire.common import Page, Paging
 from fewfit_service.wire.datasets import MAX_NAME_LENGTH, Dataset, SimulateRequest, UploadOptions
-from fewfit_service.wire.paging import Page, Paging
 
 router = APIRouter(tags=["datasets"])
 
@@ -39,7 +39,7 @@ async def upload_dataset(
     request: Request, service: Service, idempotency_key: bodies.IdempotencyKey = None
 ) -> Response:
     """Store a table: CSV, TSV, xlsx, Parquet, JSON or npz. Options may also be form fields."""
-    async with uploads.receive(request, UploadOptions, service.settings) as upload:
+    async with files.receive(request, UploadOptions, service.settings) as upload:
         options = upload.options
         name = options.name or (upload.filename or "table")[:MAX_NAME_LENGTH]
         content = await asyncio.to_thread(upload.digest) if idempotency_key else b""
@@ -64,9 +64,9 @@ async def simulate_dataset(
     settings = service.settings
     body = await bodies.read_body(request, settings)
     wanted = bodies.parse(SimulateRequest, body, settings)
-    simulation.check_limits(wanted, settings)
+    ingest.check_simulation(wanted, settings)
     ticket = bodies.ticket_for(request, idempotency_key, body)
-    return await _create(service, lambda: simulation.draw(wanted), ticket)
+    return await _create(service, lambda: ingest.simulate(wanted), ticket)
 
 
 async def _create(

@@ -9,9 +9,9 @@ from prometheus_client.core import Metric
 
 from fewfit_service.api import metrics
 from fewfit_service.api.context import Service
-from fewfit_service.api.model_metrics import model_metrics
+from fewfit_service.api.metrics import model_metrics
 from fewfit_service.storage.failures import Cause, DatabaseUnavailableError
-from fewfit_service.wire.health import Health
+from fewfit_service.wire.common import Health
 
 router = APIRouter(tags=["operations"])
 

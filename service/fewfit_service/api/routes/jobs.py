@@ -11,8 +11,9 @@ import fewfit
 from fewfit_service import example
 from fewfit_service.api import bodies, openapi
 from fewfit_service.api.context import Service
-from fewfit_service.jobs import admission, deleting, store
+from fewfit_service.jobs import admission, store
 from fewfit_service.storage.failures import DatabaseUnavailableError
+from fewfit_service.wire.common import Page
 from fewfit_service.wire.jobs import (
     EvaluationRequest,
     FitRequest,
@@ -23,7 +24,6 @@ from fewfit_service.wire.jobs import (
     ScoreRequest,
     job_request,
 )
-from fewfit_service.wire.paging import Page
 
 router = APIRouter(tags=["jobs"])
 
@@ -109,7 +109,7 @@ async def cancel_job(id: openapi.JobId, service: Service) -> Job:
 @router.delete("/v1/jobs/{id}", status_code=204)
 async def delete_job(id: openapi.JobId, service: Service) -> None:
     """Delete a job that has ended. A version that it made stays."""
-    await service.db.write(deleting.delete_job, id)
+    await service.db.write(store.delete_job, id)
 
 
 @router.get(

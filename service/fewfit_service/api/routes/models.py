@@ -5,14 +5,16 @@ from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
 
-from fewfit_service.api import bodies, openapi
+from fewfit_service.api import bodies, files, openapi
 from fewfit_service.api.context import Service
 from fewfit_service.api.openapi import Name, Ref
-from fewfit_service.jobs import deleting
+from fewfit_service.jobs import store as jobs
 from fewfit_service.models import monitoring, store
+from fewfit_service.models.served import Served
+from fewfit_service.serving.exporting import write_archive
+from fewfit_service.wire.common import Page, Paging
+from fewfit_service.wire.errors import ALIAS
 from fewfit_service.wire.models import Alias, AliasRequest, ModelSubspace, ModelVersion, Monitor
-from fewfit_service.wire.names import ALIAS
-from fewfit_service.wire.paging import Page, Paging
 
 router = APIRouter(tags=["models"])
 
@@ -45,7 +47,7 @@ async def delete_model(ref: Ref, service: Service) -> None:
 
     Deleting `name` also cancels its unfinished fits.
     """
-    await service.db.write(deleting.delete_model, ref)
+    await service.db.write(jobs.delete_model, ref)
     service.catalog.forget(ref)
 
 
@@ -81,3 +83,31 @@ async def get_subspace(ref: Ref, service: Service) -> Response:
     return bodies.json_response(
         await asyncio.to_thread(lambda: served.subspace().model_dump_json())
     )
+
+
+# /v1/models/{ref}/export: a version that predicts without the service.
+
+
+@router.get(
+    "/v1/models/{ref}/export",
+    response_class=Response,
+    responses={200: {"content": {files.MEDIA_TYPES["fewfit"]: {}}}},
+)
+async def export_model(
+    ref: Ref,
+    request: Request,
+    service: Service,
+    tasks: Annotated[
+        bool, Query(description="Add every task, with its training rows and its stored rows.")
+    ] = False,
+) -> Response:
+    """One archive that `fewfit.load` reads. It can hold users' rows, so it needs an admin key."""
+
+    async def download(served: Served) -> Response:
+        async with files.scratch_folder(request) as folder, service.table_slots:
+            path = folder / "export"
+            await service.db.run_reads(write_archive, service.db, served, tasks, path)
+            name = f"{served.name}-{served.version}.fewfit"
+            return files.download(path, name, served.version, {"Cache-Control": "no-store"})
+
+    return await service.catalog.using(ref, download)

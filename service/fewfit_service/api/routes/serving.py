@@ -6,21 +6,21 @@ from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
 
-from fewfit_service.api import auth, bodies, downloads, openapi, uploads
+from fewfit_service.api import auth, bodies, files, openapi
+from fewfit_service.api.bodies import BYTE_SECONDS, with_body
 from fewfit_service.api.context import Service, parts_of
-from fewfit_service.api.large_bodies import BYTE_SECONDS, with_body
 from fewfit_service.api.openapi import Ref
 from fewfit_service.example import FLIGHT
 from fewfit_service.models.served import Served
-from fewfit_service.platform.serialising import to_json
-from fewfit_service.platform.threads import offload
 from fewfit_service.reading import task_id
-from fewfit_service.serving import adapting, predicting, storing
-from fewfit_service.serving.bulk import adapt_file
-from fewfit_service.serving.coefficients import write_coefficients
+from fewfit_service.serialising import to_json
+from fewfit_service.serving import adapting, predicting
+from fewfit_service.serving.adapting import adapt_file
+from fewfit_service.serving.exporting import write_coefficients
 from fewfit_service.serving.scoring import score_file
 from fewfit_service.tasks import store as tasks
-from fewfit_service.wire.paging import Page, Paging
+from fewfit_service.threads import offload
+from fewfit_service.wire.common import Page, Paging
 from fewfit_service.wire.serving import (
     Adaptation,
     AdaptRequest,
@@ -110,7 +110,7 @@ async def adapt_table(
     """
     settings, catalog = service.settings, service.catalog
     await catalog.version(ref)  # refuses an unknown model before the file is sent
-    async with uploads.receive(request, AdaptTableOptions, settings) as upload, service.table_slots:
+    async with files.receive(request, AdaptTableOptions, settings) as upload, service.table_slots:
         content = await asyncio.to_thread(upload.digest) if idempotency_key else b""
         given = upload.options.model_dump_json(exclude_unset=True)  # the same in a later release
         ticket = bodies.ticket_for(request, idempotency_key, content, given.encode())
@@ -123,36 +123,36 @@ async def adapt_table(
 @router.post(
     "/v1/models/{ref}/predict/table",
     response_class=Response,
-    responses=downloads.TABLE_RESPONSES,
+    responses=files.TABLE_RESPONSES,
     openapi_extra=openapi.file_body(ScoreOptions, FLIGHT_CSV),
 )
 async def predict_table(ref: Ref, request: Request, service: Service) -> Response:
     """Score a file. Its rows come back in their order, each with a `prediction` or an `error`."""
     settings, catalog = service.settings, service.catalog
     await catalog.version(ref)  # refuses an unknown model before the file is sent
-    async with uploads.receive(request, ScoreOptions, settings) as upload, service.table_slots:
-        format = downloads.format_of(request, upload.options.format)
+    async with files.receive(request, ScoreOptions, settings) as upload, service.table_slots:
+        format = files.format_of(request, upload.options.format)
         score = partial(score_file, service.db, settings, upload.path, upload.options, format)
         scored = await catalog.using(ref, score)
         headers = {"Fewfit-Unscored-Rows": str(scored.n_unscored)}
-        headers |= downloads.warning_headers(scored.warnings)
-        return downloads.table(scored.path, f"predictions.{format}", scored.version, headers)
+        headers |= files.warning_headers(scored.warnings)
+        return files.download(scored.path, f"predictions.{format}", scored.version, headers)
 
 
 @router.get(
-    "/v1/models/{ref}/coefficients", response_class=Response, responses=downloads.TABLE_RESPONSES
+    "/v1/models/{ref}/coefficients", response_class=Response, responses=files.TABLE_RESPONSES
 )
 async def get_coefficients(
     ref: Ref, request: Request, service: Service, format: Format = None
 ) -> Response:
     """A row for each task: its `id`, its `rows`, its coefficients and their standard errors."""
-    format = downloads.format_of(request, format)
+    format = files.format_of(request, format)
 
     async def download(served: Served) -> Response:
-        async with uploads.scratch_folder(request) as folder, service.table_slots:
+        async with files.scratch_folder(request) as folder, service.table_slots:
             path = folder / "coefficients"
             await service.db.run_reads(write_coefficients, service.db, served, format, path)
-            return downloads.table(path, f"coefficients.{format}", served.version)
+            return files.download(path, f"coefficients.{format}", served.version)
 
     return await service.catalog.using(ref, download)
 
@@ -183,5 +183,5 @@ async def delete_task(
     ] = False,
 ) -> None:
     """Delete a task's stored rows and hide its training rows, in every version."""
-    delete = partial(storing.delete, service.db, service.catalog, task_id(id), keep_training)
+    delete = partial(adapting.delete, service.db, service.catalog, task_id(id), keep_training)
     await service.catalog.using(ref, delete)

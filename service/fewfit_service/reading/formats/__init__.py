@@ -1,21 +1,17 @@
 """Tell a file's format by its content, and open it."""
 
+import re
+from collections.abc import Sequence
 from dataclasses import replace
 
 from fewfit_service.reading.formats.archives import Zip, gunzip, open_zip
 from fewfit_service.reading.formats.arrays import open_npz
 from fewfit_service.reading.formats.delimited import open_delimited
-from fewfit_service.reading.formats.foreign import (
-    MAGIC_BYTES,
-    refuse_foreign,
-    refuse_foreign_zip,
-    unsupported,
-)
 from fewfit_service.reading.formats.isolated import open_isolated
 from fewfit_service.reading.formats.records import looks_like_json, open_json
 from fewfit_service.reading.formats.text import open_text
-from fewfit_service.reading.limits import check_size
-from fewfit_service.reading.source import RawFile, Source
+from fewfit_service.reading.source import RawFile, Source, check_size
+from fewfit_service.wire.errors import ServiceError
 
 
 def open_source(raw: RawFile, wrappers: int = 2) -> Source:
@@ -50,3 +46,69 @@ def _open_zipped(raw: RawFile, archive: Zip, wrappers: int) -> Source:
     if len(names) != 1:
         raise unsupported(f"a zip archive of {len(names):,} files, and not an xlsx workbook")
     return open_source(replace(raw, path=archive.extract(names[0])), wrappers - 1)
+
+
+# Formats that are not read, each known by its first bytes, so that a refusal can name it.
+
+
+MAGIC_BYTES = 64
+
+_ANY_TABLE = "Send one table as CSV, xlsx, Parquet, JSON or npz."
+_FROM_SAS = "Save it as CSV with PROC EXPORT, or with pandas.read_sas(path).to_csv(...)."
+_FROM_SPREADSHEET = "Save it as xlsx or CSV."
+_KINDS = {
+    rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01[\x00-\x08]": (
+        "a Stata dataset (.dta)",
+        "Save it as CSV with `export delimited`, or with pandas.read_stata(path).to_csv(...).",
+    ),
+    rb"\$FL[23]|.{40}\w+ SPSS PORT FILE": (
+        "an SPSS data file (.sav or .por)",
+        "Save it as CSV with File > Export, or with pandas.read_spss(path).to_csv(...).",
+    ),
+    rb"HEADER RECORD\*{7}LIB|\*\*COMPRESSED\*\*": ("a SAS transport file (.xpt)", _FROM_SAS),
+    rb"\x00{12}\xc2\xea\x81\x60": ("a SAS dataset (.sas7bdat)", _FROM_SAS),
+    rb"RD[AXB][23]\n|X\n\x00\x00\x00[\x02\x03]": (
+        "saved from R (.rds or .RData)",
+        "Save the table as CSV with write.csv(table, path, row.names = FALSE).",
+    ),
+    rb"MATLAB [0-9.]+ MAT-file": ("a MATLAB file", "Save the table as CSV with writetable."),
+    rb"\xd0\xcf\x11\xe0": ("an old .xls workbook, or one with a password", _FROM_SPREADSHEET),
+    rb"PARE[\x00-\x08\x0e-\x1f\x80-\xff]": ("encrypted Parquet", "Save it without encryption."),
+    rb"\x93NUMPY": ("a single NumPy array", _ANY_TABLE),
+    rb"\x80[\x04\x05]\x95|\x80[\x02\x03]c": ("a Python pickle, which is never loaded", _ANY_TABLE),
+    rb"ARROW1|FEA1\x00": ("an Arrow file (.feather)", _ANY_TABLE),
+    rb"Obj\x01": ("an Avro file", _ANY_TABLE),
+    rb"ORC[\x00-\x08\x0e-\x1f\x80-\xff]": ("an ORC file", _ANY_TABLE),
+    rb"SQLite format": ("an SQLite database", _ANY_TABLE),
+    rb"\x00\x01\x00\x00Standard (?:Jet|ACE) DB": ("an Access database", _ANY_TABLE),
+    rb"\x89HDF": ("an HDF5 file", _ANY_TABLE),
+    rb"CDF[\x01\x02\x05]": ("a NetCDF file", _ANY_TABLE),
+    rb"%PDF-": ("a PDF", _ANY_TABLE),
+    rb"BZh[1-9]1AY": ("compressed with bzip2", _ANY_TABLE),
+    rb"\xfd7zXZ": ("compressed with xz", _ANY_TABLE),
+    rb"\x28\xb5\x2f\xfd": ("compressed with Zstandard", _ANY_TABLE),
+    rb"7z\xbc\xaf": ("a 7-Zip archive", _ANY_TABLE),
+    rb"<!DOCTYPE|<!doctype|<html": ("a web page", _ANY_TABLE),
+    rb"<\?xml": ("XML", _ANY_TABLE),
+}
+_ZIPPED = {
+    "xl/workbook.bin": "a binary Excel workbook (.xlsb)",
+    "content.xml": "an OpenDocument file (.ods)",
+    "Index/Document.iwa": "an Apple Numbers file",
+}
+
+
+def refuse_foreign(magic: bytes) -> None:
+    for start, (kind, remedy) in _KINDS.items():
+        if re.match(start, magic, re.DOTALL):
+            raise unsupported(kind, remedy)
+
+
+def refuse_foreign_zip(names: Sequence[str]) -> None:
+    for member, kind in _ZIPPED.items():
+        if member in names:
+            raise unsupported(kind, _FROM_SPREADSHEET)
+
+
+def unsupported(kind: str, remedy: str = _ANY_TABLE) -> ServiceError:
+    return ServiceError(422, "unsupported_format", f"The file is {kind}. {remedy}")

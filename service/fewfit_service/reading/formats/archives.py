@@ -12,8 +12,7 @@ from io import BufferedIOBase
 from pathlib import Path
 from typing import IO
 
-from fewfit_service.reading.limits import check_size
-from fewfit_service.reading.source import RawFile, unreadable
+from fewfit_service.reading.source import RawFile, check_size, unreadable
 
 _CHUNK = 1 << 20
 _MAX_MEMBERS = 10_000

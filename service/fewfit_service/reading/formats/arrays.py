@@ -12,17 +12,20 @@ from numpy.typing import NDArray
 from fewfit import Notice
 from fewfit.features.spelling import fold, show, show_all
 from fewfit_service.reading.formats.archives import Zip
-from fewfit_service.reading.formats.spool import read_spool, write_spool
-from fewfit_service.reading.limits import CELL_BYTES, check_size, check_width
 from fewfit_service.reading.source import (
+    CELL_BYTES,
     RawFile,
     Source,
     as_batch,
     batch_rows,
+    check_size,
+    check_width,
     column_names,
     no_rows,
     numbered_feature,
+    read_spool,
     unreadable,
+    write_spool,
 )
 from fewfit_service.wire.errors import ServiceError
 

@@ -5,12 +5,11 @@ import resource
 import sys
 from pathlib import Path
 
-from fewfit_service.platform.settings import Settings
 from fewfit_service.reading.formats.isolated import Order, Outcome, damaged
 from fewfit_service.reading.formats.parquet import open_parquet
-from fewfit_service.reading.formats.spool import write_spool
 from fewfit_service.reading.formats.workbook import open_workbook
-from fewfit_service.reading.source import RawFile
+from fewfit_service.reading.source import RawFile, write_spool
+from fewfit_service.settings import Settings
 from fewfit_service.wire.errors import ServiceError
 
 

@@ -16,7 +16,7 @@ from typing import TextIO
 import polars as pl
 
 from fewfit.features.spelling import count, show, show_all
-from fewfit_service.reading.formats.header import (
+from fewfit_service.reading.cleaning import (
     HEAD_ROWS,
     TextRows,
     find_header,
@@ -25,13 +25,13 @@ from fewfit_service.reading.formats.header import (
     used_width,
 )
 from fewfit_service.reading.formats.text import Text
-from fewfit_service.reading.limits import check_width
 from fewfit_service.reading.source import (
     BATCH_CELLS,
     ROW,
     RawFile,
     Source,
     batch_rows,
+    check_width,
     column_names,
     no_rows,
     unreadable,

@@ -18,9 +18,7 @@ import psutil
 from pydantic import BaseModel
 
 from fewfit import Notice
-from fewfit_service.reading.formats.spool import read_spool
-from fewfit_service.reading.limits import too_large
-from fewfit_service.reading.source import RawFile, Source, unreadable
+from fewfit_service.reading.source import RawFile, Source, read_spool, too_large, unreadable
 from fewfit_service.wire.errors import ProblemDetails, ServiceError
 from fewfit_service.wire.reading import Dialect
 

@@ -7,12 +7,14 @@ from dataclasses import replace
 
 import polars as pl
 
-from fewfit_service.reading.limits import CELL_BYTES, check_size, check_width
 from fewfit_service.reading.source import (
+    CELL_BYTES,
     RawFile,
     Source,
     as_batch,
     batch_rows,
+    check_size,
+    check_width,
     column_names,
     is_scalar,
     no_rows,

@@ -13,8 +13,7 @@ import numpy as np
 
 from fewfit import Notice
 from fewfit.features.spelling import show
-from fewfit_service.reading.limits import CELL_BYTES
-from fewfit_service.reading.source import RawFile, no_rows
+from fewfit_service.reading.source import CELL_BYTES, RawFile, no_rows
 from fewfit_service.wire.errors import Fault, ServiceError
 
 _CHUNK = 1 << 20

@@ -1,1 +1,0 @@
-"""The Open Inference Protocol over REST, with the binary tensor extension."""

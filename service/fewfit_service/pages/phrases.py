@@ -1,0 +1,223 @@
+"""A version's findings in plain words, for whoever owns the data."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from urllib.parse import urlencode
+
+import numpy as np
+
+from fewfit.explanation import Explanation
+from fewfit.explanation.axes import date_text, moment
+from fewfit.explanation.records import Effect, Row, TaskFit
+from fewfit.features import Feature
+from fewfit_service.pages.wording import as_reported, count, figure
+from fewfit_service.wire.models import ModelVersion
+
+# An effect below this share of the largest, or of the usual error, is hardly worth a chart.
+SLIGHT = 0.03
+# A curve is called straight if a line explains this share of its variance.
+STRAIGHT = 0.9
+
+# Warnings that concern the reading of effects, and not the predictions.
+OF_EFFECTS = ("constant_columns", "duplicated_columns", "collinear_columns")
+
+# Goes with every figure from the backtest.
+FLATTERED = (
+    "The part of the model that all tasks share has seen these rows, so this can look better than "
+    "new data will."
+)
+
+PARTS = {
+    "curves": "Curves that all tasks share",
+    "trees": "Combinations of features, learned by trees",
+    "pooled": "What the features say about a task that has no rows",
+    "own_slopes": "Each task's own slopes",
+    "own_departure": "Each task's own bends, and its drift over time",
+}
+STAGES = {
+    "load": "Loading the rows",
+    "curves": "Trying curves",
+    "trees": "Growing trees",
+    "rank": "Finding what the tasks share",
+    "fit": "Fitting",
+    "diagnose": "Testing on tasks that were held out",
+    "evaluate": "Comparing the methods",
+}
+_DATE_FORMATS = {"dmy": ", day first", "mdy": ", month first"}
+
+
+def rounded(value: float) -> str:
+    """To three digits: 92,000 for 91,968."""
+    return "−" * bool(value < 0) + figure(abs(float(f"{value:.3g}")))
+
+
+def listed(names: Sequence[str]) -> str:
+    return " and ".join(filter(None, (", ".join(names[:-1]), *names[-1:])))
+
+
+@dataclass(frozen=True)
+class Units:
+    """How amounts of a version's target are said."""
+
+    model: ModelVersion
+
+    @property
+    def is_probability(self) -> bool:
+        return self.model.diagnostics.family == "binary" or self.model.positive is not None
+
+    @property
+    def factor(self) -> int:
+        return 100 if self.is_probability else 1
+
+    @property
+    def subject(self) -> str:
+        target, word = self.model.target, self.model.positive or "1"
+        return f"the chance that {target} is {word}" if self.is_probability else target
+
+    @property
+    def measure(self) -> str:
+        """What `error` gives."""
+        return {
+            "binary": "Log loss (a coin toss scores 0.69)",
+            "count": "Poisson error: the root of the mean deviance (about 1 at best)",
+        }.get(self.model.diagnostics.family, f"Root mean square error in {self.model.target}")
+
+    def error(self, held_out: float) -> float:
+        return as_reported(held_out, self.model)
+
+    def value(self, value: float) -> str:
+        return f"{value:z.0%}" if self.is_probability else figure(value, 4)
+
+    def outcome(self, actual: float) -> str:
+        if self.is_probability:
+            return (self.model.positive or "1") if actual > 0.5 else (self.model.negative or "0")
+        return figure(round(actual) if abs(actual - round(actual)) < 1e-9 else actual, 4)
+
+    def amount(self, change: float) -> str:
+        return f"{100 * change:z.1f} points" if self.is_probability else rounded(change)
+
+    def change(self, change: float) -> str:
+        return ("−" if change < 0 else "+") + self.amount(abs(change))
+
+
+def title(effect: Effect) -> str:
+    return effect.feature + {"weekday": " (weekday)", "hour": " (hour)"}.get(effect.kind, "")
+
+
+def notable(explanation: Explanation) -> list[Effect]:
+    effects, actual = explanation.effects, [actual for _, actual in explanation.pairs]
+    scale = max([explanation.usual_error or 0.0, *(effect.size for effect in effects)])
+    rounding = 1e-9 * max(map(abs, actual), default=0.0)
+    return [effect for effect in effects if effect.size > SLIGHT * scale + rounding]
+
+
+def drivers(effects: Sequence[Effect], units: Units) -> str:
+    first, *others = [title(effect) for effect in effects[:3]]
+    where = "Across tasks" if effects[0].between_tasks else "Within a task"
+    then = f", then {listed(others)}" if others else ""
+    return f"{where}, {units.subject} moves most with {first}{then}."
+
+
+def summary(effect: Effect, units: Units) -> str:
+    """What the average task does."""
+    means = np.array([change.mean for change in effect.changes])
+    top, bottom, apart = int(means.argmax()), int(means.argmin()), units.amount(np.ptp(means))
+    if effect.labels:
+        high, low = (level(effect.labels[place]) for place in (top, bottom))
+        return f"{high} is {apart} above {low}."
+    if effect.slope and _is_straight(effect.values, means):
+        step = 10.0 ** math.floor(math.log10((effect.values[-1] - effect.values[0]) / 2))
+        mean, low, high = (units.change(step * slope) for slope in effect.slope)
+        varies = f" From task to task, {low} to {high}." * (low != high)
+        return f"{mean} for each {step:,.12g} more.{varies}"
+    high, low = (_where(effect, effect.values[place]) for place in (top, bottom))
+    return f"Highest around {high}, and {apart} lower around {low}."
+
+
+def variation(effect: Effect) -> str:
+    """How much tasks differ in an effect, beside its own size."""
+    if effect.between_tasks:
+        return "is that of a fixed trait"
+    mean, low, high = np.array(effect.changes).T
+    # Four fifths of a normal distribution span 2.56 standard deviations.
+    spread, size = np.linalg.norm(high - low) / 2.56, np.linalg.norm(mean)
+    if spread <= size / 4:
+        return "is much the same"
+    return "varies somewhat" if spread < size else "varies a lot"
+
+
+def order_of_levels(effect: Effect) -> list[int]:
+    """Labels go from the highest to the lowest. Weekdays and numbers keep their own order."""
+    places = list(range(len(effect.labels)))
+    return sorted(places, key=lambda place: -effect.changes[place].mean * (effect.kind == "level"))
+
+
+def level(label: str) -> str:
+    return f"“{label}”" if label else "an empty cell"
+
+
+def _is_straight(values: Sequence[float], changes: np.ndarray) -> bool:
+    return not np.ptp(changes) or bool(np.corrcoef(values, changes)[0, 1] ** 2 > STRAIGHT)
+
+
+def _where(effect: Effect, value: float) -> str:
+    if effect.kind == "date":
+        return f"{moment(value).day} {moment(value):%b %Y}"
+    return f"{value:02.0f}:00" if effect.kind == "hour" else number(value, 4)
+
+
+def number(value: float, digits: int) -> str:
+    """A feature's value, with no separator, since it may be a year."""
+    return f"{value:z.0f}" if 10**digits <= abs(value) < 1e15 else f"{round(value, 12):z.{digits}g}"
+
+
+def place(value: float, model: ModelVersion) -> str:
+    """A row's time, or its number."""
+    is_date = any(feature.date for feature in model.features if feature.name == model.time)
+    return date_text(value) if is_date else number(value, 8)
+
+
+def lean(task: TaskFit, units: Units) -> str:
+    """Whether a task's errors point one way."""
+    errors = np.array([row.predicted - row.actual for row in task.rows])
+    if errors.max() ** 2 + errors.min() ** 2 > 0.6 * errors @ errors and len(errors) >= 10:
+        return "One or two rows are far off"
+    if abs(bias := errors.mean()) < task.error / 2:
+        return "Errors go both ways"
+    return f"Too {'high' if bias > 0 else 'low'} by {units.amount(abs(bias))} on average"
+
+
+def largest_misses(task: TaskFit) -> list[Row]:
+    return sorted(task.rows, key=lambda row: -abs(row.actual - row.predicted))[:5]
+
+
+def kind(feature: Feature) -> str:
+    gaps = ", with gaps" * feature.has_gaps
+    if feature.date:
+        return f"dates{_DATE_FORMATS.get(feature.date.format, '')}{gaps}"
+    return count(len(feature.levels), "label") if feature.levels else f"numbers{gaps}"
+
+
+def target_kind(model: ModelVersion) -> str:
+    found = model.diagnostics
+    if found.family != "number":
+        return "yes or no; predictions are chances" if found.family == "binary" else "a count"
+    return {
+        "log": "a number that features change by percentages, so it is fitted by its logarithm",
+        "sqrt": "a number that scatters more where it is large, so it is fitted by its square root",
+    }.get(found.link, "a number, fitted as it is")
+
+
+def as_before(model: ModelVersion) -> str:
+    """The query that sets a form to fit as this version was fitted."""
+    fields = {"model": model.name, "method": model.method, "log": model.log}
+    fields["family"] = model.params.get("family", "auto")
+    return urlencode(fields, doseq=True)
+
+
+def of_typed_rows(message: str) -> str:
+    """A message about a request, for someone who filled in a form."""
+    message = re.sub(r"^In `query`: (Row 1\b[,:]? ?)?", "In the row to predict: ", message)
+    return re.sub(r"(?<=: )(null|'') is not", "an empty cell is not", message)

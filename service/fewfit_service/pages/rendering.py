@@ -1,0 +1,149 @@
+"""Templates to answers, and forms to values."""
+
+import ast
+import asyncio
+import base64
+import hashlib
+import re
+from collections.abc import Callable, Coroutine, Iterator
+from contextlib import suppress
+from importlib.resources import files
+from typing import Any, NamedTuple
+from urllib.parse import parse_qsl
+
+import jinja2
+from fastapi import APIRouter, Request, Response
+from fastapi.responses import HTMLResponse, RedirectResponse
+from fastapi.routing import APIRoute
+
+from fewfit_service.api import bodies, problems
+from fewfit_service.api.context import parts_of
+from fewfit_service.pages import phrases, wording
+from fewfit_service.wire.errors import InvalidError
+from fewfit_service.wire.reading import ReadOptions
+
+# Finds the options that a warning advises, so that a page can offer each as a button.
+
+
+UPLOAD_OPTIONS = frozenset(ReadOptions.model_fields)
+FIT_OPTIONS = frozenset({"method", "rank", "log", "family", "include_stored_tasks"})
+# The upload form sets these column by column.
+COLUMN_OPTIONS = ("features", "categorical", "exact", "ignore")
+
+# A message quotes a user's text as Python would. Backticks in there mark nothing.
+_QUOTED = r"""(?<![\w`])(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
+_MARKED = re.compile(rf"({_QUOTED})|`([^`]+)`")
+
+
+class Piece(NamedTuple):
+    """Part of a message. `option` is set where `text` is an option's name, or `name=value`."""
+
+    text: str
+    is_code: bool = False
+    option: str | None = None
+
+    @property
+    def has_value(self) -> bool:
+        """`task=COLUMN` has none: the reader has to choose it."""
+        return self.text.partition("=")[2] not in ("", "COLUMN", "NAME", "VALUE")
+
+
+def pieces(message: str) -> Iterator[Piece]:
+    end = 0
+    for match in _MARKED.finditer(message):
+        if code := match[2]:
+            name = code.partition("=")[0]
+            yield Piece(message[end : match.start()])
+            yield Piece(code, True, name if name in UPLOAD_OPTIONS | FIT_OPTIONS else None)
+            end = match.end()
+    yield Piece(message[end:])
+
+
+def quoted_names(message: str) -> list[str]:
+    names = []
+    for quoted in re.findall(_QUOTED, message):
+        with suppress(SyntaxError, ValueError):
+            names.append(ast.literal_eval(quoted))
+    return names
+
+
+MAX_FIELDS = 5_000
+
+SCRIPT = (files(__package__) / "templates" / "script.js").read_text(encoding="utf-8")
+_DIGEST = base64.b64encode(hashlib.sha256(SCRIPT.encode()).digest()).decode()
+# Only that script may run and nothing may load, which guards against a slip in escaping.
+# No other site may frame a page, since its buttons write.
+HEADERS = {
+    "Content-Security-Policy": (
+        f"default-src 'none'; style-src 'unsafe-inline'; img-src data:; "
+        f"script-src 'sha256-{_DIGEST}'; connect-src 'self'; form-action 'self'; "
+        "base-uri 'none'; frame-ancestors 'none'"
+    ),
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "private, no-cache",
+}
+
+templates = jinja2.Environment(
+    loader=jinja2.PackageLoader("fewfit_service.pages"),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+templates.filters |= {"figure": wording.figure, "count": wording.count}
+templates.globals |= {"wording": wording, "phrases": phrases}
+templates.globals |= {
+    "pieces": pieces,
+    "COLUMN_OPTIONS": COLUMN_OPTIONS,
+    "UPLOAD_OPTIONS": UPLOAD_OPTIONS,
+}
+
+
+async def page(request: Request, template: str, status: int = 200, **context: Any) -> HTMLResponse:
+    """Every link in a template starts with `root`, the path under which a proxy serves us."""
+    context |= {"root": request.scope["root_path"], "script": SCRIPT}
+    html = await asyncio.to_thread(lambda: templates.get_template(template).render(context))
+    return HTMLResponse(html, status, HEADERS)
+
+
+def see(path: str) -> Response:
+    """Where a form leads. `Front` adds the root path."""
+    return RedirectResponse(path, 303)
+
+
+async def form_fields(request: Request) -> list[tuple[str, str]]:
+    """The fields of a form without a file, in their order."""
+    body = await bodies.read_body(request, parts_of(request).settings)
+    try:
+        return parse_qsl(body.decode(), keep_blank_values=True, max_num_fields=MAX_FIELDS)
+    except ValueError:
+        detail = f"A form is UTF-8, with at most {MAX_FIELDS:,} fields."
+        raise InvalidError("invalid_form", detail) from None
+
+
+class _PageRoute(APIRoute):
+    """A browser gets its refusal as a page. Any other caller gets the usual problem document."""
+
+    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
+        handle = super().get_route_handler()
+
+        async def handle_or_refuse(request: Request) -> Response:
+            try:
+                return await handle(request)
+            except Exception as error:
+                if "text/html" not in request.headers.get("accept", ""):
+                    raise
+                problem = problems.explain(error).problem
+                return await page(request, "refusal.html", problem.status, problem=problem)
+
+        return handle_or_refuse
+
+
+def page_router(*, documented: bool = False) -> APIRouter:
+    """Paths under /ui are no part of the API, so its reference leaves them out."""
+    return APIRouter(
+        tags=["pages"],
+        default_response_class=HTMLResponse,
+        route_class=_PageRoute,
+        include_in_schema=documented,
+    )

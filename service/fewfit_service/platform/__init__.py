@@ -1,1 +1,0 @@
-"""What every process of the service needs: settings, logs, signals and threads."""

@@ -1,0 +1,278 @@
+"""Numbers as people write them: 1,234.5, 1 234,5, −3, (3), 12%, $5; and the ways to write none."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import polars as pl
+
+from fewfit.features import Dates
+from fewfit.features.dates import DAY, to_microseconds
+from fewfit.features.levels import Levels
+from fewfit.features.rows import row_cells
+from fewfit.features.spelling import BLANKS, EXACT, show, spell
+from fewfit.features.terms.level import label_of
+from fewfit.features.values import as_value, gap_dates
+from fewfit.pipeline.answers import to_answer
+from fewfit_service.wire.errors import ServiceError
+from fewfit_service.wire.reading import Feature, Mark
+
+# How task ids are spelled, and the library's spelling of cells for a whole column at once.
+
+
+MAX_NAME = 256
+_UNPRINTABLE = "[\x00-\x1f\x7f-\x9f\u2028\u2029]"
+_NOT_IN_AN_ID = re.compile(_UNPRINTABLE + "|[\ud800-\udfff]")
+ID_RULE = f"a task id is printable text of 1 to {MAX_NAME} characters, or an exact number"
+
+
+def spelled(column: str, dtype: pl.DataType) -> pl.Expr:
+    """`spell` for a column of a batch. Null stays null, and NaN becomes null."""
+    cells = pl.col(column)
+    if not dtype.is_float():
+        return cells.cast(pl.String)
+    return (cells.fill_nan(None).cast(pl.String).str.strip_suffix(".0")).replace("-0", "0")
+
+
+def trimmed(cells: pl.Expr) -> pl.Expr:
+    return cells.str.replace_all("\x00", "", literal=True).str.strip_chars(BLANKS)
+
+
+def task_id(value: str | int | float) -> str:
+    """The one spelling of a task id, whether it came as text or as a number."""
+    if isinstance(value, float) and not (math.isfinite(value) and abs(value) <= EXACT):
+        detail = f"The task id {value} is not exact as a number. Send it as a string."
+        raise ServiceError(422, "invalid_task", detail)
+    if isinstance(value, str | int | float) and not isinstance(value, bool):
+        text = unicodedata.normalize("NFC", spell(value).strip(BLANKS))
+        if 0 < len(text) <= MAX_NAME and not _NOT_IN_AN_ID.search(text):
+            return text
+    raise ServiceError(422, "invalid_task", f"{show(value)} is not a task id: {ID_RULE}.")
+
+
+def task_ids(column: str, dtype: pl.DataType) -> pl.Expr:
+    """`task_id` for a column of a batch, unchecked. An empty cell gives null."""
+    return trimmed(spelled(column, dtype)).str.normalize("NFC").replace("", None)
+
+
+def is_unfit_id(cells: pl.Series, ids: pl.Series) -> pl.Series:
+    """`ids` are the `task_ids` of the cells."""
+    if cells.dtype.is_float():
+        return cells.fill_nan(None).abs() > EXACT
+    return (ids.str.len_chars() > MAX_NAME) | ids.str.contains(_UNPRINTABLE)
+
+
+_MISSING = (
+    r"(?i)^(?:|n/?a|n\.a\.?|<na>|nat|null|\(null\)|(?-i:None)|nil|missing|undefined|\\n|-{1,3}|\?|\.[a-z_]?"
+    r"|[+-]?(?:nan|inf|infinity|∞|1\.#(?:inf|ind|qnan)0*)|\p{Sc} ?-|- ?\p{Sc}"
+    r"|#(?:n/a|na|nv|div/0!|value!|ref!|num!|name\?|null!|spill!|calc!))$"
+)
+CURRENCY = r"(?:(?:US|[ACR])?\p{Sc}|USD|EUR|GBP|CHF|JPY)"
+_EXPONENT = r"(?:[eE][+-]?[0-9]+)?"
+# Digits come ungrouped, in threes, or (with a decimal point) in India's twos.
+_FORMS: dict[Mark, str] = {
+    ".": r"^[+-]?(?:(?:[0-9]+|[1-9][0-9]{0,2}(?:(?:,[0-9]{3})+|(?:[ '][0-9]{3})+)"
+    rf"|[1-9][0-9]?(?:,[0-9]{{2}})+,[0-9]{{3}})(?:\.[0-9]*)?|\.[0-9]+){_EXPONENT}$",
+    ",": r"^[+-]?(?:(?:[0-9]+|[1-9][0-9]{0,2}(?:(?:\.[0-9]{3})+|(?:[ '][0-9]{3})+))"
+    rf"(?:,[0-9]*)?|,[0-9]+){_EXPONENT}$",
+}
+# Not NFKC, which would read 10² as 102.
+_LOOKALIKES = {
+    **dict.fromkeys("−–—‐‑－", "-"),
+    **dict.fromkeys("\xa0\u2009\u202f\u2007", " "),
+    **dict(zip("０１２３４５６７８９．，＋％’", "0123456789.,+%'", strict=True)),
+}
+
+
+def plain(cells: pl.Expr, mark: Mark = ".") -> pl.Expr:
+    """Float64, and null wherever text is not written as a program would. The quick way."""
+    if mark == ",":
+        pointless = ~cells.str.contains(".", literal=True)
+        cells = pl.when(pointless).then(cells.str.replace(",", ".", literal=True))
+    return cells.cast(pl.Float64, strict=False)
+
+
+def with_mark(numbers: pl.Expr, mark: Mark) -> pl.Expr:
+    """Numbers that a program wrote as text, with that decimal mark."""
+    return numbers.str.replace(".", mark, literal=True)
+
+
+def is_blank(cells: pl.Series) -> pl.Series:
+    """Which texts say that there is no value."""
+    text = trimmed(pl.lit(cells)).str.replace_many(_LOOKALIKES)
+    return pl.select(text.str.contains(_MISSING).fill_null(value=True)).to_series()
+
+
+def finite(values: pl.Expr) -> pl.Expr:
+    return pl.when(values.is_finite()).then(values)
+
+
+def read_numbers(cells: pl.LazyFrame) -> pl.LazyFrame:
+    """Read the text in the column `cell` in both ways.
+
+    Adds `text` (the cell, trimmed), `blank` (it says that there is no value), `percent`, and the
+    cell's value if the decimal mark is `.` and if it is `,`, under those names, or else null.
+    """
+    text, bare = pl.col("text"), pl.col("bare")
+    # A sign of currency or per cent belongs at either end: 1$2 is no number.
+    stray = text.str.contains(rf"[0-9.,] *(?:{CURRENCY}|%) *[0-9.,]")
+    negative = bare.str.contains(r"^(?:- *[0-9.,][^()]*|\( *[0-9.,][^()]*\)|[0-9.,][^()+-]*-)$")
+    signed = pl.when(negative).then("-" + bare.str.replace("^-|-$", "").str.strip_chars("() "))
+    return (
+        cells.with_columns(text=trimmed(pl.col("cell")).str.replace_many(_LOOKALIKES))
+        .with_columns(
+            blank=text.str.contains(_MISSING).fill_null(value=True),
+            bare=pl.when(~stray).then(text.str.replace(rf" *(?:{CURRENCY}|%) *", "")),
+            percent=text.str.contains("%", literal=True),
+        )
+        .with_columns(bare=signed.otherwise(bare))
+        .with_columns(_digits(bare, mark).alias(mark) for mark in _FORMS)
+        .with_columns(_value(pl.col(mark)).alias(mark) for mark in _FORMS)
+        .drop("bare")
+    )
+
+
+def _digits(bare: pl.Expr, mark: Mark) -> pl.Expr:
+    """The number as a program would write it, if it is well formed with that mark."""
+    grouping = dict.fromkeys(" '.,", "")
+    digits = bare.str.replace_many(grouping | {mark: "."})
+    return pl.when(bare.str.contains(_FORMS[mark])).then(digits)
+
+
+def _value(digits: pl.Expr) -> pl.Expr:
+    # Moving the exponent gives exactly the float of 0.123; dividing 12.3 by 100 does not.
+    hundredth = pl.coalesce(plain(digits + "e-2"), plain(digits) / 100)
+    return pl.when("percent").then(hundredth).otherwise(plain(digits))
+
+
+def to_numbers(batch: pl.DataFrame, marks: dict[str, Mark]) -> pl.DataFrame:
+    """The columns in `marks` as Float64: null for a missing value, NaN for text that is none."""
+    cells = batch.select(*marks)
+    values = cells.select(plain(pl.all()))
+    parsed, present = values.count().row(0, named=True), cells.count().row(0, named=True)
+    values = values.select(finite(pl.all()).name.keep())
+    schema = cells.schema
+    for mark in _FORMS:
+        unusual = [
+            column
+            for column in marks
+            if marks[column] == mark
+            and schema[column] == pl.String
+            and (mark == "," or parsed[column] < present[column])
+        ]
+        if unusual:
+            values = values.with_columns(_read_unusual(cells.select(unusual), mark))
+    return values
+
+
+def _read_unusual(cells: pl.DataFrame, mark: Mark) -> list[pl.Series]:
+    """All the columns are read as one, since each call to polars has to win the GIL back."""
+    cell, value = pl.col("cell"), pl.col("value")
+    stacked = cells.unpivot(value_name="cell").with_row_index()
+    stacked = stacked.with_columns(value=plain(cell.str.strip_chars(" "), mark))
+    rest = stacked.lazy().filter(value.is_null() & cell.is_not_null())
+    number, blank = pl.col(mark), pl.col("blank")
+    read = pl.when(number.is_not_null()).then(finite(number)).when(~blank).then(math.nan)
+    found = read_numbers(rest).select("index", value=read).collect(engine="in-memory")
+    values = stacked.select(finite(value)).to_series().scatter(found["index"], found["value"])
+    n = cells.height
+    return [values.slice(i * n, n).alias(column) for i, column in enumerate(cells.columns)]
+
+
+# How the columns that become numbers are written: as numbers, as dates, or as two words.
+
+
+DATETIME = pl.Datetime("us")
+
+
+@dataclass(frozen=True)
+class Notation:
+    """Columns go by their keys in a batch. `answers` has a target's words for 0 and for 1.
+
+    `codes` are each column's `na_values`, of which only dates are still to be taken out.
+    """
+
+    marks: dict[str, Mark]
+    dates: Mapping[str, Dates]
+    answers: Mapping[str, Sequence[str]]
+    codes: Mapping[str, Sequence[str]]
+
+    def __contains__(self, column: str) -> bool:
+        return column in self.marks or column in self.dates or column in self.answers
+
+    def read(self, batch: pl.DataFrame) -> pl.DataFrame:
+        """The columns as Float64, dates in microseconds: null for a gap, NaN for a bad cell."""
+        columns = to_numbers(batch, self.marks).get_columns() if self.marks else []
+        for column, dates in self.dates.items():
+            clocks = _each_distinct(batch, column, partial(to_microseconds, dates=dates))
+            gaps = list(map(float, gap_dates(self.codes[column])))
+            columns.append(clocks.replace(gaps, [None] * len(gaps)) if gaps else clocks)
+        for column, levels in self.answers.items():
+            columns.append(_each_distinct(batch, column, partial(to_answer, levels=levels)))
+        return pl.DataFrame(columns)
+
+    def typed(self, values: pl.DataFrame) -> pl.DataFrame:
+        """What `read` gave, with its dates as dates. A bad one becomes null."""
+        clocks = pl.col(list(self.dates)).fill_nan(None).cast(pl.Int64)
+        return values.with_columns(clocks.cast(DATETIME)) if self.dates else values
+
+    def expected(self, column: str) -> str:
+        """What a bad cell is not."""
+        if column in self.answers:
+            return " or ".join(map(repr, self.answers[column]))
+        return "a date" if column in self.dates else "a number"
+
+    def hint(self, column: str, cell: object) -> str:
+        """The option that may be why a bad cell was not understood."""
+        if column in self.dates and re.search("[0-9]", str(cell)):
+            return f" in the format {self.dates[column].format}, which `date_format` sets"
+        if column in self.marks and re.fullmatch(r"\D?[-\d\s]*[.,][-\d\s.,]*\D?", str(cell)):
+            return f" with the decimal mark {self.marks[column]!r}, which `decimal` sets"
+        return ""
+
+
+def distinct_cells(batch: pl.DataFrame, column: str) -> list[str]:
+    """A column's different texts, without its gaps."""
+    cells = _texts(batch, column).unique(maintain_order=True)
+    return cells.filter(~is_blank(cells)).to_list()
+
+
+def _texts(batch: pl.DataFrame, column: str) -> pl.Series:
+    return batch.select(spelled(column, batch.schema[column])).to_series()
+
+
+def _each_distinct(
+    batch: pl.DataFrame, column: str, read: Callable[[str], float | None]
+) -> pl.Series:
+    distinct = distinct_cells(batch, column)
+    values = [math.nan if (value := read(cell)) is None else float(value) for cell in distinct]
+    old, new = pl.Series(distinct, dtype=pl.String), pl.Series(values, dtype=pl.Float64)
+    return _texts(batch, column).replace_strict(old, new, default=None, return_dtype=pl.Float64)
+
+
+# Rows as they come in JSON requests, typed as the rows of a file are.
+
+
+def rows_to_frame(rows: Sequence[object], features: Sequence[Feature]) -> pl.DataFrame:
+    """The features of JSON rows, typed as in `Table.frame`. New levels are allowed."""
+    names = [feature.name for feature in features]
+    optional = {feature.name for feature in features if feature.optional}
+    table = [row_cells(row, names, index, optional) for index, row in enumerate(rows)]
+    return pl.DataFrame(
+        [_column([row[place] for row in table], feature) for place, feature in enumerate(features)]
+    )
+
+
+def _column(cells: Sequence[object], feature: Feature) -> pl.Series:
+    if feature.type == "categorical":
+        levels = Levels.of(feature)
+        labels = [levels.adopt(label_of(cell, index, feature)) for index, cell in enumerate(cells)]
+        return pl.Series(feature.name, labels, pl.String)
+    numbers = [as_value(cell, index, feature) for index, cell in enumerate(cells)]
+    values = pl.Series(values=numbers, dtype=pl.Float64).fill_nan(None)
+    if feature.date:
+        values = (values * DAY).round().cast(pl.Int64).cast(DATETIME)
+    return values.alias(feature.name)

@@ -1,0 +1,154 @@
+"""The pages, without a browser."""
+
+import html
+import re
+import sqlite3
+from contextlib import closing
+
+import numpy as np
+import psutil
+import pytest
+
+from fewfit_service.pages import rendering
+from tests.service.helpers import (
+    NEW_ROWS,
+    QUERY,
+    adapted,
+    every_item,
+    fit,
+    ok,
+    refused,
+    shop_rows,
+    store,
+    to_csv,
+    upload,
+    without,
+)
+
+
+def words(response, status=200):
+    """What a person reads on a page."""
+    assert response.status_code == status, response.text
+    markup = re.sub(r"<(style|script).*?</\1>|<[^>]*>", "", response.text, flags=re.DOTALL)
+    return " ".join(html.unescape(markup).split())
+
+
+def send(api, rows, **fields):
+    return api.post("/ui/preview", files={"file": ("shops.csv", to_csv(rows))}, data=fields)
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [shop_rows(1), shop_rows(9, 1), [row | {"y": 0.1} for row in shop_rows()]],
+    ids=["one task", "one row each", "constant target"],
+)
+def test_a_table_with_nothing_to_learn_gets_a_report_that_says_so(one_server, name, rows):
+    api = one_server.http
+    fit(api, upload(api, rows)["id"], name, method="auto", rank="auto")
+    assert 'class="notice"' in api.get(f"/v1/models/{name}/report").text
+    for page in ("try?example=true", "score", "versions"):
+        assert api.get(f"/ui/models/{name}/{page}").is_success
+    assert api.get("/").is_success
+
+
+def test_a_report_leads_with_the_drivers_and_tells_when_to_refit(one_server, name):
+    api, path = one_server.http, f"/v1/models/{name}"
+    fit(api, upload(api, shop_rows())["id"], name, method="auto")
+    report = words(api.get(f"{path}/report"))
+    assert "y moves most with price, then ads and day" in report
+    assert re.search(r"price −(3\.[6-9]|4\.[0-4])\d for each 1 more. From task to task, −", report)
+    assert report.index("The tasks that fit worst") < report.index("Details") < report.index("Spec")
+    assert "diversity" not in report
+    assert "stale" not in report
+
+    noise = np.random.default_rng(0)
+    for task in range(12):
+        rows = [row | {"y": row["y"] + noise.normal(0, 60)} for row in NEW_ROWS]
+        store(api, path, f"shop{task}", rows, append=True)
+    report = api.get(f"{path}/report")
+    assert "It is time to refit" in words(report)
+    refit = html.unescape(re.search(r'href="([^"]*)">Refit with', report.text)[1])
+    assert '<option value="true" selected>learn from them too' in api.get(refit).text
+
+
+def test_a_typed_task_gets_what_adapt_gives_and_a_bad_cell_is_named(one_server, name):
+    api, page = one_server.http, f"/ui/models/{name}/try"
+    fit(api, upload(api, shop_rows())["id"], name)
+    known = [cell for row in without(NEW_ROWS[:3], "task") for cell in row.values()]
+    form = {"known": ["", "", "", "", *known], "query": list(QUERY[0].values())}
+    expected = adapted(api, f"/v1/models/{name}", NEW_ROWS[:3])[0]
+    shown = re.search(r"Predicted y (\S+) 90% interval", words(api.post(page, data=form)))
+    assert float(shown[1]) == pytest.approx(expected, rel=1e-3)
+    assert "Row 5" in words(api.post(page, data=form | {"more": "row"}))
+    refusal = api.post(page, data=form | {"query": ["cheap", 1, "work"]})
+    assert re.search("In the row to predict: .*price.*'cheap'", words(refusal, 422))
+    assert 'value="cheap"' in refusal.text
+    refused(api.post(page, data={"query": "1"}), 422, "invalid_form")
+
+
+def test_a_version_without_an_explanation_gets_one_from_its_table(one_server, name):
+    api = one_server.http
+    fit(api, upload(api, shop_rows())["id"], name)
+    before = words(api.get(f"/v1/models/{name}/report"))
+    url = psutil.Process(one_server.popen.pid).environ()["FEWFIT_DATABASE_URL"]
+    with closing(sqlite3.connect(url.removeprefix("sqlite:///"), timeout=30)) as db, db:
+        forget = "UPDATE versions SET explanation = NULL WHERE name = ? AND explanation > ''"
+        assert db.execute(forget, [name]).rowcount == 1
+    assert words(api.get(f"/v1/models/{name}/report")) == before
+
+
+def test_columns_can_be_forced_in_left_out_or_read_as_labels(one_server):
+    rows = [row | {"code": n % 3, "note": f"note {n}"} for n, row in enumerate(shop_rows(9))]
+    at_first = words(send(one_server.http, rows))
+    assert "72 usable rows in 9 tasks, with 4 features" in at_first
+    assert "code numbers" in at_first
+    assert "note left out" in at_first
+    column = ["features=note", "categorical=code", "ignore=ads", "ignore=absent"]
+    changed = words(send(one_server.http, rows, column=column))
+    assert all(text in changed for text in ("note 72 labels", "code 3 labels", "ads left out"))
+
+
+@pytest.mark.parametrize("fields", [{"model": "no spaces"}, {"log": "absent"}, {"rank": "900"}])
+def test_a_fit_that_is_refused_keeps_the_form_and_stores_nothing(one_server, name, fields):
+    api, fields = one_server.http, {"model": name} | fields
+    response = api.post("/ui/fit", files={"file": (name, to_csv(shop_rows()))}, data=fields)
+    assert "The first rows" in words(response, 422)
+    assert 'class="notice refused"' in response.text
+    assert name not in [dataset["name"] for dataset in every_item(api, "/v1/datasets")]
+
+
+def test_uploading_again_starts_from_the_same_choices(one_server):
+    api = one_server.http
+    rows = [row | {"it's": 1.5, "code": n % 3} for n, row in enumerate(shop_rows(9))]
+    options = {"ignore": "it's", "categorical": "code", "na_values": "price:-999", "target": "ads"}
+    page = f"/ui/datasets/{upload(api, rows, **options)['id']}/again"
+    form = api.get(page, params={"remedy": "ignore=day"}).text
+    fields = re.findall(r'type="hidden" name="(\w+)" value="([^"]*)"', html.unescape(form))
+    assert sorted(fields) == [
+        ("chosen", "True"),
+        ("column", "categorical=code"),
+        ("column", "ignore=day"),
+        ("column", "ignore=it's"),
+        ("na_values", "price:-999"),
+        ("target", "ads"),
+        ("task", "task"),
+    ]
+
+
+def test_a_browser_gets_a_refusal_as_a_page(one_server):
+    api, path = one_server.http, "/v1/models/absent/report"
+    assert "no model 'absent'" in words(api.get(path, headers={"Accept": "text/html"}), 404)
+    refused(api.get(path), 404, "model_not_found")
+    refused(api.post("/ui/models/flights/promote", data={"alias": "7", "version": 1}), 422)
+    refused(api.post("/ui/models/flights/promote", data={"alias": "a", "version": 99}), 404)
+    assert "a" not in ok(api.get("/v1/models/flights"))["aliases"]
+
+
+def test_only_the_services_own_advice_becomes_a_remedy():
+    message = "A task's column '`ignore=price`' is odd. Set `time=Day`, `task=COLUMN` or `x=1`."
+    pieces = list(rendering.pieces(message))
+    assert [(p.text, p.has_value) for p in pieces if p.option] == [
+        ("time=Day", True),
+        ("task=COLUMN", False),
+    ]
+    assert "".join(f"`{p.text}`" if p.is_code else p.text for p in pieces) == message
