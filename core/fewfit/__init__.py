@@ -1,21 +1,22 @@
 """Few-shot regression: learn what related tasks share, then fit a new one from a few rows."""
 
+import sys
 from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from fewfit.adapt import AdaptedTask, Solver
-from fewfit.diagnostics import Diagnostics, diagnose
 from fewfit.errors import FewfitError, FitError, InputError, Notice
-from fewfit.evaluation import Cell, Rival, check_evaluation, evaluate
 from fewfit.fitting import check_fit, estimate_memory, fit
+from fewfit.fitting.methods import METHODS
+from fewfit.inspection.diagnostics import Diagnostics, diagnose
+from fewfit.inspection.evaluation import Cell, Rival, check_evaluation, evaluate
 from fewfit.kernels import warm_up
-from fewfit.methods import METHODS
-from fewfit.methods.method import Method
+from fewfit.linear.problem import Method
 from fewfit.metrics import dist1, dist2
-from fewfit.model import Model, Subspace
+from fewfit.model import AdaptedTask, Model, Solver, Subspace
 from fewfit.pipeline import AdaptedPipeline, Pipeline, load
 from fewfit.progress import Progress, StopReason
+from fewfit.renamed import MOVED, OldModules
 from fewfit.simulation import Simulation, simulate
 from fewfit.tasks import ColumnRoles, Tasks
 
@@ -53,10 +54,12 @@ __all__ = [
     "warm_up",
 ]
 
+sys.meta_path.append(OldModules())
+
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> ModuleType:
-        """`fewfit.sklearn` loads on first use, since scikit-learn is an extra."""
-        if name != "sklearn":
+        """`fewfit.sklearn` loads on first use, since it needs an extra. So do old modules."""
+        if name != "sklearn" and name not in MOVED:
             raise AttributeError(f"module 'fewfit' has no attribute {name!r}")
-        return import_module("fewfit.sklearn")
+        return import_module(f"fewfit.{name}")

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from fewfit.arrays import Floats, Ints
 from fewfit.model import Scaling
-from fewfit.passes.scaling import standardise
+from fewfit.passes.columns import standardise
 from fewfit.tasks import NO_ROLES, ColumnRoles, Tasks, TaskSet
 
 # In cells of x: a block's temporaries stay in the cache.

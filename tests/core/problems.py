@@ -3,9 +3,9 @@
 import numpy as np
 
 import fewfit
+from fewfit.linear.problem import Problem
 from fewfit.model import Prior
-from fewfit.selection.splits import folds_of
-from fewfit.solving import Problem
+from fewfit.validation.splits import folds_of
 
 RAW = {"intercept": False, "standardize": False}
 PAPER_METHODS = [

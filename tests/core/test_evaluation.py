@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import fewfit
-from fewfit.selection.splits import Splitter
+from fewfit.validation.splits import Splitter
 from tests.core.problems import RAW, changed, ragged
 
 TRUTH = ragged(n_tasks=40, most_rows=20)

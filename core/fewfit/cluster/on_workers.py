@@ -2,26 +2,184 @@
 
 Dask spends some milliseconds on each of its tasks, which is as long as a quick pass spends on a
 partition. So a worker's partitions are bundled, and consecutive `map`s become one task.
+
+What runs on a Dask worker during a pass.
+
+How values lie on a worker: so that Dask knows their size, and can move them or spill them.
 """
 
+import ctypes
+import io
 import math
+import os
+import pickle
 import uuid
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any, Concatenate
+from functools import cache, cached_property, reduce
+from typing import Any, Concatenate, Self
 
+import numpy as np
 from dask.delayed import Delayed, delayed
 from distributed import Client, Future
+from numpy.typing import NDArray
 
-from fewfit.cluster import steps
-from fewfit.cluster.held import HeldTasks
-from fewfit.cluster.steps import Results, Steps
+from fewfit import kernels
 from fewfit.cluster.waiting import Watch, naming_failures, results_of, wait_for
 from fewfit.errors import InputError
-from fewfit.partitions import Args, Part, Partitioned, Result
+from fewfit.partitions import Args, Part, Partitioned, Result, add
 from fewfit.tasks import Tasks
+
+# Beside x and y, a task has an id that may be a string, a size and an offset. A row has its owner.
+_TASK_BYTES, _ROW_BYTES = 80, 8
+
+
+@dataclass(frozen=True, eq=False)
+class HeldTasks:
+    """The partitions that one Dask task works on, by their numbers. Empty ones are left out."""
+
+    parts: dict[int, Tasks]
+
+    def __sizeof__(self) -> int:
+        return sum(
+            part.x.nbytes + part.y.nbytes + part.n_tasks * _TASK_BYTES + part.n_rows * _ROW_BYTES
+            for part in self.parts.values()
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        fields = {n: (t.x, t.y, t.offsets, t.ids, t.roles) for n, t in self.parts.items()}
+        return _restore, (fields,)
+
+
+def _restore(fields: dict[int, tuple[Any, ...]]) -> HeldTasks:
+    parts = {
+        number: Tasks(_usable(x), _usable(y), _usable(offsets), ids, roles)
+        for number, (x, y, offsets, ids, roles) in fields.items()
+    }
+    return HeldTasks(parts)
+
+
+@dataclass(frozen=True, eq=False)
+class HeldValues:
+    """A value for each partition of a `HeldTasks`, less any reference to the partition itself.
+
+    An iteration's state refers to its rows. Dask would count them again for each state, and write
+    them to disk again. The values' own arrays are not copied: they stay outside the pickle.
+    """
+
+    pickled: bytes
+    arrays: list[NDArray[np.uint8]]
+
+    @classmethod
+    def of(cls, values: dict[int, Any], held: HeldTasks) -> Self:
+        file, buffers = io.BytesIO(), list[pickle.PickleBuffer]()
+        pickler = _Pickler(file, protocol=5, buffer_callback=buffers.append)
+        pickler.numbers = {id(part): number for number, part in held.parts.items()}
+        pickler.dump(values)
+        return cls(file.getvalue(), [np.frombuffer(each.raw(), np.uint8) for each in buffers])
+
+    def values(self, held: HeldTasks) -> dict[int, Any]:
+        unpickler = _Unpickler(io.BytesIO(self.pickled), buffers=map(_usable, self.arrays))
+        unpickler.parts = held.parts
+        return dict(unpickler.load())
+
+    def __sizeof__(self) -> int:
+        return len(self.pickled) + sum(array.nbytes for array in self.arrays)
+
+
+class _Pickler(pickle.Pickler):
+    numbers: dict[int, int]
+
+    def persistent_id(self, obj: object) -> int | None:
+        return self.numbers.get(id(obj))
+
+
+class _Unpickler(pickle.Unpickler):
+    parts: dict[int, Tasks]
+
+    def persistent_load(self, pid: int) -> Tasks:
+        return self.parts[pid]
+
+
+def _usable(array: NDArray[Any]) -> NDArray[Any]:
+    """The kernels need aligned and writable arrays, unlike some from a disk or a wire."""
+    return array if array.flags.writeable and array.ctypes.data % 8 == 0 else array.copy()
+
+
+# The options of glibc's `mallopt`, and the trim threshold that Dask gives its workers.
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, DASKS_TRIM = -1, -3, "65536"
+
+# A result for each of some partitions, by its number. A sum has the lowest of their numbers.
+Results = dict[int, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """Calls `work(value, *args, **kw)` to make in turn, each on the last one's result.
+
+    They are one object, so that Dask does not search their arguments for its own keys.
+    """
+
+    calls: tuple[tuple[Callable[..., Any], tuple[Any, ...], dict[str, Any]], ...] = ()
+
+    def then(self, work: Callable[..., Any], args: tuple[Any, ...], kw: dict[str, Any]) -> "Steps":
+        return Steps((*self.calls, (work, args, kw)))
+
+    @property
+    def name(self) -> str:
+        """What Dask's dashboard and logs call them."""
+        return getattr(self.calls[-1][0], "__name__", "pass").strip("_")
+
+    def results(self, held: HeldTasks, before: HeldValues | None = None) -> Results:
+        _reuse_small_arrays()
+        values: Results = dict(held.parts) if before is None else before.values(held)
+        # As in `fit`. Dask keeps every core busy with partitions of its own.
+        with kernels.blocks.on_one_core(), np.errstate(all="ignore"):
+            for number in values:
+                for work, args, kw in self.calls:
+                    values[number] = work(values[number], *args, **kw)
+        return values
+
+    def total(self, held: HeldTasks, before: HeldValues | None = None) -> Results:
+        return total([self.results(held, before)])
+
+    def values(self, held: HeldTasks, before: HeldValues | None = None) -> HeldValues:
+        return HeldValues.of(self.results(held, before), held)
+
+    def tasks(self, held: HeldTasks) -> HeldTasks:
+        return HeldTasks({n: part for n, part in self.results(held).items() if part is not None})
+
+
+def merged(several: list[Results]) -> Results:
+    """In the order of the partitions' numbers."""
+    return dict(sorted(item for results in several for item in results.items()))
+
+
+def total(several: list[Results]) -> Results:
+    results = merged(several)
+    return {min(results): reduce(add, results.values())} if results else {}
+
+
+def bundle(several: list[HeldTasks]) -> HeldTasks:
+    """Nothing is copied."""
+    return HeldTasks(merged([held.parts for held in several]))
+
+
+@cache
+def _reuse_small_arrays() -> None:
+    """Under Dask's setting, glibc gives every freed array back to the system at once.
+
+    A pass would spend a third of its time getting the pages of its temporaries again. Arrays of
+    over 1 MB, such as a partition's, still go back, as Dask needs them to when it spills.
+    """
+    if os.environ.get("MALLOC_TRIM_THRESHOLD_") == DASKS_TRIM:
+        with suppress(AttributeError, OSError, TypeError):  # it is not glibc
+            mallopt = ctypes.CDLL(None).mallopt
+            mallopt(M_MMAP_THRESHOLD, 1 << 20)
+            mallopt(M_TRIM_THRESHOLD, 16 << 20)
+
 
 # Sums are added on the workers, this many at a time, until no more than this many are left.
 FAN_IN = 32
@@ -84,7 +242,7 @@ class OnWorkers(Partitioned[Part]):
                 groups += [own[start::count] for start in range(count)]
             else:
                 apart += own
-        return replace(self, tasks=[*apart, *self._submit(steps.bundle, "bundle", groups)])
+        return replace(self, tasks=[*apart, *self._submit(bundle, "bundle", groups)])
 
     def transform(
         self: "OnWorkers[Tasks]",
@@ -107,7 +265,7 @@ class OnWorkers(Partitioned[Part]):
     ) -> list[Result]:
         start, step = self._start(), Steps().then(work, args, kw)
         found = self._fetch(start._submit(step.results, step.name, *start._inputs))
-        return list(steps.merged(found).values())
+        return list(merged(found).values())
 
     def reduce(
         self, work: Callable[Concatenate[Part, Args], Result], *args: Args.args, **kw: Args.kwargs
@@ -117,10 +275,10 @@ class OnWorkers(Partitioned[Part]):
         while len(sums) > FAN_IN:
             groups = [sums[first : first + FAN_IN] for first in range(0, len(sums), FAN_IN)]
             start = replace(start, depth=start.depth + 1)
-            sums = start._submit(steps.total, "add", groups)
-        total: Result
-        (total,) = steps.total(self._fetch(sums)).values()
-        return total
+            sums = start._submit(total, "add", groups)
+        result: Result
+        (result,) = total(self._fetch(sums)).values()
+        return result
 
     def _start(self) -> "OnWorkers[Part]":
         """The same values, with no step pending."""

@@ -6,8 +6,8 @@ term (`terms/`) that fills some columns of the matrix, and the `Encoder` strings
 
 from fewfit.features.columns import Frame, Rows
 from fewfit.features.encoder import Encoder
-from fewfit.features.errors import CellError, RowError
+from fewfit.features.encodings import UnknownLevel
 from fewfit.features.feature import Dates, Feature
-from fewfit.features.terms.term import UnknownLevel
+from fewfit.features.spelling import CellError, RowError
 
 __all__ = ["CellError", "Dates", "Encoder", "Feature", "Frame", "RowError", "Rows", "UnknownLevel"]

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from fewfit.arrays import Floats
-from fewfit.features.errors import RowError, refuse_cell
-from fewfit.features.spelling import fold, plain_number, show, tidy
+from fewfit.features.spelling import RowError, fold, plain_number, refuse_cell, show, tidy
 
 Label = str | float | None
 

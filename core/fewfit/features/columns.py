@@ -1,14 +1,38 @@
-"""What the terms see of a table, whether it came as rows or as a frame."""
+"""A pandas or Polars frame as columns, through its own methods.
 
-from collections.abc import Container, Iterable, Sequence
-from typing import Any, Protocol
+Dicts and lists as columns. A request is often one row, so every microsecond here counts.
+
+A numeric feature's cells as numbers: a date in days since 1970, and a gap as NaN.
+
+What the terms see of a table, whether it came as rows or as a frame.
+"""
+
+import math
+import struct
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import repeat
+from operator import itemgetter
+from typing import Any, Protocol, TypeGuard
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fewfit.arrays import Floats
-from fewfit.features.errors import CellError, RowError, refuse_cell
-from fewfit.features.spelling import fold, show_all
+from fewfit.errors import InputError
+from fewfit.features.cells import are_finite_numbers, as_number, is_gap
+from fewfit.features.dates import DAY, to_microseconds, to_moment
+from fewfit.features.feature import Feature
+from fewfit.features.spelling import (
+    CellError,
+    RowError,
+    count,
+    fold,
+    plain_number,
+    refuse_cell,
+    show,
+    show_all,
+)
 
 
 class Frame(Protocol):
@@ -92,3 +116,224 @@ def _lacks(absent: Sequence[str], others: Sequence[object], index: int | None) -
         message += f" It has {show_all(others, 10)}, which the model does not use."
     cells = [CellError(row, name, "is missing") for name in absent]
     return RowError(message, "missing_feature", cells)
+
+
+def is_plain(feature: Feature) -> bool:
+    """Whether every finite number stands for itself in this numeric feature."""
+    return not (feature.date or feature.na_values)
+
+
+def gap_dates(na_values: Sequence[str]) -> list[int]:
+    """The `na_values` that are ISO dates, in microseconds. They match a date in any spelling."""
+    moments = (to_moment(code, "iso") for code in na_values)
+    return [moment[0] for moment in moments if moment]
+
+
+def as_value(cell: object, index: int, feature: Feature) -> float:
+    """The value in a cell of the row at `index`. Only an optional feature may have a gap."""
+    if type(cell) is float and math.isfinite(cell) and is_plain(feature):
+        return cell
+    codes = feature.na_values
+    clock = to_microseconds(cell, feature.date) if feature.date else None
+    if is_gap(cell, codes) or (codes and clock in gap_dates(codes)):
+        if feature.optional:
+            return math.nan
+        if not is_gap(cell):
+            message = f"{show(cell)} is one of the `na_values`, and this model takes no gaps"
+            raise refuse_cell("missing_value", index, feature.name, message)
+    if feature.date is None:
+        return as_number(cell, index, feature.name)
+    if clock is None:
+        message = f"{show(cell)} is not a date; write it as 2024-03-31 or 2024-03-31T14:30"
+        raise refuse_cell("invalid_value", index, feature.name, message)
+    return float(clock) / DAY
+
+
+def as_portable(cell: object, feature: Feature) -> object:
+    """A cell in a spelling that needs no knowledge of the training file."""
+    if is_gap(cell, feature.na_values):
+        return None
+    if feature.date is None or (clock := to_microseconds(cell, feature.date)) is None:
+        return cell
+    if clock in gap_dates(feature.na_values):
+        return None
+    return cell if to_moment(cell, "iso") else str(np.datetime64(clock, "us"))
+
+
+def as_values(column: Any, feature: Feature, first_row: int = 0) -> Floats:
+    """(n,) the values in a column of a frame."""
+    # NumPy has no time zones, so dates that have one stay objects.
+    is_zoned = getattr(column.dtype, "time_zone", None) is not None
+    cells = np.array(column.to_list(), object) if is_zoned else column.to_numpy()
+    values = None
+    if cells.dtype.kind == "M" and feature.date:
+        clock = cells.astype("datetime64[us]").astype(np.int64)
+        values = np.where(
+            np.isnat(cells) | np.isin(clock, gap_dates(feature.na_values)), np.nan, clock / DAY
+        )
+    elif cells.dtype.kind in "fiu" and not feature.date:
+        values = np.asarray(cells, dtype=np.float64)
+        if codes := [n for n in map(plain_number, feature.na_values) if n is not None]:
+            values = np.where(np.isin(values, codes), np.nan, values)
+    if (
+        values is not None
+        and (~np.isinf(values) if feature.optional else np.isfinite(values)).all()
+    ):
+        return values
+    return np.array([as_value(cell, i, feature) for i, cell in enumerate(cells, first_row)])
+
+
+class RowReader:
+    """Reads rows of these features. All of a row's numbers are checked and converted at once."""
+
+    def __init__(self, features: Sequence[Feature]) -> None:
+        self.names = [feature.name for feature in features]
+        self.optional = frozenset(feature.name for feature in features if feature.optional)
+        self._numeric_features = [feature for feature in features if feature.type == "numeric"]
+        self._is_plain = all(map(is_plain, self._numeric_features))
+        self.numeric = [feature.name for feature in self._numeric_features]
+        self.place = {name: place for place, name in enumerate(self.names)}
+        self.place_in_numeric = {name: place for place, name in enumerate(self.numeric)}
+        self._all_numeric = self.numeric == self.names
+        self._from_dict = _getter(self.names)
+        self._numbers_of = _getter([self.place[name] for name in self.numeric])
+        self._pack = struct.Struct(f"{len(self.numeric)}d").pack
+
+    def read(self, rows: object) -> "RowColumns":
+        """Refuses the first row that has the wrong shape or a bad number."""
+        packed, table, all_finite = bytearray(), [], True
+        for index, row in enumerate(rows if type(rows) is list else as_rows(rows)):
+            try:
+                cells = self._from_dict(row) if type(row) is dict else None
+            except KeyError:
+                cells = None
+            cells = cells or row_cells(row, self.names, index, self.optional)
+            numbers = cells if self._all_numeric else self._numbers_of(cells)
+            if not (self._is_plain and are_finite_numbers(numbers)):
+                numbers = list(map(as_value, numbers, repeat(index), self._numeric_features))
+                all_finite = all_finite and are_finite_numbers(numbers)
+            packed += self._pack(*numbers)
+            table.append(cells)
+        matrix: Floats = np.ndarray((len(table), len(self.numeric)), np.float64, packed)
+        return RowColumns(self, table, matrix, len(table), not all_finite)
+
+
+@dataclass(slots=True)
+class RowColumns:
+    """The `Columns` of some rows."""
+
+    reader: RowReader
+    table: list[Sequence[Any]]
+    matrix: Floats  # of the numeric features
+    n_rows: int
+    has_gaps: bool
+    first_row: int = 0
+
+    def numbers(self, names: Sequence[str]) -> Floats:
+        start = self.reader.place_in_numeric[names[0]]
+        return self.matrix[:, start : start + len(names)]
+
+    def cells(self, name: str) -> Iterable[tuple[Where, Any]]:
+        return enumerate(map(itemgetter(self.reader.place[name]), self.table))
+
+
+def as_rows(rows: object) -> Sequence[Any]:
+    """A list or an array of rows, each still unchecked."""
+    if isinstance(rows, np.ndarray):
+        rows = rows.tolist()
+    if not isinstance(rows, list | tuple):
+        raise InputError(f"Rows come as an array, not as {show(rows)}.", "invalid_value")
+    return rows
+
+
+def row_cells(
+    row: object, names: Sequence[str], index: int, optional: Container[str] = ()
+) -> Sequence[Any]:
+    """The cells of the row at `index`, in the order of `names`. An absent `optional` is None."""
+    if isinstance(row, list | tuple):
+        if len(row) == len(names):
+            return row
+        message = (
+            f"it has {count(len(row), 'value')}, but the model has "
+            f"{count(len(names), 'feature')}: {show_all(names)}"
+        )
+        code = "missing_feature" if len(row) < len(names) else "invalid_value"
+        raise refuse_cell(code, index, None, message)
+    if isinstance(row, Mapping):
+        is_exact = all(name in row for name in names)
+        keys = names if is_exact else find_keys(row, names, index, optional)
+        return [row.get(key) for key in keys]
+    if isinstance(row, np.ndarray):
+        return row_cells(row.tolist(), names, index)
+    message = f"a row is an object keyed by feature name, or an array, not {show(row)}"
+    raise refuse_cell("invalid_value", index, None, message)
+
+
+def _getter(keys: Sequence[Any]) -> Callable[[Any], Sequence[Any]]:
+    """`itemgetter`, but it gives a sequence for one key or none too."""
+    return itemgetter(*keys) if len(keys) > 1 else lambda row: [row[key] for key in keys]
+
+
+# A frame is read in slices of this many rows, so that its numbers are never held twice.
+SLICE_ROWS = 1 << 15
+# Up to here, going cell by cell is quicker than finding the distinct texts.
+FEW_ROWS = 1_000
+
+
+def is_frame(rows: object) -> TypeGuard[Frame]:
+    return hasattr(rows, "columns")
+
+
+def slices(frame: Frame, features: Sequence[Feature]) -> Iterator["FrameColumns"]:
+    """Some columns of a frame, a slice of rows at a time."""
+    by_name = {feature.name: feature for feature in features}
+    names, has_gaps = list(by_name), any(feature.optional for feature in features)
+    labels = list(frame.columns)
+    exact = set(labels).issuperset(names) and len(set(labels)) == len(labels)
+    keys = dict(zip(names, names if exact else find_keys(labels, names), strict=True))
+    for start in range(0, len(frame), SLICE_ROWS):
+        part = frame if len(frame) <= SLICE_ROWS else frame[start : start + SLICE_ROWS]
+        yield FrameColumns(part, keys, by_name, len(part), start, has_gaps)
+
+
+@dataclass
+class FrameColumns:
+    """The `Columns` of a frame. `keys` holds each name as the frame spells it."""
+
+    frame: Frame
+    keys: Mapping[str, Any]
+    features: Mapping[str, Feature]
+    n_rows: int
+    first_row: int
+    has_gaps: bool
+
+    def numbers(self, names: Sequence[str]) -> Floats:
+        columns = [
+            as_values(self.frame[self.keys[name]], self.features[name], self.first_row)
+            for name in names
+        ]
+        return np.array(columns).T
+
+    def cells(self, name: str) -> Iterable[tuple[Where, Any]]:
+        column = self.frame[self.keys[name]]
+        if self.n_rows > FEW_ROWS and str(column.dtype) == "String":  # Polars
+            distinct = column.unique(maintain_order=True)
+            codes = column.replace_strict(distinct, np.arange(len(distinct)), return_dtype=int)
+            return _grouped(distinct.to_list(), codes.to_numpy())
+        return enumerate(cells_of(column))
+
+
+def cells_of(column: Any) -> list[Any]:
+    """A frame's column as Python values, with None for each way that it can be empty."""
+    if hasattr(column, "isna"):  # pandas
+        return list(column.astype(object).to_numpy(na_value=None))
+    return [None if cell != cell else cell for cell in column.to_list()]
+
+
+def _grouped(distinct: Sequence[Any], codes: Any) -> Iterable[tuple[Where, Any]]:
+    """Each distinct cell with its rows. `codes` (n,) index `distinct`."""
+    # A slice's codes fit in 16 bits, which NumPy sorts in linear time.
+    order = np.argsort(codes.astype(np.uint16), kind="stable")
+    ends = np.cumsum(np.bincount(codes)).tolist()
+    rows = (order[start:end] for start, end in zip([0, *ends], ends, strict=False))
+    return zip(rows, distinct, strict=True)

@@ -11,18 +11,30 @@ import numpy as np
 
 from fewfit.arrays import Floats
 from fewfit.errors import InputError
-from fewfit.features.columns import Columns, Rows
-from fewfit.features.feature import Feature
-from fewfit.features.frames import is_frame, slices
-from fewfit.features.levels import Levels
-from fewfit.features.rows import RowReader, row_cells
+from fewfit.features.columns import (
+    Columns,
+    RowReader,
+    Rows,
+    as_portable,
+    is_frame,
+    is_plain,
+    row_cells,
+    slices,
+)
+from fewfit.features.encodings import (
+    Date,
+    GapFlag,
+    Log,
+    Numbers,
+    OneHot,
+    Term,
+    UnknownLevel,
+    level_shares,
+    weekday_shares,
+    with_cycles,
+)
+from fewfit.features.feature import Feature, Levels
 from fewfit.features.spelling import fold, make_unique, show
-from fewfit.features.terms.date import Date, weekday_shares, with_cycles
-from fewfit.features.terms.gap import GapFlag
-from fewfit.features.terms.level import OneHot, level_shares
-from fewfit.features.terms.number import Log, Numbers
-from fewfit.features.terms.term import Term, UnknownLevel
-from fewfit.features.values import as_portable, is_plain
 from fewfit.tasks import ColumnRoles
 
 

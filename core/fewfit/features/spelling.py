@@ -1,10 +1,42 @@
-"""When two names or levels are the same, and how a user's values are shown in messages."""
+"""When two names or levels are the same, and how a user's values are shown in messages.
+
+Refusals that say which row and column are at fault.
+"""
 
 import itertools
 import math
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from fewfit.errors import InputError
+
+
+@dataclass(frozen=True)
+class CellError:
+    """One place where something is wrong. Rows count from 1; None stands for all of them."""
+
+    row: int | None
+    column: str | None
+    message: str
+
+
+class RowError(InputError):
+    """Rows that cannot be encoded. `cells` lists the places at fault."""
+
+    def __init__(
+        self, message: str, code: str | None = None, cells: Sequence[CellError] = ()
+    ) -> None:
+        super().__init__(message, code)
+        self.cells = tuple(cells)
+
+
+def refuse_cell(code: str, index: int, column: str | None, message: str) -> RowError:
+    """The error for the row at `index`, which counts from 0."""
+    place = f"Row {index + 1}" + (f", column {show(column)}" if column is not None else "")
+    return RowError(f"{place}: {message}.", code, [CellError(index + 1, column, message)])
+
 
 # Beyond this a float no longer holds every whole number.
 EXACT = 2**53

@@ -1,31 +1,120 @@
-"""Run a fit: measure and standardise the tasks once, solve, and record the model."""
+"""Run a fit: measure and standardise the tasks once, solve, and record the model.
+
+What can be said of a fit before it runs: whether its options are valid, and its memory.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Integral
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+from pydantic import ValidationError
 
 from fewfit import kernels
 from fewfit.errors import FitError, InputError, Notice
-from fewfit.fitting.options import Rank, check_fit, parse_params
+from fewfit.fitting.methods import METHODS
+from fewfit.fitting.outliers import Screening, screen
+from fewfit.flexible.method import FlexibleParams
 from fewfit.in_place import standardised
-from fewfit.likelihood import fixed_basis_prior
-from fewfit.methods import METHODS
-from fewfit.methods.flexible import FlexibleParams
+from fewfit.linear.low_rank import fixed_basis_prior
+from fewfit.linear.problem import Method, Params, Problem, Solution
+from fewfit.linear.ranks import fit_folds, shift_intercept, solve_at_best_rank
 from fewfit.model import Model, Options, Scaling
+from fewfit.passes.columns import (
+    TableMoments,
+    choose_scaling,
+    measure,
+    standardised_moments,
+    subtract_offset,
+)
 from fewfit.passes.flexible import task_coefficients
-from fewfit.passes.least_squares import coefficients_in_basis
-from fewfit.passes.moments import TableMoments, measure
-from fewfit.passes.scaling import choose_scaling, standardised_moments, subtract_offset
+from fewfit.passes.low_rank import coefficients_in_basis
 from fewfit.progress import Convergence, Progress, Report, ignore
-from fewfit.selection.calibration import FEW_TASKS, calibrate_priors
-from fewfit.selection.outliers import Screening, screen
-from fewfit.selection.ranks import fit_folds, shift_intercept, solve_at_best_rank
-from fewfit.selection.splits import folds_of
-from fewfit.solving import Method, Params, Problem, Solution
 from fewfit.tasks import Tasks, TaskSet
+from fewfit.validation.calibration import FEW_TASKS, calibrate_priors
+from fewfit.validation.splits import folds_of
+
+Rank = int | Literal["auto"]
+
+# What to budget for when the rank is still to be chosen.
+_LARGE_RANK = 12
+
+
+def check_fit(
+    method: str,
+    rank: Rank,
+    params: Mapping[str, Any] | None,
+    *,
+    n_tasks: int,
+    n_features: int,
+    intercept: bool,
+) -> None:
+    """Raise InputError if `fit` would refuse these options on data of this shape.
+
+    Args:
+        method, rank, params, intercept: As for `fit`.
+        n_tasks: The number T of tasks.
+        n_features: The number d of columns of x, without the intercept.
+    """
+    entry = find_method(method)
+    parse_params(entry, params)
+    columns = n_features + intercept
+    if columns == 0:
+        raise InputError("There is nothing to fit. Add a feature or the intercept.")
+    if rank == "auto":
+        return
+    if isinstance(rank, bool) or not isinstance(rank, Integral) or rank < 1:
+        raise InputError(
+            f'rank must be "auto" or a whole number from 1 up, not {rank!r}.', "invalid_rank"
+        )
+    if entry.shares and rank > min(columns, n_tasks):
+        raise InputError(
+            f"rank is {rank}, but it cannot exceed the number of tasks ({n_tasks}) or of columns "
+            f'({columns}{", with the intercept" if intercept else ""}). Lower it, or use "auto".',
+            "invalid_rank",
+        )
+
+
+def estimate_memory(method: str, rank: Rank, *, n_rows: int, n_tasks: int, n_features: int) -> int:
+    """About the peak bytes of `fit` and `diagnose`, the caller's matrix included.
+
+    Args:
+        method, rank: As for `fit`.
+        n_rows: The number N of rows in all tasks together.
+        n_tasks: The number T of tasks.
+        n_features: The number d of columns of x, without the intercept.
+    """
+    entry, columns = find_method(method), n_features + 1
+    rank = min(columns, n_tasks, _LARGE_RANK) if rank == "auto" else rank
+    cells = (
+        n_rows * (2 * columns + rank + 8)  # x, its standardised copy, XBᵀ and a few vectors
+        + n_tasks * (columns + 3 * rank**2)  # Θ and each task's small systems
+        + 12 * columns**2  # Gram matrices and their factorisations
+        + 3 * min(n_rows * columns, 16_000_000)  # the temporaries of the blocks in progress
+        + entry.extra_cells(n_rows, n_tasks, columns, rank)
+    )
+    return 8 * cells
+
+
+def find_method(name: str) -> Method:
+    if name not in METHODS:
+        raise InputError(
+            f"There is no method {name!r}. Use one of: {', '.join(METHODS)}.", "unknown_method"
+        )
+    return METHODS[name]
+
+
+def parse_params(method: Method, params: Mapping[str, Any] | None) -> Params:
+    plain = {k: v.item() if isinstance(v, np.generic) else v for k, v in (params or {}).items()}
+    try:
+        return method.params.model_validate(plain)
+    except ValidationError as error:
+        faults = "; ".join(f"{'.'.join(map(str, e['loc']))}: {e['msg']}" for e in error.errors())
+        takes = ", ".join(method.params.model_fields) or "no parameters"
+        raise InputError(
+            f"Invalid params ({faults}). {method.name} takes {takes}.", "invalid_params"
+        ) from None
 
 
 def fit(
@@ -116,7 +205,7 @@ def _fit_flexible(
     tasks: TaskSet, options: Options, params: FlexibleParams, report: Report
 ) -> Model:
     """It learns from a sample. Θ takes a pass over all rows, so only a table in memory gets one."""
-    from fewfit.fitting.flexible import fit_flexible  # it needs SciPy, which serving does not
+    from fewfit.flexible.run import fit_flexible  # it needs SciPy, which serving does not
 
     model = fit_flexible(tasks, options, params, report)
     theta = task_coefficients(tasks, model) if isinstance(tasks, Tasks) else None

@@ -19,7 +19,6 @@ if TYPE_CHECKING:
     from fewfit.kernels import low_rank as low_rank
     from fewfit.kernels import marginal as marginal
     from fewfit.kernels import products as products
-    from fewfit.kernels import reduction as reduction
 else:
 
     def __getattr__(name: str) -> ModuleType:

@@ -1,4 +1,7 @@
-"""Run work on one partition as blocks of whole tasks, on the cores that the process may use."""
+"""Run work on one partition as blocks of whole tasks, on the cores that the process may use.
+
+Add up what blocks of tasks return, without holding every block's result at once.
+"""
 
 import math
 import os
@@ -8,13 +11,42 @@ from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
-from typing import TypeVar
+from threading import Lock
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import scipy.linalg  # noqa: F401  (loads its own BLAS, which `blas_threads` must find)
 from threadpoolctl import ThreadpoolController
 
+from fewfit.partitions import add
 from fewfit.tasks import Tasks, TaskSet
+
+R = TypeVar("R")
+Sums = TypeVar("Sums", bound=tuple[Any, ...])
+
+
+def sum_blocks(tasks: Tasks, work: Callable[[int, int], Sums], effort: int = 1) -> Sums:
+    """The sums, entry by entry, of the tuples that `work(first, last)` returns.
+
+    They are added in the tasks' order, so the rounding does not depend on which thread is faster.
+    """
+    total: tuple[Any, ...] = ()
+    waiting: dict[int, tuple[int, Sums]] = {}
+    done, lock = 0, Lock()
+
+    def run(first: int, last: int) -> None:
+        nonlocal total, done
+        result = work(first, last)
+        with lock:
+            waiting[first] = last, result
+            while done in waiting:
+                done, part = waiting.pop(done)
+                total = add(total, part) if total else part
+
+    with blas_threads(1):  # the blocks already take every core
+        map_blocks(tasks, run, effort)
+    return cast(Sums, total)
+
 
 # In cells of x. A smaller block is not worth a thread; a larger one makes large temporaries.
 MIN_BLOCK = 400_000
@@ -22,7 +54,6 @@ MAX_BLOCK = 4_000_000
 # From this many columns on, factorising a Gram matrix gains from threads.
 WIDE = 300
 
-R = TypeVar("R")
 
 _ONE_CORE = ContextVar("one_core", default=False)
 

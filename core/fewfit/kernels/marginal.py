@@ -13,9 +13,9 @@ import numpy as np
 
 from fewfit.arrays import Floats, Ints
 from fewfit.kernels import lanes
+from fewfit.kernels.blocks import R, sum_blocks
 from fewfit.kernels.jit import In1, In2, Offsets, Out1, Out2, inline, kernel
 from fewfit.kernels.lanes import LANES
-from fewfit.kernels.reduction import R, sum_blocks
 from fewfit.kernels.rows import add, add_rows, dot, read, scale
 from fewfit.model import Prior
 from fewfit.tasks import Tasks

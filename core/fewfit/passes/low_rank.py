@@ -1,6 +1,8 @@
 """Passes under the prior θ = Lw with w ~ N(0, I), for loadings L (p, s) and Z = XL.
 
 Given its rows, a task's w has the mean ŵ and the covariance S.
+
+Every task's least squares within a subspace.
 """
 
 from typing import NamedTuple
@@ -12,6 +14,12 @@ from fewfit.arrays import Floats, Ints
 from fewfit.partitions import join
 from fewfit.passes.sampling import draws
 from fewfit.tasks import Tasks, TaskSet
+
+
+def coefficients_in_basis(tasks: TaskSet, basis: Floats) -> Floats:
+    """(T, p) θ_t = Bᵀ(X_t Bᵀ)⁺y_t, for B (s, p)."""
+    return join(tasks.gather(kernels.least_squares.in_basis, basis)) @ basis
+
 
 # The most cells of tasks' Gram matrices that are kept at once.
 MAX_CELLS = 2_000_000
@@ -114,7 +122,7 @@ def _sums(
             residual=y.sum() - np.vdot(np.add.reduceat(z, offsets[:-1]), weights.T),
         )
 
-    return kernels.reduction.sum_blocks(part, block, effort=4)
+    return kernels.blocks.sum_blocks(part, block, effort=4)
 
 
 def _grams(part: Tasks, loadings: Floats, share: float) -> Grams:

@@ -6,7 +6,7 @@ import numpy as np
 
 from fewfit.arrays import Floats
 from fewfit.partitions import join
-from fewfit.passes import moments
+from fewfit.passes import columns as moments
 from fewfit.tasks import Tasks, TaskSet
 
 # A standardised column with a smaller mean square was constant.

@@ -9,7 +9,7 @@ import numpy as np
 from fewfit.arrays import Floats, Ints
 from fewfit.errors import InputError, Notice
 from fewfit.features.cells import is_gap
-from fewfit.features.frames import cells_of
+from fewfit.features.columns import cells_of
 from fewfit.features.spelling import other_spellings, show, spell, tidy
 from fewfit.model import AdaptedTask, Model, Solver
 from fewfit.tasks import Tasks

@@ -11,14 +11,11 @@ from numpy.typing import NDArray
 from fewfit.errors import InputError
 from fewfit.features import Encoder, Feature, Rows
 from fewfit.features.cells import as_label, is_gap, to_number
-from fewfit.features.columns import row_index
-from fewfit.features.dates import DateSurvey, check_format, is_date_name
+from fewfit.features.columns import cells_of, is_frame, row_index
+from fewfit.features.date_formats import DateSurvey, check_format, is_date_name
 from fewfit.features.encoder import read, read_values
-from fewfit.features.errors import refuse_cell
-from fewfit.features.frames import cells_of, is_frame
-from fewfit.features.spelling import fold, show, show_all, spell, tidy
-from fewfit.pipeline.answers import order_answers
-from fewfit.pipeline.target import Target
+from fewfit.features.spelling import fold, refuse_cell, show, show_all, spell, tidy
+from fewfit.pipeline.target import Target, order_answers
 from fewfit.tasks import Tasks
 
 # A column's type is judged on this many of its first cells that are not empty.

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fewfit
-from fewfit.selection.splits import Splitter
+from fewfit.validation.splits import Splitter
 
 ROLES = fewfit.ColumnRoles(time=0)
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import fewfit
-from fewfit.explanation import Explanation, explain
-from fewfit.explanation.adapting import adapt_each
-from fewfit.explanation.axes import axes_of, places
+from fewfit.inspection.adapting import adapt_each
+from fewfit.inspection.axes import axes_of, places
+from fewfit.inspection.explanation import Explanation, explain
 from fewfit.pipeline.table import TableOptions, prepare
 
 START = datetime(2023, 1, 2)

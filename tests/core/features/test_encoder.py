@@ -6,7 +6,8 @@ import polars as pl
 import pytest
 
 from fewfit import InputError
-from fewfit.features import Encoder, Feature, frames
+from fewfit.features import Encoder, Feature
+from fewfit.features import columns as frames
 
 FEATURES = [
     Feature(name="Price", type="numeric"),

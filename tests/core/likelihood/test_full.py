@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 import fewfit
-from fewfit.likelihood import full, structures
-from fewfit.solving import Problem
+from fewfit.linear import full_rank
+from fewfit.linear.problem import Problem
 
 T, M, P = 40, 8, 4
 
@@ -76,10 +76,10 @@ def optimum(structure, rank, ridge=0.0):
 @pytest.mark.parametrize(
     ("measure", "terms", "rank"),
     [
-        (structures.by_column, {"own_slopes": False}, 0),
-        (structures.by_column, {"own_intercept": False}, 2),
-        (structures.by_column, {}, 2),
-        (structures.decorrelated, {}, 2),
+        (full_rank.by_column, {"own_slopes": False}, 0),
+        (full_rank.by_column, {"own_intercept": False}, 2),
+        (full_rank.by_column, {}, 2),
+        (full_rank.decorrelated, {}, 2),
     ],
     ids=["shared slopes", "meta_sp_ml", "rich", "decorrelated"],
 )
@@ -93,11 +93,11 @@ def test_the_fit_finds_the_minimum_of_the_stated_objective(measure, terms, rank,
         _, *expected = optimum(structure, rank, ridge)
 
     # As it stops by default, and then run to the end.
-    for tolerance, diagonal_iterations, error in [(full.TOLERANCE, 8, 0.1), (1e-7, 200, 0.02)]:
-        monkeypatch.setattr(full, "TOLERANCE", tolerance)
-        monkeypatch.setattr(full, "DIAGONAL_ITERATIONS", diagonal_iterations)
-        monkeypatch.setattr(full, "TOLERANCE_PER_ROW", tolerance / 100)
-        estimate = full.maximise(Problem(TASKS, rank, intercept=True), structure, rank, 1000)
+    for tolerance, diagonal_iterations, error in [(full_rank.TOLERANCE, 8, 0.1), (1e-7, 200, 0.02)]:
+        monkeypatch.setattr(full_rank, "TOLERANCE", tolerance)
+        monkeypatch.setattr(full_rank, "DIAGONAL_ITERATIONS", diagonal_iterations)
+        monkeypatch.setattr(full_rank, "TOLERANCE_PER_ROW", tolerance / 100)
+        estimate = full_rank.maximise(Problem(TASKS, rank, intercept=True), structure, rank, 1000)
         prior = estimate.prior
         covariance = prior.factor @ prior.factor.T + np.diag(prior.diagonal)
         assert estimate.convergence.converged

@@ -4,9 +4,10 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 import fewfit
-from fewfit.likelihood import fixed_basis_prior, low_rank
+from fewfit.linear import low_rank
+from fewfit.linear.low_rank import fixed_basis_prior
+from fewfit.linear.problem import Monitor, Problem
 from fewfit.passes import low_rank as passes
-from fewfit.solving import Monitor, Problem
 from tests.core.problems import changed, each_task, numerical_gradient, ragged
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import fewfit
-from fewfit.likelihood.score_test import score_test
+from fewfit.linear.meta_sp_ml import score_test
 from fewfit.model import Prior
 from tests.core.problems import changed
 

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 import fewfit
 from benchmarks.fit_speed import plain_algorithm_1
-from fewfit.methods import pursuit
+from fewfit.linear import pursuit
 from tests.core.problems import RAW, changed, fitted, ragged, sine
 
 

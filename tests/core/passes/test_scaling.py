@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from fewfit.passes.moments import measure
-from fewfit.passes.scaling import choose_scaling, standardise, standardised_moments
+from fewfit.passes.columns import choose_scaling, measure, standardise, standardised_moments
 from tests.core.problems import changed, ragged
 
 

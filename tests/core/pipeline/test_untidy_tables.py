@@ -9,8 +9,8 @@ import polars as pl
 import pytest
 
 import fewfit
-from fewfit.pipeline.answers import order_answers
 from fewfit.pipeline.table import TableOptions, prepare
+from fewfit.pipeline.target import order_answers
 
 
 def make_rows():

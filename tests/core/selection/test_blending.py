@@ -3,8 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fewfit
+from fewfit.linear.blending import Recipe, choose_recipe
 from fewfit.model import Prior
-from fewfit.selection.blending import Recipe, choose_recipe
 from tests.core.problems import covariance, split
 
 P = 6

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import fewfit
-from fewfit.selection.outliers import screen
+from fewfit.fitting.outliers import screen
 from tests.core.problems import changed, fitted
 from tests.core.test_task_set import in_three
 

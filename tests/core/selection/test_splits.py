@@ -3,10 +3,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fewfit
-from fewfit.passes.moments import measure
-from fewfit.passes.scaling import choose_scaling
-from fewfit.selection.episodes import leave_one_out
-from fewfit.selection.splits import Splitter
+from fewfit.passes.columns import choose_scaling, measure
+from fewfit.validation.episodes import leave_one_out
+from fewfit.validation.splits import Splitter
 from tests.core.problems import RAW, ragged, split
 
 
@@ -28,7 +27,7 @@ def test_folds_depend_on_the_seed_but_not_on_units_or_order():
 
 
 def test_a_large_table_is_sampled(monkeypatch):
-    monkeypatch.setattr("fewfit.selection.splits.MAX_TRAIN_ROWS", 3000)
+    monkeypatch.setattr("fewfit.validation.splits.MAX_TRAIN_ROWS", 3000)
     (fold,) = split(fewfit.simulate(500, 200, 2, 1).tasks, 0)
     assert fold.train().n_rows == 3000
     assert fold.test.sizes.max() == 64

@@ -5,8 +5,8 @@ import pytest
 
 import fewfit
 from fewfit import kernels
-from fewfit.selection.splits import Splitter
-from fewfit.solving import Problem, once
+from fewfit.linear.problem import Problem, once
+from fewfit.validation.splits import Splitter
 from tests.core.problems import ragged
 
 TASKS = ragged().tasks

@@ -8,12 +8,12 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 import fewfit
-from fewfit.fitting.flexible.additive import NormalEquations, Strengths
-from fewfit.fitting.flexible.design import Design
-from fewfit.fitting.flexible.draft import Draft
-from fewfit.fitting.flexible.sample import Sample
-from fewfit.fitting.flexible.trees import Bins, Booster
-from fewfit.fitting.flexible.variances import OwnTerms, Search, log_loss
+from fewfit.flexible.additive import NormalEquations, Strengths
+from fewfit.flexible.design import Design
+from fewfit.flexible.draft import Draft
+from fewfit.flexible.sample import Sample
+from fewfit.flexible.trees import Bins, Booster
+from fewfit.flexible.variances import OwnTerms, Search, log_loss
 from fewfit.model.family import GAUSSIAN
 from fewfit.model.flexible.forest import Forest
 from fewfit.model.flexible.response import Response
@@ -92,7 +92,7 @@ def test_the_stored_forest_gives_what_xgboost_predicts(start):
 
 @pytest.mark.parametrize("sizes", [[3] * 400, [700, 800], [900] + [2] * 100])
 def test_a_large_table_is_sampled_and_every_sampled_row_is_in_one_window(monkeypatch, sizes):
-    monkeypatch.setattr("fewfit.fitting.flexible.sample.MAX_ROWS", 500)
+    monkeypatch.setattr("fewfit.flexible.sample.MAX_ROWS", 500)
     x = np.random.default_rng(0).normal(size=(sum(sizes), 2))
     tasks = fewfit.Tasks.from_rows(x, x[:, 0], np.repeat(np.arange(len(sizes)), sizes))
     sample = Sample.draw(tasks, intercept=True, seed=0)

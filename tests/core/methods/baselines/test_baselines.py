@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fewfit
-from fewfit.methods.baselines import alt_min, anil, burer_monteiro
+from fewfit.linear.baselines import alt_min, anil, burer_monteiro
 from fewfit.passes.whitening import Whitening
 from tests.core.problems import (
     PAPER_METHODS,

@@ -1,0 +1,261 @@
+"""Dates: a trend in days since 1970, then the season, the weekday and the time of day.
+
+Categorical features: a column for each level, which is 1 in the rows that have it.
+
+Gaps in a numeric feature. Its own term fills them in, and this one says where they were.
+
+Numeric features: as they are, or their logarithm.
+
+What the encoder asks of a term.
+"""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, Protocol
+
+import numpy as np
+
+from fewfit.arrays import Floats, Ints
+from fewfit.features.cells import Label, as_label, is_gap, refuse_log
+from fewfit.features.columns import Columns, row_index
+from fewfit.features.feature import Dates, Feature, Levels
+from fewfit.features.spelling import RowError, refuse_cell, show, show_all, spell
+
+# What to do with a level that training did not see: refuse it, or use the training rows' mix.
+UnknownLevel = Literal["error", "average"]
+
+
+class Term(Protocol):
+    """Turns one feature, or several neighbours of one kind, into columns of the matrix."""
+
+    @property
+    def labels(self) -> list[str]:
+        """A name for each of its k columns of the matrix."""
+
+    def write(self, columns: Columns, out: Floats, unknown_level: UnknownLevel) -> None:
+        """Fill `out` (n, k), which is all zero. A row's bits must not depend on the other rows."""
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """Neighbouring features that stay as they are. One term copies them all, for speed.
+
+    `fill` stands in for each one's gaps, and is NaN for a feature that takes none.
+    """
+
+    labels: list[str]
+    fill: list[float]
+
+    def write(self, columns: Columns, out: Floats, unknown_level: UnknownLevel) -> None:
+        out[...] = columns.numbers(self.labels)
+        if columns.has_gaps:
+            np.copyto(out, self.fill, where=np.isnan(out))
+
+
+@dataclass(frozen=True)
+class Log:
+    """The natural logarithm of a positive feature, or of `fill` for a gap."""
+
+    name: str
+    fill: float
+
+    @property
+    def labels(self) -> list[str]:
+        return [f"log({self.name})"]
+
+    def write(self, columns: Columns, out: Floats, unknown_level: UnknownLevel) -> None:
+        # NumPy may round a strided array differently, and a row must always give the same bits.
+        values = np.ascontiguousarray(columns.numbers([self.name])[:, 0])
+        if columns.has_gaps:
+            values = np.where(np.isnan(values), self.fill, values)
+        if values.size and values.min() <= 0:
+            raise refuse_log(values, self.name, columns.first_row)
+        out[:, 0] = np.log(values)
+
+
+@dataclass(frozen=True)
+class GapFlag:
+    """1 in the rows that lack the feature, so that a model can learn what a gap means."""
+
+    name: str
+
+    @property
+    def labels(self) -> list[str]:
+        return [f"missing({self.name})"]
+
+    def write(self, columns: Columns, out: Floats, unknown_level: UnknownLevel) -> None:
+        out[...] = np.isnan(columns.numbers([self.name]))
+
+
+@dataclass(frozen=True, eq=False)
+class OneHot:
+    """`mix` is each level's share of the training rows, which can stand in for a new level.
+
+    It also stands in for a gap in an optional feature that had none in training.
+    """
+
+    feature: Feature
+    levels: Levels
+    mix: Floats
+
+    @property
+    def labels(self) -> list[str]:
+        return [f"{self.feature.name}={level}" for level in self.levels.names]
+
+    def write(self, columns: Columns, out: Floats, unknown_level: UnknownLevel) -> None:
+        feature = self.feature
+        for where, cell in columns.cells(feature.name):
+            place = self.levels.exact.get(cell) if type(cell) is str else None
+            if place is None:
+                cell = label_of(cell, row_index(columns, where), feature)
+                place = self.levels.find(cell)
+            if place is not None:
+                out[where, place] = 1.0
+            elif unknown_level == "average" or (cell is None and feature.optional):
+                out[where] = self.mix
+            else:
+                raise self._unknown(cell, row_index(columns, where))
+
+    def _unknown(self, cell: object, index: int) -> RowError:
+        message = (
+            f"the level {show(cell)} was not seen in training, which had "
+            f"{show_all(self.levels.names, 12)}. Set `unknown_level=average` to use their mix"
+        )
+        return refuse_cell("unknown_level", index, self.feature.name, message)
+
+
+def label_of(cell: object, index: int, feature: Feature) -> Label:
+    """The label in a cell of the row at `index`, which is None for any spelling of a gap."""
+    if (feature.optional or feature.na_values) and is_gap(cell, feature.na_values):
+        return None
+    return as_label(cell, index, feature.name)
+
+
+def level_shares(table: Iterable[Columns], feature: Feature) -> dict[str, float]:
+    """The levels that a column holds, with their shares: those known, then others sorted."""
+    by_spelling: Counter[str] = Counter()
+    for columns in table:
+        for where, cell in columns.cells(feature.name):
+            text = spell(label_of(cell, row_index(columns, where), feature))
+            by_spelling[text] += len(where) if isinstance(where, np.ndarray) else 1
+    levels, by_level = Levels.of(feature), Counter(dict.fromkeys(feature.levels or (), 0))
+    for text, n_rows in sorted(by_spelling.items()):
+        by_level[levels.adopt(text)] += n_rows
+    total = by_level.total()
+    return {level: n_rows / total for level, n_rows in by_level.items() if n_rows}
+
+
+YEAR = 365.2425
+WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+_WEEKDAY_OF_EPOCH = 3
+# Twelve monthly dates span 334 days.
+_ABOUT_A_YEAR = 330
+# With less, a weekday is only another name for a date. Dates further apart ignore the week.
+_TWO_WEEKS = 13
+# If more of the rows fall on one weekday, the others are slips or holidays.
+_WEEKLY_SHARE = 0.95
+
+
+@dataclass(frozen=True, eq=False)
+class Date:
+    """`fill` is the trend of a row without a date, and `mix` the share of each weekday.
+
+    Such a row is in no season. It gets the mix of weekdays, as does a weekday that training lacked.
+    """
+
+    name: str
+    dates: Dates
+    fill: float
+    mix: list[float]
+
+    @cached_property
+    def labels(self) -> list[str]:
+        name, dates = self.name, self.dates
+
+        def waves(cycle: str, n: int) -> list[str]:
+            return [f"{name}:{cycle}_{f}{k}" for k in range(1, n + 1) for f in ("sin", "cos")]
+
+        weekdays = [f"{name}:weekday={day}" for day in dates.weekdays]
+        return [
+            f"days({name})",
+            *waves("year", dates.yearly),
+            *waves("day", dates.daily),
+            *weekdays,
+        ]
+
+    @property
+    def n_harmonics(self) -> int:
+        """The number of columns between the trend and the weekdays."""
+        return 2 * (self.dates.yearly + self.dates.daily)
+
+    def write(self, columns: Columns, out: Floats, unknown_level: UnknownLevel) -> None:
+        days = columns.numbers([self.name])[:, 0]
+        gaps = np.isnan(days)
+        out[:, 0] = days = np.where(gaps, self.fill, days)
+        end = 1 + self.n_harmonics
+        if self.n_harmonics:
+            angles = 2 * np.pi * (days[:, None] / self._periods % 1)
+            out[:, 1:end:2], out[:, 2:end:2] = np.sin(angles), np.cos(angles)
+            out[gaps, 1:end] = 0
+        if self.dates.weekdays:
+            out[:, end:] = self._weekday_rows[np.where(gaps, len(WEEKDAYS), _weekday(days))]
+
+    @cached_property
+    def _periods(self) -> Floats:
+        """The days that each harmonic takes to repeat."""
+        yearly, daily = np.arange(self.dates.yearly) + 1, np.arange(self.dates.daily) + 1
+        return np.concatenate([YEAR / yearly, 1 / daily])
+
+    @cached_property
+    def _weekday_rows(self) -> Floats:
+        """(8, k) the indicators of each day of the week, and then those of a gap."""
+        rows = np.tile(self.mix, (len(WEEKDAYS) + 1, 1))
+        rows[[WEEKDAYS.index(day) for day in self.dates.weekdays]] = np.eye(len(self.mix))
+        return rows
+
+
+def count_hours(days: Floats) -> Counter[float]:
+    """How many of some days (n,) fall in each hour: all that cycles and shares depend on."""
+    hours = np.floor(days) + np.round(days % 1 * 1_440) % 1_440 // 60 / 24
+    distinct, n_rows = np.unique(hours, return_counts=True)
+    return Counter(dict(zip(distinct.tolist(), n_rows.tolist(), strict=True)))
+
+
+def with_cycles(dates: Dates, days: Floats, n_rows: Ints | None = None) -> Dates:
+    """`dates` with the cycles that some days (n,), none of them a gap, can teach a model.
+
+    Each day stands for one row, or for its `n_rows` (n,).
+    """
+    distinct = np.unique(np.floor(days))
+    span = distinct[-1] - distinct[0]
+    months = np.unique(distinct.astype("datetime64[D]").astype("datetime64[M]").astype(int) % 12)
+    minutes = np.unique(np.round(days % 1 * 1_440) % 1_440)
+    counts = np.bincount(_weekday(days), n_rows, minlength=len(WEEKDAYS))
+    follows_week = (
+        span >= _TWO_WEEKS
+        and np.median(np.diff(distinct)) < _TWO_WEEKS
+        and counts.max() < _WEEKLY_SHARE * counts.sum()
+    )
+    cycles = {
+        "yearly": _n_harmonics(len(months)) if span >= _ABOUT_A_YEAR else 0,
+        "weekdays": [day for day, n in zip(WEEKDAYS, counts, strict=True) if n and follows_week],
+        "daily": _n_harmonics(len(np.unique(minutes // 60))),
+    }
+    return dates.model_copy(update=cycles)
+
+
+def weekday_shares(dates: Dates, days: Floats, n_rows: Ints | None = None) -> list[float]:
+    """The share of some days (n,) that fall on each of `dates.weekdays`."""
+    counts = np.bincount(_weekday(days), n_rows, minlength=len(WEEKDAYS))
+    return [float(counts[WEEKDAYS.index(day)] / counts.sum()) for day in dates.weekdays]
+
+
+def _weekday(days: Floats) -> Ints:
+    return (np.floor(days).astype(np.int64) + _WEEKDAY_OF_EPOCH) % 7
+
+
+def _n_harmonics(n_phases: int) -> int:
+    """Two, if a cycle was seen at enough points to tell their four columns and a level apart."""
+    return 0 if n_phases < 2 else 1 if n_phases < 5 else 2

@@ -1,0 +1,51 @@
+"""`flexible`: the shared subspace, with curves, trees, drift, and families for yes/no and counts.
+
+Its subspace is `meta_sp_ml`'s. `fewfit.flexible` adds the rest around it.
+"""
+
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from fewfit.linear import meta_sp_ml
+from fewfit.linear.problem import Method, Params, Problem, Solution
+
+SUBSPACE_MAX_ITER = 50
+
+
+class FlexibleParams(Params):
+    family: Literal["auto", "number", "binary", "count"] = Field(
+        "auto", description="What the target is: any number, yes/no as 1 and 0, or a count."
+    )
+    link: Literal["auto", "identity", "sqrt", "log"] = Field(
+        "auto", description="The scale on which a number's effects add up."
+    )
+
+    @model_validator(mode="after")
+    def _link_suits_family(self) -> Self:
+        links = {"binary": ("auto",), "count": ("auto", "log")}.get(self.family, (self.link,))
+        if self.link not in links:
+            raise ValueError(f"the family {self.family} cannot have the link {self.link}")
+        return self
+
+
+def solve(problem: Problem, params: FlexibleParams) -> Solution:
+    """The subspace of what the shared baseline leaves unexplained."""
+    return meta_sp_ml.choose(problem, SUBSPACE_MAX_ITER).solution
+
+
+def _extra_cells(n_rows: int, n_tasks: int, n_columns: int, rank: int) -> int:
+    """The sample's windows, with a few matrices of 24 rows each, and the curves' Gram matrices."""
+    return min(n_rows, 200_000) * (600 + 6 * n_columns) + 30 * (n_columns + 1_000) ** 2
+
+
+METHOD = Method(
+    "flexible",
+    "For tables as they come: adds curves, trees and drift, and takes counts and yes/no targets.",
+    FlexibleParams,
+    solve,
+    solver="posterior",
+    chooses_rank=True,
+    extra_cells=_extra_cells,
+    screens=True,
+)

@@ -1,0 +1,133 @@
+"""Predict each of a task's rows without it: from earlier rows if there is a time, else from others.
+
+The task's own part never sees the row. What all tasks share was fitted to every row, so these
+errors are somewhat below those of `diagnose`, which holds out whole tasks.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from fewfit.arrays import Floats, Ints
+from fewfit.inspection.adapting import Predict, adapt_each
+from fewfit.inspection.records import Row, TaskRows, spread_over
+from fewfit.model import Model
+from fewfit.pipeline import Pipeline
+
+LEVEL = 0.9
+# A task is fitted anew for each step, and all tasks together about FITS times. A flexible model's
+# fits cost more.
+FITS, FLEXIBLE_FITS = 400, 200
+MIN_STEPS, MAX_STEPS = 4, 12
+MAX_PAIRS, MAX_TIMES = 400, 160
+
+
+# The rows of a task to adapt to, and those to predict.
+Step = tuple[Ints, Ints]
+
+
+@dataclass(frozen=True, eq=False)
+class Backtest:
+    """Each array is (n,), for the rows that the `steps` predict, in their order in the task."""
+
+    task: TaskRows
+    steps: list[Step]
+    places: Floats
+    actual: Floats
+    predicted: Floats
+
+    @cached_property
+    def error(self) -> float:
+        return _root_mean_square(self.actual - self.predicted)
+
+    def rows(self) -> list[Row]:
+        """With intervals, which cost another fit for each step."""
+        task, bounds = self.task, np.empty((2, len(self.task.y)))
+        for given, scored in self.steps:
+            adapted = task.pipeline.model.adapt(task.x[given], task.y[given])
+            found = adapted.interval(task.x[scored], LEVEL)
+            bounds[:, scored] = task.pipeline.target.decode_interval(*found)
+        predicted = bounds[:, -len(self.actual) :]
+        table = np.column_stack([self.places, self.actual, self.predicted, *predicted])
+        return list(map(Row._make, table.tolist()))
+
+
+def steps_for(model: Model, n_tasks: int) -> int:
+    fits = FLEXIBLE_FITS if model.flexible else FITS
+    return min(max(fits // n_tasks, MIN_STEPS), MAX_STEPS)
+
+
+def run(pipeline: Pipeline, tasks: list[TaskRows], time: int | None, steps: int) -> list[Backtest]:
+    """For those of the tasks that have two or more rows. `time` is a column of x."""
+    tasks = [task for task in tasks if len(task.y) > 1]
+    sizes = {len(task.y) for task in tasks}
+    plans = {n: list(_rotating(n) if time is None else _forward(n, steps)) for n in sizes}
+    sets = ((task.x[given], task.y[given]) for task in tasks for given, _ in plans[len(task.y)])
+    fits = adapt_each(pipeline.model, sets)
+    return [_collect(task, plans[len(task.y)], fits, time) for task in tasks]
+
+
+def _collect(
+    task: TaskRows, steps: list[Step], fits: Iterator[Predict], time: int | None
+) -> Backtest:
+    """Takes the next of the `fits` for each step."""
+    target, encoder, n = task.pipeline.target, task.pipeline.encoder, len(task.y)
+    predicted = np.empty(n)
+    for _, scored in steps:
+        predicted[scored] = next(fits)(task.x[scored])
+    places = np.arange(1.0, n + 1) if time is None else task.x[:, time]
+    if time is not None and encoder.time in encoder.log:
+        places = np.exp(places)
+    actual = target.decode(task.y)
+    if target.levels:  # a fit in place leaves rounding errors
+        actual = np.abs(actual.round())
+    kept = slice(steps[0][1][0], n)
+    return Backtest(task, steps, places[kept], actual[kept], target.decode(predicted[kept]))
+
+
+def fitted_errors(pipeline: Pipeline, tasks: list[TaskRows]) -> list[float]:
+    """Each task's error on the very rows that it was fitted to."""
+    decode = pipeline.target.decode
+    fits = adapt_each(pipeline.model, ((task.x, task.y) for task in tasks))
+    return [_root_mean_square(decode(task.y) - decode(next(fits)(task.x))) for task in tasks]
+
+
+def pairs(tests: list[Backtest]) -> list[tuple[float, float]]:
+    if not tests:
+        return []
+    every = np.hstack([(test.predicted, test.actual) for test in tests])
+    return list(zip(*every[:, spread_over(every.shape[1], MAX_PAIRS)].tolist(), strict=True))
+
+
+def timeline(tests: list[Backtest]) -> list[tuple[float, float, float]]:
+    """The means of the time, the actual and the predicted, in bins of time."""
+    if not tests:
+        return []
+    time, actual, predicted = np.hstack([(t.places, t.actual, t.predicted) for t in tests])
+    times, bins = np.unique(time, return_inverse=True)
+    # With times that tasks do not share, a bin needs several rows, or its mean is one task's.
+    n_bins = min(len(times), MAX_TIMES, 1 + len(time) // min(len(tests), 10))
+    bins = bins * n_bins // len(times)
+    means = (np.bincount(bins, values) / np.bincount(bins) for values in (time, actual, predicted))
+    return list(zip(*means, strict=True))
+
+
+def _rotating(n: int) -> Iterator[Step]:
+    rows = np.arange(n)
+    for fold in range(min(n, MIN_STEPS)):
+        yield rows[rows % MIN_STEPS != fold], rows[fold::MIN_STEPS]
+
+
+def _forward(n: int, steps: int) -> Iterator[Step]:
+    """The first quarter of the rows is only learned from."""
+    cuts = np.unique(np.linspace(-(-n // 4), n, steps + 1).round().astype(np.int64))
+    for start, stop in pairwise(cuts):
+        yield np.arange(start), np.arange(start, stop)
+
+
+def _root_mean_square(errors: Floats) -> float:
+    return math.sqrt(errors.dot(errors) / len(errors))

@@ -1,0 +1,250 @@
+"""What a method is, what it is given, what it returns, and how its iterations are followed.
+
+An entry of the registry of methods.
+
+The bookkeeping that iterative methods share: losses, progress, stopping and divergence.
+
+What a method is given, and what it returns.
+"""
+
+import math
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from functools import wraps
+from typing import Any, SupportsFloat, TypeVar, cast
+from weakref import WeakKeyDictionary
+
+from pydantic import BaseModel, ConfigDict
+
+from fewfit.arrays import Floats
+from fewfit.errors import FitError, InputError
+from fewfit.model import Prior, Solver
+from fewfit.passes.columns import TableMoments, measure
+from fewfit.passes.whitening import Whitening
+from fewfit.progress import Convergence, Progress, Report, StopReason, ignore, part_of
+from fewfit.tasks import Tasks, TaskSet
+
+Result = TypeVar("Result")
+
+
+def once(work: "Callable[[Problem], Result]") -> "Callable[[Problem], Result]":
+    """Share a result among all the problems of one fit that have the same tasks.
+
+    One fit solves many problems: one for each rank and prior. The result may depend on the tasks
+    and on the fit's options, but not on the rank.
+    """
+
+    @wraps(work)
+    def recall(problem: "Problem") -> Result:
+        return problem.recall(work, lambda: work(problem))
+
+    return recall
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Standardised tasks, and the rank to fit.
+
+    Attributes:
+        tasks: They have p columns.
+        rank: The rank to fit, or with `choose_rank` the highest allowed.
+        intercept: Whether the first column is all ones.
+        seed: For random starts and held-out splits.
+        report: Takes the progress of this problem, from 0 to 1.
+        choose_rank: Only a method that `chooses_rank` sees this set.
+        centred: Whether standardising took the mean from y.
+        y_scale: What standardising divided y by.
+    """
+
+    tasks: TaskSet
+    rank: int
+    intercept: bool = False
+    seed: int = 0
+    report: Report = ignore
+    choose_rank: bool = False
+    centred: bool = False
+    y_scale: float = 1.0
+    # `replace` hands these on. The keys are weak, so that a fold's rows can be freed.
+    _known: WeakKeyDictionary[TaskSet, dict[object, Any]] = field(
+        default_factory=WeakKeyDictionary, repr=False
+    )
+
+    def during(self, start: float, end: float, stage: str | None = None) -> "Problem":
+        """The same problem, for work that takes the progress from `start` to `end`."""
+        return replace(self, report=part_of(self.report, float(start), float(end), stage))
+
+    def in_memory(self) -> Tasks:
+        """The tasks as one matrix, for a method that is not written as passes."""
+        if not isinstance(self.tasks, Tasks):
+            raise InputError(
+                "This method needs the whole table in one process. "
+                "Use auto, meta_sp_ml, or meta_sp without step_size."
+            )
+        return self.tasks
+
+    def recall(self, key: Hashable, work: Callable[[], Result]) -> Result:
+        """What `work` returned when this fit first asked for this key on these tasks."""
+        known = self._known.setdefault(self.tasks, {})
+        if key not in known:
+            known[key] = work()
+        return cast(Result, known[key])
+
+    def moments(self) -> TableMoments:
+        """The mean and deviation of each column, measured on first use unless they were given."""
+        return self.recall(TableMoments, lambda: measure(self.tasks))
+
+    def give_moments(self, moments: TableMoments) -> None:
+        """Spare `moments` its pass over the tasks."""
+        self._known.setdefault(self.tasks, {})[TableMoments] = moments
+
+    @once
+    def whitening(self) -> Whitening:
+        return Whitening.fit(self.tasks)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """What a method found, in the problem's standardised coordinates.
+
+    Attributes:
+        basis: B (rank, p), with orthonormal rows.
+        theta: Θ (T, p). Without it, `fit` takes each task's least squares in B.
+        convergence: How the iterations ended.
+        prior: Without it, `fit` estimates one with B held fixed.
+        rank_search: Each rank that was tried, with its held-out RMSE in the target's units.
+        offset: A constant that the method took from a centred y. The rest fits y − offset.
+        fold_priors: If the method cross-validated, what `prior` was in each of the fit's folds.
+    """
+
+    basis: Floats
+    theta: Floats | None = None
+    convergence: Convergence = field(default_factory=Convergence)
+    prior: Prior | None = None
+    rank_search: tuple[tuple[int, float], ...] = ()
+    offset: float = 0.0
+    fold_priors: tuple[Prior, ...] = ()
+
+
+# Residuals this far below the target, in mean square, are rounding error.
+EXACT = 1e-20
+# A loss that changes by less than this share, twice running, has settled.
+TOLERANCE = 1e-6
+# In multiples of the loss at Θ = 0: a method may overshoot on its way, but not end far above it.
+DIVERGED_ON_THE_WAY = 1e12
+DIVERGED_AT_THE_END = 10.0
+
+
+class Monitor:
+    """Follows one run. Its losses are mean squared residuals plus any penalty, or equivalents.
+
+    `step_name` is the parameter to blame for divergence, if the caller chose a step. A `fixed`
+    run takes all of `max_iter`.
+    """
+
+    def __init__(
+        self, problem: Problem, max_iter: int, step_name: str | None = None, *, fixed: bool = False
+    ) -> None:
+        self.losses: list[float] = []
+        self._report = problem.report
+        self.max_iter = max_iter
+        self._step_name = step_name
+        self._fixed = fixed
+        self._n_rows = problem.tasks.n_rows
+        self._null_loss = problem.tasks.summary.mean_square
+        self._reason: StopReason | None = None
+
+    @property
+    def running(self) -> bool:
+        return self._reason is None and len(self.losses) < self.max_iter
+
+    def record(self, loss: SupportsFloat) -> None:
+        """Count one iteration, and raise FitError if it has diverged."""
+        self.losses.append(float(loss))
+        self._refuse_above(DIVERGED_ON_THE_WAY)
+        self._report_progress()
+
+    def record_deviance(self, deviance: float) -> None:
+        """Count one iteration of a likelihood fit, which undoes its own bad steps.
+
+        Its loss is the mean squared error of a plain regression that has the same deviance.
+        """
+        self.losses.append(math.exp(min(deviance / self._n_rows - 1, 700.0)))
+        self._report_progress()
+
+    def stop(self, reason: StopReason) -> None:
+        self._reason = self._reason or reason
+
+    def stop_if_settled(self) -> None:
+        """Stop if the fit is exact, or the loss no longer changes."""
+        if self._fixed:
+            return
+        recent = self.losses[-3:]
+        flat = len(recent) == 3 and max(recent) - min(recent) <= TOLERANCE * recent[-1]
+        if flat or recent[-1] <= EXACT * self._null_loss:
+            self.stop(StopReason.CONVERGED)
+
+    def finish(self) -> Convergence:
+        if self._step_name:
+            self._refuse_above(DIVERGED_AT_THE_END)
+        return Convergence(self._reason or StopReason.MAX_ITER, tuple(self.losses))
+
+    def diverged(self) -> FitError:
+        remedy = (
+            f"Lower {self._step_name}, or leave it out to have it derived from the data."
+            if self._step_name
+            else "Leave standardize on, lower the rank, or use another method."
+        )
+        return FitError(
+            f"The fit diverged after {len(self.losses)} iterations. {remedy}", "diverged"
+        )
+
+    def _report_progress(self) -> None:
+        done = len(self.losses)
+        # A run that may stop usually does so long before its limit.
+        fraction = done / (self.max_iter if self._fixed else min(self.max_iter, done + 30))
+        self._report(Progress("fit", fraction, done, self.losses[-1]))
+
+    def _refuse_above(self, multiple: float) -> None:
+        if not self.losses[-1] <= multiple * self._null_loss:  # NaN too
+            raise self.diverged()
+
+
+class Params(BaseModel):
+    """A method's own parameters. This class itself serves the methods that have none."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+
+def no_extra_cells(n_rows: int, n_tasks: int, n_columns: int, rank: int) -> int:
+    return 0
+
+
+@dataclass(frozen=True)
+class Method:
+    """One way to learn what tasks share.
+
+    Attributes:
+        name: What `fit` calls it.
+        summary: One sentence, for lists of methods.
+        params: The model that validates its `params`.
+        solve: `solve(problem, params)` does the work.
+        solver: How evaluations adapt its models.
+        chooses_rank: Whether `solve` handles rank "auto" itself. Otherwise `fit` searches for it.
+        shares: False if it fits each task alone, and so ignores the rank and `standardize`.
+        calibrates: Whether `solve` sets the intervals on held-out tasks. Otherwise `fit` does so
+            if the tasks have a time.
+        screens: Whether `fit` leaves gross outliers out before `solve` sees the tasks.
+        extra_cells: `extra_cells(N, T, p, rank)` counts the floats that it holds beyond those
+            that every fit does.
+    """
+
+    name: str
+    summary: str
+    params: type[Params]
+    solve: Callable[[Problem, Any], Solution]
+    solver: Solver = "least_squares"
+    chooses_rank: bool = False
+    shares: bool = True
+    extra_cells: Callable[[int, int, int, int], int] = no_extra_cells
+    calibrates: bool = False
+    screens: bool = False

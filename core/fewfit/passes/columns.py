@@ -1,0 +1,163 @@
+"""Choose the standardised coordinates of a fit, and put the tasks in them.
+
+Means, spreads and cross products of the columns.
+"""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fewfit import kernels
+from fewfit.arrays import Floats, require_finite
+from fewfit.errors import InputError
+from fewfit.model import Scaling
+from fewfit.tasks import Tasks, TaskSet
+
+# The columns of x, or y as a single column.
+Side = Literal["x", "y"]
+
+# A column whose spread is below this share of its size differs by rounding alone.
+CONSTANT_SPREAD = 1e-12
+# So does a column below this larger share, which is float32's precision, if it takes only a few
+# values and they are not whole numbers.
+COARSE_SPREAD, FEW_VALUES = 1e-7, 32
+
+
+class Moments(NamedTuple):
+    """The mean (k,) and standard deviation (k,) of k columns."""
+
+    mean: Floats
+    deviation: Floats
+
+    @property
+    def root_mean_square(self) -> Floats:
+        return np.hypot(self.mean, self.deviation)
+
+
+class TableMoments(NamedTuple):
+    x: Moments
+    y: Moments
+
+
+def measure(tasks: TaskSet) -> TableMoments:
+    """The moments of x and y. This is also where a fit refuses values that are not finite."""
+    return TableMoments(moments(tasks, "x"), moments(tasks, "y"))
+
+
+def moments(tasks: TaskSet, side: Side) -> Moments:
+    with np.errstate(all="ignore"):
+        counts, means, deviations = map(np.array, zip(*tasks.gather(_moments, side), strict=True))
+        shares = counts / tasks.n_rows
+        # Differences from the first partition's mean keep a constant column exactly constant.
+        mean = means[0] + shares @ (means - means[0])
+        found = Moments(mean, np.sqrt(shares @ (deviations**2 + (means - mean) ** 2)))
+        overflows = ~np.isfinite(found.root_mean_square**2 * tasks.n_rows)
+    if overflows.any():
+        tasks.gather(_require_finite, side)
+        raise InputError(
+            f"Column {overflows.argmax()} of {side} is too large to square. Rescale it."
+        )
+    return found
+
+
+def are_constant(tasks: TaskSet, side: Side, measured: Moments) -> NDArray[np.bool_]:
+    """(k,) which columns differ by rounding alone."""
+    mean, deviation = measured
+    constant = deviation <= CONSTANT_SPREAD * np.abs(mean)
+    doubtful = deviation <= np.maximum(COARSE_SPREAD * np.abs(mean), CONSTANT_SPREAD)
+    for j in np.flatnonzero(doubtful & ~constant):
+        values = np.unique(np.concatenate(tasks.gather(_distinct_values, side, int(j))))
+        if len(values) > min(FEW_VALUES, tasks.n_rows / 4):
+            continue
+        if deviation[j] <= COARSE_SPREAD * abs(mean[j]):
+            # Large whole numbers, such as timestamps, really do differ in their last digits.
+            constant[j] = not _are_whole(values)
+        else:
+            # Near zero, rounding errors such as 0.1 + 0.2 − 0.3 have only a few binary digits.
+            constant[j] = _are_whole(np.frexp(values)[0] * 256)
+    return constant
+
+
+def gram(tasks: TaskSet) -> Floats:
+    """(p, p) XᵀX."""
+    return tasks.reduce(kernels.products.gram)
+
+
+def even_moments(tasks: TaskSet, centre: Floats) -> Floats:
+    """(2, p) the sums of (x − centre)² and of (x − centre)⁴."""
+    return tasks.reduce(kernels.columns.even_moments, centre)
+
+
+def extremes(part: Tasks) -> Floats:
+    """(2, d) the least and the greatest value of each column of a partition."""
+    return np.stack([part.x.min(axis=0), part.x.max(axis=0)])
+
+
+def _columns(part: Tasks, side: Side) -> Floats:
+    return part.x if side == "x" else part.y[:, None]
+
+
+def _moments(part: Tasks, side: Side) -> tuple[int, Floats, Floats]:
+    return part.n_rows, *kernels.columns.moments(part, _columns(part, side))
+
+
+def _require_finite(part: Tasks, side: Side) -> None:
+    require_finite(_columns(part, side), side)
+
+
+def _distinct_values(part: Tasks, side: Side, column: int) -> Floats:
+    """Enough of a column's distinct values to tell whether there are more than FEW_VALUES."""
+    return np.unique(_columns(part, side)[:, column])[: FEW_VALUES + 1]
+
+
+def _are_whole(values: Floats) -> bool:
+    return np.allclose(values, values.round(), rtol=0, atol=1e-9)
+
+
+def choose_scaling(
+    tasks: TaskSet, moments: TableMoments, *, intercept: bool = True, standardize: bool = True
+) -> Scaling:
+    """The scaling for tasks with these moments."""
+    if not standardize:
+        return Scaling(intercept, np.zeros(tasks.n_features), np.ones(tasks.n_features), 0.0, 1.0)
+    x_centre, x_scale = _centre_and_scale(tasks, "x", moments.x, intercept)
+    y_centre, y_scale = _centre_and_scale(tasks, "y", moments.y, intercept)
+    return Scaling(intercept, x_centre, x_scale, float(y_centre[0]), float(y_scale[0]))
+
+
+def standardise(part: Tasks, scaling: Scaling) -> Tasks:
+    """The tasks in standardised coordinates. x is copied unless it stays as it is."""
+    x = part.x
+    if scaling.intercept or (scaling.x_scale != 1).any():
+        x = kernels.columns.standardise(part, scaling.x_centre, scaling.x_scale, scaling.intercept)
+    roles = part.roles.shifted(int(scaling.intercept))
+    return Tasks(x, scaling.targets(part.y), part.offsets, part.ids, roles)
+
+
+def standardised_moments(moments: TableMoments, scaling: Scaling) -> TableMoments:
+    """What the moments become in standardised coordinates, found without another pass."""
+    x, y = moments
+    deviation = np.pad(x.deviation / scaling.x_scale, (int(scaling.intercept), 0))
+    return TableMoments(
+        Moments(scaling.rows(x.mean[None])[0], deviation),
+        Moments(scaling.targets(y.mean), y.deviation / scaling.y_scale),
+    )
+
+
+def subtract_offset(part: Tasks, offset: float) -> Tasks:
+    """The same tasks with the targets y − offset."""
+    return Tasks(part.x, part.y - offset, part.offsets, part.ids, part.roles)
+
+
+def _centre_and_scale(
+    tasks: TaskSet, side: Side, moments: Moments, centred: bool
+) -> tuple[Floats, Floats]:
+    """Each column's mean and standard deviation, or else zero and its root mean square."""
+    (mean, deviation), size = moments, moments.root_mean_square
+    constant = are_constant(tasks, side, moments)
+    size[constant & (deviation >= COARSE_SPREAD * size)] = 1.0  # the column is zero, to rounding
+    if not centred:
+        return np.zeros_like(mean), size
+    # A constant column gets a scale so large that its rounding errors stay negligible.
+    return mean, np.where(constant, np.maximum(size, deviation / CONSTANT_SPREAD), deviation)
