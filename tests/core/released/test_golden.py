@@ -62,6 +62,16 @@ def test_a_pickle_gives_the_released_answers_and_pickles_again(release, name):
         assert_same(ask(again, given), recorded["answers"], f"{state}, pickled again")
 
 
+@pytest.mark.parametrize("n_rows", [0, 5, 300])
+@pytest.mark.parametrize("name", ["auto", "flexible log dates", "flexible count none"])
+def test_a_pickled_task_has_the_standard_errors_of_one_adapted_today(name, n_rows):
+    model, new = stored_model(name)
+    today = model.adapt(new["x"][:n_rows], new["y"][:n_rows]).standard_errors
+    for state in ("fresh", "used"):
+        task = pickle.loads(files("0.2.0")[f"pickles/{name} task of {n_rows} rows.{state}"])
+        assert_same(task.standard_errors, today.tolist(), state)
+
+
 def test_a_task_pickled_by_the_first_release_says_why_it_cannot_be_extended():
     task = pickle.loads(files("0.1.0")["pickles/auto task of 5 rows.fresh"])
     with pytest.raises(fewfit.InputError, match=r"pickled by release 0\.1\.0"):
