@@ -6,7 +6,6 @@ from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import asynccontextmanager
 from functools import partial
 from importlib.metadata import version
-from typing import Any
 
 from fastapi import APIRouter, FastAPI
 from fastapi.exceptions import RequestValidationError
@@ -94,16 +93,7 @@ def create_app(settings: Settings) -> FastAPI:
         app.include_router(router)
     app.add_middleware(Front, Guard(settings), _routes(ROUTERS), _routes(HOT), settings.root_path)
     openapi.finish(app)
-    _start_at_front(app)
     return app
-
-
-def _start_at_front(app: FastAPI) -> None:
-    """Skips the layers that FastAPI puts around `Front`, which handles every error itself."""
-    layer: Any = app.build_middleware_stack()
-    while not isinstance(layer, Front):
-        layer = layer.app
-    app.middleware_stack = layer
 
 
 def _routes(routers: Iterable[APIRouter]) -> list[APIRoute]:
