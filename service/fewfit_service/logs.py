@@ -4,36 +4,16 @@ import errno
 import logging
 import os
 import re
-import sys
 import time
 import traceback
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 
 import orjson
-
-# Keeps a library from loading an optional dependency that we have no use for.
-
-
-@contextmanager
-def hidden(module: str) -> Iterator[None]:
-    """Within the block the module seems not to be installed, unless it is loaded already."""
-    if module in sys.modules:
-        yield
-        return
-    sys.modules[module] = None  # type: ignore[assignment]
-    try:
-        yield
-    finally:
-        del sys.modules[module]
-
-
-with hidden("rich"):  # 5 MB in each process, for coloured tracebacks that JSON logs do not have
-    import structlog
-    from structlog.typing import EventDict, WrappedLogger
+import structlog
+from structlog.typing import EventDict, WrappedLogger
 
 request_id: ContextVar[str | None] = ContextVar("request_id", default=None)
 log: structlog.typing.FilteringBoundLogger = structlog.get_logger()

@@ -7,9 +7,9 @@ import pytest
 
 FITTING = {"numba", "scipy", "xgboost"}
 UNNEEDED = {
-    "app": FITTING | {"alembic", "rich"},
+    "app": FITTING | {"alembic"},
     "runtime.launch": FITTING | {"polars", "fastapi", "uvicorn", "alembic"},  # the worker's parent
-    "worker.loop": FITTING | {"polars", "fastapi", "jinja2", "alembic", "rich"},
+    "worker.loop": FITTING | {"polars", "fastapi", "jinja2", "alembic"},
     "worker.preload": {"xgboost", "fastapi", "uvicorn", "dbos", "alembic"},
 }
 
