@@ -24,7 +24,6 @@ from pydantic import ValidationError
 
 from fewfit_service import logs
 from fewfit_service.processes import exit_if_asked, scratch_space, when_orphaned
-from fewfit_service.runtime.apart import run_apart
 from fewfit_service.settings import FIT_BYTES, Settings, is_loopback
 from fewfit_service.storage.db import Database
 from fewfit_service.storage.failures import DatabaseUnavailableError
@@ -81,14 +80,9 @@ def back_up(target: Path) -> None:
 @contextmanager
 def _database(settings: Settings, listener: socket.socket | None = None) -> Iterator[None]:
     """Migrates it before the block, and leaves SQLite's file whole after it."""
-    import dbos  # noqa: F401  (both processes need it, so it is loaded once)
+    from fewfit_service.runtime.waiting import migrate_when_up
 
-    def migrate() -> None:
-        from fewfit_service.runtime.waiting import migrate_when_up
-
-        migrate_when_up(settings.database_url, listener)
-
-    run_apart(migrate, "migrates the database")  # or Alembic would stay in memory
+    migrate_when_up(settings.database_url, listener)
     try:
         yield
     finally:
