@@ -1,13 +1,12 @@
 """HTTP connections: uvicorn's httptools protocol, with bounds on their number and their silence."""
 
 import asyncio
-from typing import Any, cast
+from typing import Any
 
 import httptools
 from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
 
 from fewfit_service.logs import log
-from fewfit_service.runtime.gathering import GatheringTransport
 from fewfit_service.settings import Settings
 from fewfit_service.wire.errors import ServiceError, UnavailableError
 
@@ -29,7 +28,7 @@ class Connection(HttpToolsProtocol):
         self._refused = False
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
-        super().connection_made(cast(asyncio.Transport, GatheringTransport(transport, self.loop)))
+        super().connection_made(transport)
         self._timer = self.loop.call_later(self._timeout / CHECKS, self._check)
         if len(self.connections) > self._max_connections:
             self.connections.discard(self)
@@ -42,10 +41,6 @@ class Connection(HttpToolsProtocol):
     def connection_lost(self, exc: Exception | None) -> None:
         self._timer.cancel()
         super().connection_lost(exc)
-
-    def eof_received(self) -> None:
-        """A caller that has only closed its own half still waits. The loop closes the rest next."""
-        cast(GatheringTransport, self.transport).flush()
 
     def data_received(self, data: bytes) -> None:
         if self._refused:
