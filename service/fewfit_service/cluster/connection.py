@@ -33,7 +33,7 @@ NO_WORKER_SECONDS = 300
 ANSWER_SECONDS = 300
 LOOK_SECONDS = 2
 WORKER_BYTES = 1_500_000_000
-# Their objects travel as pickles, so both ends need the same release.
+# Packages whose objects travel as pickles, so that both ends need the same release.
 SAME_VERSION = ("fewfit", "distributed", "polars")
 ANY_VERSION = ("pyarrow", "boto3")
 
@@ -48,7 +48,7 @@ class Cluster:
     _staffed_at: float = field(default_factory=time.monotonic)
 
     def wait_for_a_worker(self) -> None:
-        """So that it is checked first. One that cannot unpickle its work exits in silence."""
+        """Waits, so that its versions are checked: one that cannot unpickle work exits silently."""
         self._look()
         if not self._checked:
             # An adaptive cluster starts a worker only when there is something to do.
@@ -159,7 +159,7 @@ def _start(settings: Settings, scratch: Path) -> LocalCluster:
     n_workers = min(fewfit.kernels.blocks.cores(), memory // WORKER_BYTES)
     scratch.mkdir(mode=0o700)
     no_pages = {f"distributed.{who}.http.routes": () for who in ("scheduler", "worker")}
-    dask.config.set({"temporary-directory": str(scratch), **no_pages})  # pages would ask for no key
+    dask.config.set({"temporary-directory": str(scratch), **no_pages})  # the pages have no login
     return LocalCluster(
         n_workers=n_workers,
         threads_per_worker=1,

@@ -14,7 +14,7 @@ from fewfit.features.levels import Levels
 from fewfit.features.terms.date import count_hours, weekday_shares, with_cycles
 from fewfit.features.terms.level import level_shares
 
-# Medians come from about this many values in all. Up to so many, they are exact.
+# Medians are exact for up to MEDIAN_VALUES values in all, and come from a sample of more.
 MEDIAN_VALUES = 8_000_000
 
 

@@ -12,7 +12,7 @@ import polars as pl
 from fewfit import Notice
 from fewfit_service.cluster.connection import Cluster
 from fewfit_service.cluster.shuffle import Share, Shuffle, Spill, by_task, count_partitions
-from fewfit_service.cluster.tables import Piece, Table, raw_file
+from fewfit_service.cluster.tables import ParquetTable, Piece, raw_file
 from fewfit_service.datasets import chunks
 from fewfit_service.datasets.imported import MANIFEST, Manifest, Partition, write_partition
 from fewfit_service.datasets.publishing import NewImport
@@ -29,7 +29,7 @@ from fewfit_service.wire.jobs import ImportRequest
 
 # The most columns that a date becomes: its trend, harmonics, weekdays and gaps.
 DATE_WIDTH = 17
-# The warnings that need the rows in hand look at about this many cells, from the table's start.
+# The warnings of `reading.suspicions` look only at the table's first SUSPECTED_CELLS.
 SUSPECTED_CELLS = 4_000_000
 
 
@@ -43,7 +43,7 @@ def run(
 ) -> NewImport:
     """The caller removes the `workspace` if this fails."""
     cluster.begin("list", 0.0, 0.02)
-    table, warnings = Table.open(cluster, entries, settings), list[Notice]()
+    table, warnings = ParquetTable.open(cluster, entries, settings), list[Notice]()
     cluster.begin("survey", 0.02, 0.2)
     source = replace(table.source, labelled=table.labelled(settings.max_levels))
     plan = plan_table(source, raw_file(request, settings), request, warnings)
@@ -118,7 +118,7 @@ def _convert(
             if room > 0 and rows.height:
                 first.append(rows)
                 room -= rows.height * rows.width
-            # A task that lost a row sends one without a target, to learn whether it has others.
+            # A task that lost a row gets a marker row with no target, in case it lost them all.
             touched = converter.take_tasks_of_dropped().to_frame()
             yield pl.concat([rows, touched], how="diagonal") if touched.height else rows
 

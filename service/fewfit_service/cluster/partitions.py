@@ -1,4 +1,4 @@
-"""A dataset's partitions as a model serves them, with the tasks that callers have written."""
+"""A dataset's partitions merged with a model's stored tasks, and loaded on Dask for a fit."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,23 +22,25 @@ from fewfit_service.settings import Settings
 from fewfit_service.tasks.merging import MergedDataset
 from fewfit_service.wire.datasets import Dataset
 
+LOADED = 0.02  # the share of a fit's progress that loading takes
+
 
 @dataclass(frozen=True)
-class Changes:
-    """What a model's stored tasks change in a partition: whom they hide, and the rows they add."""
+class StoredTasks:
+    """One partition's stored tasks: those whose training rows are hidden, and the added rows."""
 
     hidden: Sequence[str] = ()
     added: pl.DataFrame | None = None
 
     @staticmethod
-    def split(merged: MergedDataset | None, n_partitions: int) -> list["Changes"]:
+    def split(merged: MergedDataset | None, n_partitions: int) -> list["StoredTasks"]:
         if merged is None:
-            return [Changes()] * n_partitions
+            return [StoredTasks()] * n_partitions
         hidden = split_by_task(pl.Series(merged.hidden, dtype=pl.String).to_frame(), n_partitions)
         frames = [*merged.appended.values(), *merged.others]
         added = split_by_task(pl.concat(frames), n_partitions) if frames else {}
         return [
-            Changes(hidden[n].to_series().to_list() if n in hidden else (), added.get(n))
+            StoredTasks(hidden[n].to_series().to_list() if n in hidden else (), added.get(n))
             for n in range(n_partitions)
         ]
 
@@ -46,7 +48,7 @@ class Changes:
 @dataclass(frozen=True)
 class MergedPartition:
     training: StoredPartition | Share
-    changes: Changes
+    changes: StoredTasks
 
     def rows(self) -> pl.DataFrame | None:
         """The rows that count, by task, with the task as their first column. None if none do."""
@@ -60,22 +62,15 @@ class MergedPartition:
 
 
 def joined(first: pl.DataFrame | None, second: pl.DataFrame | None) -> pl.DataFrame | None:
-    """The rows of both, by task. A task has those of `first` first."""
+    """Both frames' rows, sorted by task. Within a task, `first` comes before `second`."""
     frames = [frame for frame in (first, second) if frame is not None]
     return by_task(pl.concat(frames)) if frames else None
 
 
 def split_by_task(rows: pl.DataFrame, n_partitions: int) -> dict[int, pl.DataFrame]:
-    """The partitions that have any of some rows, whose first column is their task."""
+    """The rows by the number of their partition. Their first column is the task."""
     homes = pl.DataFrame({"home": partitions_of(rows.to_series(), n_partitions)}).with_row_index()
     return {home: rows[where] for home, where in homes.group_by("home").agg("index").iter_rows()}
-
-
-# An imported dataset as encoded tasks on Dask's workers, for a fit.
-
-
-# The share of a job's progress that loading takes.
-LOADED = 0.02
 
 
 def load_tasks(
@@ -86,8 +81,8 @@ def load_tasks(
     log: list[str],
     settings: Settings,
 ) -> tuple[DaskTasks, Encoder]:
-    """With `merged`, a model's stored tasks count too."""
-    changes = Changes.split(merged, len(imported.partitions))
+    """An imported dataset as encoded tasks on Dask's workers. `merged` adds the stored tasks."""
+    changes = StoredTasks.split(merged, len(imported.partitions))
     partitions = list(map(MergedPartition, imported.partitions, changes))
     summary = Summary()
     if log or any(map(is_learned, dataset.features)):

@@ -14,10 +14,10 @@ import fewfit
 from fewfit.features.spelling import make_unique
 from fewfit.pipeline.ranges import Tally
 from fewfit_service.cluster.connection import Cluster
-from fewfit_service.cluster.partitions import Changes, MergedPartition
+from fewfit_service.cluster.partitions import MergedPartition, StoredTasks
 from fewfit_service.cluster.predicting import QueryRows, Written, predict, with_context
 from fewfit_service.cluster.shuffle import Share, Shuffle, Spill, count_partitions
-from fewfit_service.cluster.tables import Piece, Table, raw_file
+from fewfit_service.cluster.tables import ParquetTable, Piece, raw_file
 from fewfit_service.datasets import store as datasets
 from fewfit_service.datasets.imported import Imported, StoredPartition, partitions_of
 from fewfit_service.models.served import Served
@@ -78,7 +78,7 @@ def _unencodable(
 
 
 @dataclass(frozen=True)
-class _Columns:
+class _SourceColumns:
     """Where a table has the model's columns, and those that name the task."""
 
     known: KnownColumns
@@ -108,14 +108,14 @@ class _Scored(NamedTuple):
 
 @dataclass(frozen=True)
 class _Scorer:
-    """All that Dask's workers are told."""
+    """The part of the job that is pickled and run on Dask's workers."""
 
     served: Served
     request: ScoreRequest
     shuffle: Shuffle
     delivery: Delivery
 
-    def scatter_source(self, columns: _Columns, piece: Piece) -> list[Spill]:
+    def scatter_source(self, columns: _SourceColumns, piece: Piece) -> list[Spill]:
         def with_id(batch: pl.DataFrame) -> pl.DataFrame:
             ids = read_ids(simplified(batch.select(columns.ids)), columns.ids)[0]
             numbered = batch.with_columns(pl.col(ROW).cast(pl.Int64) + piece.rows_before)
@@ -123,7 +123,9 @@ class _Scorer:
 
         return self.shuffle.scatter(f"source-{piece.number}", map(with_id, piece.part().batches))
 
-    def scatter_context(self, columns: _Columns, names: list[str], piece: Piece) -> list[Spill]:
+    def scatter_context(
+        self, columns: _SourceColumns, names: list[str], piece: Piece
+    ) -> list[Spill]:
         """As the dataset's own rows, whose columns have these `names`. A bad row is refused."""
 
         def frames() -> Iterator[pl.DataFrame]:
@@ -138,7 +140,7 @@ class _Scorer:
 
         return self.shuffle.scatter(f"context-{piece.number}", frames())
 
-    def score(self, columns: _Columns, names: list[str], partition: _Partition) -> _Scored:
+    def score(self, columns: _SourceColumns, names: list[str], partition: _Partition) -> _Scored:
         """Writes a partition's file, if it has rows."""
         if (rows := partition.queries.collect()) is None:
             return _Scored()
@@ -167,7 +169,7 @@ def run(
     """`entries` are the files of `source` and `context`. The caller cleans up if this fails."""
     served, dataset = snapshot.served, snapshot.merged.dataset
     cluster.begin("list", 0.0, 0.01)
-    tables = {field: Table.open(cluster, some, settings) for field, some in entries.items()}
+    tables = {field: ParquetTable.open(cluster, some, settings) for field, some in entries.items()}
     source, context = tables["source"], tables.get("context")
     cluster.begin("survey", 0.01, 0.1)
     columns = {field: _find(t, field, served, request, settings) for field, t in tables.items()}
@@ -187,7 +189,7 @@ def run(
     cluster.begin("score", 0.3, 0.98)
     count = shuffle.n_partitions
     known = map(
-        MergedPartition, _training(snapshot, shuffle), Changes.split(snapshot.merged, count)
+        MergedPartition, _training(snapshot, shuffle), StoredTasks.split(snapshot.merged, count)
     )
     shares = shuffle.shares(queries), known, shuffle.shares(added), _split(snapshot.written, count)
     work = partial(scorer.score, columns["source"], source.source.names)
@@ -210,8 +212,8 @@ def run(
 
 
 def _find(
-    table: Table, field: str, served: Served, request: ScoreRequest, settings: Settings
-) -> _Columns:
+    table: ParquetTable, field: str, served: Served, request: ScoreRequest, settings: Settings
+) -> _SourceColumns:
     source, pipeline = table.source, served.pipeline
     try:
         ids = find_id_columns(source, request.task, [served.task_column, *DEFAULT_TASK])
@@ -219,13 +221,15 @@ def _find(
             find_task(served.task_column, source.names)  # refuses, and lists the columns
         target = pipeline.target if field == "context" else None
         raw = raw_file(request, settings)
-        return _Columns(KnownColumns.find(source, raw, pipeline.encoder.features, target), ids)
+        return _SourceColumns(
+            KnownColumns.find(source, raw, pipeline.encoder.features, target), ids
+        )
     except ServiceError as error:
         raise ServiceError(error.status, error.code, f"In `{field}`: {error.detail}") from None
 
 
-def _count(snapshot: Snapshot, tables: Mapping[str, Table]) -> int:
-    """A multiple of the store's partitions, so that each finds its training rows in one of them."""
+def _count(snapshot: Snapshot, tables: Mapping[str, ParquetTable]) -> int:
+    """The number of partitions: a multiple of the dataset's, so that each reads one of those."""
     width = max(snapshot.served.width, len(tables["source"].schema))
     n_rows = max(snapshot.merged.dataset.n_rows, sum(table.n_rows for table in tables.values()))
     stored = len(snapshot.imported.partitions) if snapshot.imported else 1

@@ -20,13 +20,13 @@ from fewfit_service.datasets.imported import partitions_of
 from fewfit_service.objects import Place, Workspace
 from fewfit_service.objects.workspace import removed
 
-# A partition holds about this many cells of the encoded matrix, which is 32 MB.
+# Cells of the encoded matrix in a partition: 32 MB.
 PARTITION_CELLS = 4_000_000
-# Ids and vectors cost about as much as this many columns, however narrow the table.
+# A narrow table counts as 16 columns wide, for its ids and per-row vectors.
 MIN_WIDTH = 16
-# Even a small table gets this many partitions, so that it can use several workers.
+# A small table still gets 8 partitions, of at least 1,000 rows, so that it uses several workers.
 FEW_PARTITIONS, MIN_ROWS = 8, 1_000
-# Rows are written out once they take this much memory.
+# Rows are written out once they take 64 MiB of memory.
 BUFFER_BYTES = 64 << 20
 READS_AT_ONCE = 8
 

@@ -1,4 +1,8 @@
-"""Many Parquet files as one `Source`, which `reading` surveys and converts in pieces on Dask."""
+"""Many Parquet files as one `Source`, which `reading` surveys and converts in pieces on Dask.
+
+`list_files` finds the files, `describe_file` reads a footer, and `ParquetTable` cuts them all into
+pieces, one for each Dask task.
+"""
 
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence, Set
@@ -33,11 +37,17 @@ from fewfit_service.settings import Settings
 from fewfit_service.wire.errors import InvalidError, NotFoundError, ServiceError
 from fewfit_service.wire.reading import Dialect
 
-# The Parquet files under a URL: which they are, what they hold, and their rows. Runs anywhere.
+Result = TypeVar("Result")
+
+# A piece takes in row groups until it has PIECE_CELLS. Larger pieces make for fewer reads in
+# the shuffle, and smaller ones for less memory and more workers at once.
+PIECE_CELLS = 4_000_000
+FOOTERS_AT_A_TIME = 16
+_WHOLE_NUMBER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 
 
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
-# Beside one of these folders, the Parquet files are not the table's rows.
+# Folders which show that reading the Parquet files beside them would give the wrong rows.
 _MISLEADING = {
     "_delta_log": "is a Delta table, whose files also hold rows that were since replaced",
     ".hoodie": "is a Hudi table, whose files also hold rows that were since replaced",
@@ -144,15 +154,6 @@ def _opened(entry: Entry) -> Iterator[Any]:
         raise InvalidError("unreadable_file", detail) from None
 
 
-Result = TypeVar("Result")
-
-# A piece takes in row groups until it has this many cells. Larger pieces make for fewer reads in
-# the shuffle, and smaller ones for less memory and more workers at once.
-PIECE_CELLS = 4_000_000
-FOOTERS_AT_A_TIME = 16
-_WHOLE_NUMBER = re.compile(r"0|-?[1-9][0-9]{0,17}")
-
-
 @dataclass(frozen=True)
 class Stretch:
     """Consecutive row `groups` of a file, which start after `skipped` of its rows."""
@@ -198,7 +199,9 @@ class Piece:
 
 
 @dataclass(frozen=True)
-class Table:
+class ParquetTable:
+    """Parquet files with one schema, cut into pieces."""
+
     cluster: Cluster
     schema: Mapping[str, pl.DataType]
     pieces: Sequence[Piece]
@@ -226,7 +229,7 @@ class Table:
         )
 
     def labelled(self, max_levels: int) -> frozenset[str]:
-        """The keys of the declared categories, less those with too many values to be meant so."""
+        """The keys of the columns saved as categories, unless they are over the level limit."""
         places = enumerate(self.schema)
         seen = {str(place): set[object]() for place, name in places if name in self.categories}
         for more in self.each(partial(_distinct, list(seen), max_levels)) if seen else ():
@@ -249,7 +252,7 @@ def raw_file(dialect: Dialect, settings: Settings) -> RawFile:
 
 
 def _describe(entries: Sequence[Entry]) -> list[File]:
-    return [describe_file(entry) for entry in entries]
+    return list(map(describe_file, entries))
 
 
 def _distinct(columns: Sequence[str], most: int, piece: Piece) -> dict[str, set[object]]:

@@ -1,14 +1,16 @@
 """Users' files and JSON rows to typed columns.
 
-A file is told by its content and opened as batches of cells (`formats`, `source`). One pass counts
-the kinds of cell in each column (`survey`), the counts decide how each is read (`kinds`), and a
-second pass reads them (`convert` for training, `queries` for scoring). Only the typed columns are
-ever held whole.
+`formats` recognises a file by its content, and opens it as a `source.Source`: batches of cells.
+`cleaning` drops what is layout and empties gap codes. A first pass counts the kinds of cell in each
+column (`survey`), and the counts decide how each is read (`kinds`). A second pass parses the cells
+(`cells`): `table` and `convert` do that for training, and `queries` for scoring. Only the typed
+columns are ever held whole.
 """
 
-from fewfit_service.reading.cells import rows_to_frame, task_id
+from fewfit_service.reading.cells import rows_to_frame
 from fewfit_service.reading.export import write_scores
 from fewfit_service.reading.queries import Queries, read_queries, read_rows
+from fewfit_service.reading.roles import task_id
 from fewfit_service.reading.source import check_features
 from fewfit_service.reading.table import Table, read_table
 

@@ -1,8 +1,11 @@
-"""Numbers as people write them: 1,234.5, 1 234,5, −3, (3), 12%, $5; and the ways to write none."""
+"""Parsing cells: text as numbers, dates or yes/no answers, a whole column at a time.
+
+Numbers are read as people write them: 1,234.5, 1 234,5, −3, (3), 12%, $5. `Notation` says how each
+column of one file is written. `rows_to_frame` gives the rows of a JSON request the same types.
+"""
 
 import math
 import re
-import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -13,58 +16,15 @@ from fewfit.features import Dates
 from fewfit.features.dates import DAY, to_microseconds
 from fewfit.features.levels import Levels
 from fewfit.features.rows import row_cells
-from fewfit.features.spelling import BLANKS, EXACT, show, spell
+from fewfit.features.spelling import BLANKS
 from fewfit.features.terms.level import label_of
 from fewfit.features.values import as_value, gap_dates
 from fewfit.pipeline.answers import to_answer
-from fewfit_service.wire.errors import ServiceError
 from fewfit_service.wire.reading import Feature, Mark
 
-# How task ids are spelled, and the library's spelling of cells for a whole column at once.
+DATETIME = pl.Datetime("us")
 
-
-MAX_NAME = 256
-_UNPRINTABLE = "[\x00-\x1f\x7f-\x9f\u2028\u2029]"
-_NOT_IN_AN_ID = re.compile(_UNPRINTABLE + "|[\ud800-\udfff]")
-ID_RULE = f"a task id is printable text of 1 to {MAX_NAME} characters, or an exact number"
-
-
-def spelled(column: str, dtype: pl.DataType) -> pl.Expr:
-    """`spell` for a column of a batch. Null stays null, and NaN becomes null."""
-    cells = pl.col(column)
-    if not dtype.is_float():
-        return cells.cast(pl.String)
-    return (cells.fill_nan(None).cast(pl.String).str.strip_suffix(".0")).replace("-0", "0")
-
-
-def trimmed(cells: pl.Expr) -> pl.Expr:
-    return cells.str.replace_all("\x00", "", literal=True).str.strip_chars(BLANKS)
-
-
-def task_id(value: str | int | float) -> str:
-    """The one spelling of a task id, whether it came as text or as a number."""
-    if isinstance(value, float) and not (math.isfinite(value) and abs(value) <= EXACT):
-        detail = f"The task id {value} is not exact as a number. Send it as a string."
-        raise ServiceError(422, "invalid_task", detail)
-    if isinstance(value, str | int | float) and not isinstance(value, bool):
-        text = unicodedata.normalize("NFC", spell(value).strip(BLANKS))
-        if 0 < len(text) <= MAX_NAME and not _NOT_IN_AN_ID.search(text):
-            return text
-    raise ServiceError(422, "invalid_task", f"{show(value)} is not a task id: {ID_RULE}.")
-
-
-def task_ids(column: str, dtype: pl.DataType) -> pl.Expr:
-    """`task_id` for a column of a batch, unchecked. An empty cell gives null."""
-    return trimmed(spelled(column, dtype)).str.normalize("NFC").replace("", None)
-
-
-def is_unfit_id(cells: pl.Series, ids: pl.Series) -> pl.Series:
-    """`ids` are the `task_ids` of the cells."""
-    if cells.dtype.is_float():
-        return cells.fill_nan(None).abs() > EXACT
-    return (ids.str.len_chars() > MAX_NAME) | ids.str.contains(_UNPRINTABLE)
-
-
+# The usual spellings of a missing value.
 _MISSING = (
     r"(?i)^(?:|n/?a|n\.a\.?|<na>|nat|null|\(null\)|(?-i:None)|nil|missing|undefined|\\n|-{1,3}|\?|\.[a-z_]?"
     r"|[+-]?(?:nan|inf|infinity|∞|1\.#(?:inf|ind|qnan)0*)|\p{Sc} ?-|- ?\p{Sc}"
@@ -87,8 +47,20 @@ _LOOKALIKES = {
 }
 
 
+def spelled(column: str, dtype: pl.DataType) -> pl.Expr:
+    """`spell` for a column of a batch. Null stays null, and NaN becomes null."""
+    cells = pl.col(column)
+    if not dtype.is_float():
+        return cells.cast(pl.String)
+    return (cells.fill_nan(None).cast(pl.String).str.strip_suffix(".0")).replace("-0", "0")
+
+
+def trimmed(cells: pl.Expr) -> pl.Expr:
+    return cells.str.replace_all("\x00", "", literal=True).str.strip_chars(BLANKS)
+
+
 def plain(cells: pl.Expr, mark: Mark = ".") -> pl.Expr:
-    """Float64, and null wherever text is not written as a program would. The quick way."""
+    """The fast path: text such as -12.5 or 1e3 as Float64, and null for any other text."""
     if mark == ",":
         pointless = ~cells.str.contains(".", literal=True)
         cells = pl.when(pointless).then(cells.str.replace(",", ".", literal=True))
@@ -96,7 +68,7 @@ def plain(cells: pl.Expr, mark: Mark = ".") -> pl.Expr:
 
 
 def with_mark(numbers: pl.Expr, mark: Mark) -> pl.Expr:
-    """Numbers that a program wrote as text, with that decimal mark."""
+    """Plain numbers in text, with `mark` in place of their decimal point."""
     return numbers.str.replace(".", mark, literal=True)
 
 
@@ -111,7 +83,7 @@ def finite(values: pl.Expr) -> pl.Expr:
 
 
 def read_numbers(cells: pl.LazyFrame) -> pl.LazyFrame:
-    """Read the text in the column `cell` in both ways.
+    """Read the text in the column `cell` with a decimal point, and with a decimal comma.
 
     Adds `text` (the cell, trimmed), `blank` (it says that there is no value), `percent`, and the
     cell's value if the decimal mark is `.` and if it is `,`, under those names, or else null.
@@ -136,7 +108,7 @@ def read_numbers(cells: pl.LazyFrame) -> pl.LazyFrame:
 
 
 def _digits(bare: pl.Expr, mark: Mark) -> pl.Expr:
-    """The number as a program would write it, if it is well formed with that mark."""
+    """The text as a plain number, if it is well formed with that decimal mark."""
     grouping = dict.fromkeys(" '.,", "")
     digits = bare.str.replace_many(grouping | {mark: "."})
     return pl.when(bare.str.contains(_FORMS[mark])).then(digits)
@@ -149,7 +121,7 @@ def _value(digits: pl.Expr) -> pl.Expr:
 
 
 def to_numbers(batch: pl.DataFrame, marks: dict[str, Mark]) -> pl.DataFrame:
-    """The columns in `marks` as Float64: null for a missing value, NaN for text that is none."""
+    """The columns in `marks` as Float64: null for a missing value, NaN for any other text."""
     cells = batch.select(*marks)
     values = cells.select(plain(pl.all()))
     parsed, present = values.count().row(0, named=True), cells.count().row(0, named=True)
@@ -169,7 +141,7 @@ def to_numbers(batch: pl.DataFrame, marks: dict[str, Mark]) -> pl.DataFrame:
 
 
 def _read_unusual(cells: pl.DataFrame, mark: Mark) -> list[pl.Series]:
-    """All the columns are read as one, since each call to polars has to win the GIL back."""
+    """The slow path. The columns are stacked, since each call to polars must retake the GIL."""
     cell, value = pl.col("cell"), pl.col("value")
     stacked = cells.unpivot(value_name="cell").with_row_index()
     stacked = stacked.with_columns(value=plain(cell.str.strip_chars(" "), mark))
@@ -182,17 +154,15 @@ def _read_unusual(cells: pl.DataFrame, mark: Mark) -> list[pl.Series]:
     return [values.slice(i * n, n).alias(column) for i, column in enumerate(cells.columns)]
 
 
-# How the columns that become numbers are written: as numbers, as dates, or as two words.
-
-
-DATETIME = pl.Datetime("us")
-
-
 @dataclass(frozen=True)
 class Notation:
-    """Columns go by their keys in a batch. `answers` has a target's words for 0 and for 1.
+    """How a file writes the columns that become numbers, by their keys in a batch.
 
-    `codes` are each column's `na_values`, of which only dates are still to be taken out.
+    Attributes:
+        marks: The decimal mark of each numeric column.
+        dates: The format of each date column.
+        answers: A yes/no target's words for 0 and for 1.
+        codes: Each column's `na_values`. Cleaning has removed all but those that are dates.
     """
 
     marks: dict[str, Mark]
@@ -220,7 +190,7 @@ class Notation:
         return values.with_columns(clocks.cast(DATETIME)) if self.dates else values
 
     def expected(self, column: str) -> str:
-        """What a bad cell is not."""
+        """What the column's cells should be, for the message about a bad one."""
         if column in self.answers:
             return " or ".join(map(repr, self.answers[column]))
         return "a date" if column in self.dates else "a number"
@@ -251,9 +221,6 @@ def _each_distinct(
     values = [math.nan if (value := read(cell)) is None else float(value) for cell in distinct]
     old, new = pl.Series(distinct, dtype=pl.String), pl.Series(values, dtype=pl.Float64)
     return _texts(batch, column).replace_strict(old, new, default=None, return_dtype=pl.Float64)
-
-
-# Rows as they come in JSON requests, typed as the rows of a file are.
 
 
 def rows_to_frame(rows: Sequence[object], features: Sequence[Feature]) -> pl.DataFrame:

@@ -1,8 +1,9 @@
-"""Rows that are part of a table's layout and not of its data: a repeated header, a line of sums."""
+"""Separating a table's data from its layout: titles, repeated headers, totals and gap codes."""
 
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 
 import polars as pl
 
@@ -10,14 +11,31 @@ from fewfit import Notice
 from fewfit.features.spelling import count, fold, plain_number, show, show_all, tidy
 from fewfit_service.reading.cells import plain, trimmed
 from fewfit_service.reading.roles import Roles, places_by_name
-from fewfit_service.reading.source import ROW
+from fewfit_service.reading.source import ROW, Part, simplified
 
-# Find the header among the first rows of a CSV or a sheet.
-
-
-HEAD_ROWS = 200
+HEAD_ROWS = 200  # searched for the header
+_TOTAL = re.compile(r"(grand |sub)?totals?:?|sum:?|summe|gesamt|totale|totaal|итого|合计|合計")
 
 TextRows = Sequence[Sequence[str]]
+
+
+@dataclass(frozen=True)
+class Cleaning:
+    """Prepares a part's batches for parsing: simplifies their types, and empties the gap `codes`.
+
+    A training table, which has `roles`, also loses its repeated headers and a final total.
+    """
+
+    names: Sequence[str]
+    codes: Mapping[str, Sequence[str]]
+    roles: Roles | None = None
+
+    def __call__(self, part: Part, notices: list[Notice] | None = None) -> Iterator[pl.DataFrame]:
+        rows: Iterable[pl.DataFrame] = map(simplified, part.batches)
+        if self.roles:
+            notices = [] if notices is None else notices
+            rows = without_headers_and_totals(rows, self.names, self.roles, notices, part.is_last)
+        return (without_codes(batch, self.codes) for batch in rows)
 
 
 def used_width(row: Sequence[str]) -> int:
@@ -66,9 +84,6 @@ def skipped_titles(titles: TextRows, header_row: int) -> list[Notice]:
     return [Notice("title_rows", message)]
 
 
-_TOTAL = re.compile(r"(grand |sub)?totals?:?|sum:?|summe|gesamt|totale|totaal|итого|合计|合計")
-
-
 def without_headers_and_totals(
     batches: Iterable[pl.DataFrame],
     names: Sequence[str],
@@ -76,7 +91,7 @@ def without_headers_and_totals(
     notices: list[Notice],
     ends_table: bool,
 ) -> Iterator[pl.DataFrame]:
-    """The batches without such rows, which are reported in `notices` once all are read."""
+    """The batches less repeated headers and a final total. `notices` is complete at the end."""
     headers: list[int] = []
     last = None
     for batch in batches:
@@ -115,11 +130,8 @@ def total_label(batch: pl.DataFrame, task: str) -> str | None:
     return label if isinstance(label, str) and _TOTAL.fullmatch(fold(label)) else None
 
 
-# The option `na_values`: further spellings of a gap, for every column or for one.
-
-
 def codes_by_column(na_values: Sequence[str], names: Sequence[str]) -> dict[str, list[str]]:
-    """Each column's codes, by its key in a batch. `age:99` is the code 99 in `age` alone."""
+    """Each column's gap codes, by its key. `99` applies to all, and `age:99` to `age` alone."""
     places = places_by_name(names)
     codes: dict[str, list[str]] = {str(place): [] for place in range(len(names))}
     for item in na_values:
@@ -135,7 +147,7 @@ def codes_by_column(na_values: Sequence[str], names: Sequence[str]) -> dict[str,
 
 
 def without_codes(batch: pl.DataFrame, codes: Mapping[str, Sequence[str]]) -> pl.DataFrame:
-    """The batch with those cells empty. A number matches however it is spelled."""
+    """The batch with its gap codes as nulls. A number matches however it is spelled."""
     schema, emptied = batch.schema, []
     for column, own in codes.items():
         cells = pl.col(column)

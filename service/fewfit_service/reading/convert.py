@@ -13,8 +13,8 @@ from fewfit.features.encoder import read_values
 from fewfit.features.levels import Levels
 from fewfit.features.spelling import count, fold, plain_number, show, show_all, tidy
 from fewfit.features.terms.date import count_hours, with_cycles
-from fewfit_service.reading.cells import ID_RULE, Notation, spelled
-from fewfit_service.reading.roles import JOINER, Roles, id_parts, read_ids
+from fewfit_service.reading.cells import Notation, spelled
+from fewfit_service.reading.roles import ID_RULE, JOINER, Roles, id_parts, read_ids
 from fewfit_service.reading.source import ROW, RawFile, memory_of, too_many_levels
 from fewfit_service.wire.errors import MAX_FAULTS, Fault, ServiceError
 from fewfit_service.wire.reading import Feature, Missing
@@ -65,7 +65,7 @@ class Converter:
         return typed
 
     def merge(self, later: "Converter", rows_before: int) -> None:
-        """Take in what another met in later rows, which it numbered from `rows_before`."""
+        """Add the counts of a converter of later rows. Its row 1 follows `rows_before` rows."""
         for column, spellings in later._spellings.items():
             self._spellings.setdefault(column, Counter()).update(spellings)
             for spelling in spellings:
@@ -82,7 +82,7 @@ class Converter:
         self._n_dropped += later._n_dropped
 
     def finish(self, warnings: list[Notice]) -> dict[str, Feature]:
-        """The features as all the converted rows show them, less those that are empty."""
+        """The features with their levels, gaps and cycles. Empty ones are left out."""
         finished = {}
         for column, feature in self.features.items():
             if feature.type == "categorical":
@@ -99,7 +99,7 @@ class Converter:
         return finished
 
     def respellings(self) -> dict[str, dict[str, str]]:
-        """For each column whose levels have several spellings, the commonest for each of them."""
+        """Maps each spelling to its level's commonest, in the columns where that matters."""
         levels = {column: self._spellings_by_level(column) for column in self._spellings}
         return {
             column: {spelling: own[0] for own in groups for spelling in own}
@@ -114,7 +114,7 @@ class Converter:
         return pl.concat([none, *touched]).drop_nulls().unique(maintain_order=True)
 
     def dropped(self, lost: Sequence[str], n_lost: int) -> list[Notice]:
-        """The warnings about dropped rows. If they are all the rows, that is a refusal.
+        """The warnings about dropped rows. Raises if every row was dropped.
 
         `n_lost` tasks have no row left, and `lost` names them, or the first MAX_NAMED.
         """
@@ -163,7 +163,7 @@ class Converter:
         )
         if len(columns) == 1:
             return ids
-        # Two tasks can share an id only if it has more joiners than it needs.
+        # Two tasks can get the same id only if one of its parts contains JOINER.
         crowded = batch.filter(ids.str.count_matches(JOINER, literal=True) >= len(columns))
         for parts in id_parts(crowded, columns).unique(maintain_order=True).rows():
             self._claim_id(parts)

@@ -1,4 +1,4 @@
-"""Scores, written beside the rows that they are for."""
+"""Writing tables as CSV or Parquet, such as a file's own rows with their scores."""
 
 import json
 from collections.abc import Iterator
@@ -35,7 +35,7 @@ def write_table(
     if format == "csv":
         _write_csv(pieces, names, out)
     else:
-        _write_parquet(pieces, names, out, out.parent)
+        _write_parquet(pieces, names, out)
 
 
 def _pieces(queries: Queries, scores: pl.DataFrame, *, keep_text: bool) -> Iterator[pl.DataFrame]:
@@ -85,12 +85,10 @@ def _as_text(column: pl.Series) -> pl.Series:
     return pl.Series(column.name, texts, pl.String)
 
 
-def _write_parquet(
-    pieces: Iterator[pl.DataFrame], names: list[str], out: Path, scratch: Path
-) -> None:
+def _write_parquet(pieces: Iterator[pl.DataFrame], names: list[str], out: Path) -> None:
     paths = []
     for number, piece in enumerate(pieces):
         piece.columns = names
-        paths.append(scratch / f"scored-{number}.arrow")
+        paths.append(out.parent / f"scored-{number}.arrow")
         piece.write_ipc(paths[-1])
     pl.scan_ipc(paths, glob=False).sink_parquet(out)

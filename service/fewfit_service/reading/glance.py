@@ -1,4 +1,4 @@
-"""A first look at a file: its columns, its first rows, and a guess at the part that each plays."""
+"""A first look at a file: its columns, its first rows, and a guess at task, target and time."""
 
 import re
 import tempfile
@@ -24,7 +24,7 @@ from fewfit_service.wire.reading import Dialect
 
 FIRST_ROWS, MAX_COLUMNS, MAX_CELL = 5, 200, 60
 
-# Words in a column's name that hint at its part.
+# Words in a column's name that hint at its role.
 _TASK = re.compile(
     r"\b(id|group|unit|store|shop|site|branch|station|school|subject|patient|person|user|customer"
     r"|client|account|firm|company|country|state|city|machine|device|sensor|route|product|sku)\b"
@@ -91,7 +91,7 @@ def glance(path: Path, dialect: Dialect, expected: list[str], settings: Settings
 
 
 def _columns(batch: pl.DataFrame, source: Source, raw: RawFile) -> list[_Column]:
-    """Those that could play a part. In a wide file they are near either end."""
+    """The columns that could have a role. Of a wide file, only those near either end."""
     ends = MAX_COLUMNS // 2
     places = [p for p in range(len(source.names)) if p < ends or p >= len(source.names) - ends]
     tallies = survey([batch], places, source, raw)[1]

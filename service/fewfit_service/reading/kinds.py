@@ -16,9 +16,9 @@ from fewfit_service.settings import Settings
 from fewfit_service.wire.errors import Fault, ServiceError
 from fewfit_service.wire.reading import Mark
 
-# If a smaller share of a column's cells than this is text, they are taken for typos.
+# Text in under 5% of a numeric column's cells is taken for typos.
 TYPO_SHARE = 0.05
-# A text column in which this share of the cells is distinct is taken for an id or a comment.
+# A text column with 80% distinct cells is taken for an id or a comment.
 UNIQUE_SHARE = 0.8
 # C536379 or 85123A, but not a number with its unit, such as 12kg.
 _ID = re.compile(r"(?=.*[0-9]{3})(?=.*[A-Z_-])[A-Z0-9_/-]+")
@@ -78,7 +78,7 @@ def choose_features(
 
 
 def may_hold_dates(name: str, tally: Tally, format: str | None) -> bool:
-    """A quick test, which spares most columns a closer look."""
+    """A quick test from the tally, so that only likely columns get a pass to parse dates."""
     if tally.numbers >= tally.words:
         return bool(tally.numbers) and is_date_name(name)
     return holds_dates(tally) or _has_date(tally, format)
@@ -150,7 +150,7 @@ def holds_dates(tally: Tally) -> bool:
 
 
 def _has_date(tally: Tally, format: str | None) -> bool:
-    """Whether one of a few of its words is a date."""
+    """Whether any of the column's example words is a date."""
     formats = ["dmy", "mdy", *([format] if format else [])]
     return any(to_moment(word, format) for word in tally.examples for format in formats)
 
@@ -167,7 +167,7 @@ def _dates_as_levels(name: str, tally: Tally) -> Notice | None:
 
 
 def _guessed_dates(name: str, dates: Dates, is_time: bool) -> Notice | None:
-    """Only its name told this column from plain numbers."""
+    """Warns that a numeric column was read as dates only because of its name."""
     counts = {"serial": "a spreadsheet's days", "unix": "seconds", "unix_ms": "milliseconds"}
     if is_time or dates.format not in counts:
         return None
@@ -200,7 +200,7 @@ def choose_marks(
 ) -> tuple[dict[str, Mark], list[Notice]]:
     """The decimal mark of each numeric column, by its own cells or else by the other columns'.
 
-    Unless the caller `can_warn`, other columns cannot overrule the mark that the format suggests.
+    Without `can_warn`, a column is refused if the others contradict the format's usual mark.
     """
     usual: Mark = "." if source.point_is_decimal else ","
     own = {column: _own_mark(tally, usual) for column, tally in tallies.items()}

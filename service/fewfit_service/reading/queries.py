@@ -1,4 +1,7 @@
-"""A file of rows to score. It is read as a training file is, but no row is ever dropped."""
+"""Reading a file for a fitted model: rows to score, or rows to adapt to.
+
+Cells are parsed as in training, but no row is dropped: each bad row gets the reason instead.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -18,16 +21,18 @@ from fewfit.features.dates import DateSurvey, check_format
 from fewfit.features.levels import Levels
 from fewfit.features.spelling import fold, show, show_all
 from fewfit.pipeline import Target
-from fewfit_service.reading.cells import DATETIME, ID_RULE, Notation, spelled, task_id, trimmed
-from fewfit_service.reading.cleaning import codes_by_column, without_codes
+from fewfit_service.reading.cells import DATETIME, Notation, spelled, trimmed
+from fewfit_service.reading.cleaning import Cleaning, codes_by_column, without_codes
 from fewfit_service.reading.formats import open_source
 from fewfit_service.reading.kinds import choose_marks
 from fewfit_service.reading.roles import (
     DEFAULT_TASK,
+    ID_RULE,
     find_task,
     places_by_name,
     read_ids,
     split_names,
+    task_id,
     task_names,
 )
 from fewfit_service.reading.source import (
@@ -40,7 +45,7 @@ from fewfit_service.reading.source import (
     refusing_input,
     simplified,
 )
-from fewfit_service.reading.survey import Cleaning, Scan
+from fewfit_service.reading.survey import Scan
 from fewfit_service.settings import Settings
 from fewfit_service.wire.errors import Fault, ServiceError
 from fewfit_service.wire.reading import Dialect, Feature, Mark, UnknownLevel
@@ -105,11 +110,8 @@ def read_queries(
         size += memory_of(parts[-1])
         raw.check_room(size)
     rows = pl.concat(parts, rechunk=False)
-    tasks, frame, marks = (
-        rows["task"] if id_columns else None,
-        known.named(rows),
-        known.notation.marks,
-    )
+    tasks = rows["task"] if id_columns else None
+    frame, marks = known.named(rows), known.notation.marks
     return Queries(tasks, rows["error"], frame, encoder, source, marks, scratch, known.warnings)
 
 
@@ -190,6 +192,7 @@ def _of_one_task(
 
 
 def with_tasks(part: pl.DataFrame, batch: pl.DataFrame, columns: Sequence[str]) -> pl.DataFrame:
+    """`part` with each row's `task`. A missing or invalid id becomes the row's `error`."""
     task, error = pl.col("task"), pl.col("error")
     ids, unfit = read_ids(batch, columns)
     reason = (
@@ -201,9 +204,6 @@ def with_tasks(part: pl.DataFrame, batch: pl.DataFrame, columns: Sequence[str]) 
     return part.with_columns(task=ids).with_columns(
         error=pl.coalesce(reason, error), task=pl.when(reason.is_null()).then(task)
     )
-
-
-# The columns that a model knows, in a new file. Each bad row gets its reason, and none is lost.
 
 
 @dataclass(frozen=True)
@@ -313,7 +313,7 @@ class KnownColumns:
 
 
 def _find_features(source: Source, features: Sequence[Feature]) -> dict[str, Feature]:
-    """The features that the file has, by their keys in a batch. It must have one, if any exists."""
+    """The features that the file has, by key. Optional ones may be absent, but not all."""
     places = places_by_name(source.names)
     present = [feature for feature in features if fold(feature.name) in places]
     absent = [f.name for f in features if f not in present and not (f.optional and present)]
@@ -330,7 +330,7 @@ def _find_features(source: Source, features: Sequence[Feature]) -> dict[str, Fea
 
 
 def _shortened(cells: pl.Expr) -> pl.Expr:
-    """The encoder refuses text too long for a level, which in a file is only an unknown level."""
+    """Cut text to MAX_LEVEL, so that the encoder sees an unknown level and does not refuse it."""
     too_long = cells.str.len_chars() > MAX_LEVEL
     return pl.when(too_long).then(trimmed(cells).str.head(MAX_LEVEL)).otherwise(cells)
 

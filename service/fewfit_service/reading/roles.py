@@ -1,18 +1,25 @@
-"""Which columns the options name: task, target, time, and the candidates for features."""
+"""The role of each column (task, target, time or candidate feature), and each row's task id."""
 
+import math
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import polars as pl
 
-from fewfit.features.spelling import fold, show, show_all
-from fewfit_service.reading.cells import is_unfit_id, task_ids
+from fewfit.features.spelling import BLANKS, EXACT, fold, show, show_all, spell
+from fewfit_service.reading.cells import spelled, trimmed
+from fewfit_service.reading.source import MAX_NAME
 from fewfit_service.wire.errors import ServiceError
 from fewfit_service.wire.reading import ReadOptions
 
 DEFAULT_TASK = ("task",)
 DEFAULT_TARGET = ("target", "y")
+JOINER = "/"  # between the parts of an id that several columns make up
+_UNPRINTABLE = "[\x00-\x1f\x7f-\x9f\u2028\u2029]"
+_NOT_IN_AN_ID = re.compile(_UNPRINTABLE + "|[\ud800-\udfff]")
+ID_RULE = f"a task id is printable text of 1 to {MAX_NAME} characters, or an exact number"
 # Options that cannot name the same column.
 _CLASHES = {
     "task": ("target", "features", "ignore", "time"),
@@ -24,7 +31,7 @@ _CLASHES = {
 
 @dataclass(frozen=True)
 class Roles:
-    """Places among a file's columns."""
+    """The columns that have each role, by their positions in the file."""
 
     tasks: list[int]
     target: int
@@ -78,7 +85,7 @@ def assign_roles(names: Sequence[str], options: ReadOptions) -> Roles:
 
 
 def task_names(given: Sequence[str] | str | None) -> list[str]:
-    """Names that a header may hold, by the option `task`."""
+    """Every column name that the option `task` could mean, to help find the header."""
     items = [given] if isinstance(given, str) else given or ()
     return [name for item in items for name in {item, *re.split("[,/]", item)}] or [*DEFAULT_TASK]
 
@@ -139,10 +146,28 @@ def _not_found(option: str, wanted: str, names: Sequence[str]) -> ServiceError:
     return ServiceError(422, "missing_column", detail)
 
 
-# The column, or the several columns, that name each row's task.
+def task_id(value: str | int | float) -> str:
+    """The one spelling of a task id, whether it came as text or as a number."""
+    if isinstance(value, float) and not (math.isfinite(value) and abs(value) <= EXACT):
+        detail = f"The task id {value} is not exact as a number. Send it as a string."
+        raise ServiceError(422, "invalid_task", detail)
+    if isinstance(value, str | int | float) and not isinstance(value, bool):
+        text = unicodedata.normalize("NFC", spell(value).strip(BLANKS))
+        if 0 < len(text) <= MAX_NAME and not _NOT_IN_AN_ID.search(text):
+            return text
+    raise ServiceError(422, "invalid_task", f"{show(value)} is not a task id: {ID_RULE}.")
 
 
-JOINER = "/"
+def task_ids(column: str, dtype: pl.DataType) -> pl.Expr:
+    """`task_id` for a column of a batch, unchecked. An empty cell gives null."""
+    return trimmed(spelled(column, dtype)).str.normalize("NFC").replace("", None)
+
+
+def is_unfit_id(cells: pl.Series, ids: pl.Series) -> pl.Series:
+    """`ids` are the `task_ids` of the cells."""
+    if cells.dtype.is_float():
+        return cells.fill_nan(None).abs() > EXACT
+    return (ids.str.len_chars() > MAX_NAME) | ids.str.contains(_UNPRINTABLE)
 
 
 def id_parts(batch: pl.DataFrame, columns: Sequence[str]) -> pl.DataFrame:

@@ -1,4 +1,8 @@
-"""What every format is read into: named columns, in batches of rows that can be read again."""
+"""What every format is read into, and the limits on its size.
+
+A `Source` is named columns, in batches of rows that can be read more than once. Each refusal of a
+file that is too large names the setting that would allow it.
+"""
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -11,12 +15,14 @@ import polars as pl
 
 from fewfit import InputError, Notice
 from fewfit.features.spelling import fold, make_unique, show, show_all, tidy
-from fewfit_service.reading.cells import MAX_NAME, trimmed
+from fewfit_service.reading.cells import trimmed
 from fewfit_service.settings import Settings
 from fewfit_service.wire.errors import Fault, ServiceError
 from fewfit_service.wire.reading import Dialect, Feature
 
 ROW = "row"
+MAX_NAME = 256  # characters in a column's name or a task's id
+CELL_BYTES = 8  # the memory of one value, however few bytes it took in the file
 BATCH_CELLS = 1 << 19
 
 R = TypeVar("R")
@@ -38,7 +44,7 @@ class RawFile:
 
     @property
     def room(self) -> int:
-        """The memory that the table may take: the limit, or more if plain text could need it."""
+        """Bytes of memory for the table: the upload limit, or what a CSV this size could need."""
         return max(self.settings.max_upload_bytes, 2 * CELL_BYTES * self.sent_bytes)
 
     def check_room(self, size: int) -> None:
@@ -47,7 +53,7 @@ class RawFile:
 
 
 class Part(NamedTuple):
-    """Some consecutive batches of a table, and whether it ends with them."""
+    """Consecutive batches of a table. `is_last` says that the table ends with them."""
 
     batches: Iterator[pl.DataFrame]
     is_last: bool = True
@@ -57,7 +63,7 @@ class Part(NamedTuple):
 class Source:
     """A file that is open as a table, whatever its format.
 
-    A batch has the row's number in ROW, and the column at place i under the name `str(i)`:
+    A batch has the row's number in ROW, and the column at place i under the *key* `str(i)`, since
     polars would take a user's name such as `*` or `^a$` for a pattern.
     """
 
@@ -67,7 +73,7 @@ class Source:
     point_is_decimal: bool = True
     """Whether the point in 1.234 marks decimals, if nothing else in the file settles that."""
     pointed: frozenset[str] = frozenset()
-    """Text columns that also had numeric cells. Those are written with `decimal`, or a point."""
+    """Columns that mixed text and numeric cells. The numbers are spelled with the decimal mark."""
     nested: frozenset[str] = frozenset()
     """Columns of lists, objects or raw bytes, which no cell of a CSV could hold."""
     labelled: frozenset[str] = frozenset()
@@ -76,7 +82,7 @@ class Source:
     """Set for a table that is too large for one process. It does `each_part` on a cluster."""
 
     def each_part(self, work: Callable[[Part], R]) -> Iterable[R]:
-        """What `work` gives for each part in turn. It may be pickled, and run more than once."""
+        """`work(part)` for each part, in order. `work` may be pickled, and run more than once."""
         return self.parts(work) if self.parts else [work(Part(self.batches()))]
 
 
@@ -168,35 +174,25 @@ def simplified(batch: pl.DataFrame) -> pl.DataFrame:
     return batch.cast(casts) if casts else batch  # type: ignore[arg-type]
 
 
-# Batches kept on disk, for formats that are costly or unsafe to parse twice.
-
-
 def write_spool(batches: Iterable[pl.DataFrame], raw: RawFile) -> int:
-    """Write the batches to the scratch folder, and return their number."""
+    """Keep batches on disk, for a format that is costly or unsafe to parse twice. Counts them."""
     number = size = 0
     for batch in batches:
         if batch.height:
             size += int(batch.estimated_size())
             raw.check_room(size)
-            batch.write_ipc(_path(raw, number))
+            batch.write_ipc(_spool_path(raw, number))
             number += 1
     return number
 
 
 def read_spool(raw: RawFile, n_batches: int) -> Iterator[pl.DataFrame]:
     for number in range(n_batches):
-        yield pl.read_ipc(_path(raw, number).read_bytes())
+        yield pl.read_ipc(_spool_path(raw, number).read_bytes())
 
 
-def _path(raw: RawFile, number: int) -> Path:
+def _spool_path(raw: RawFile, number: int) -> Path:
     return raw.scratch / f"batch-{number}.arrow"
-
-
-# The refusals of files that are too large, each naming the setting that would allow them.
-
-
-# A value costs this much in memory, however few bytes it took in the file.
-CELL_BYTES = 8
 
 
 def memory_of(frame: pl.DataFrame) -> int:
@@ -224,7 +220,7 @@ def too_many_columns(cause: str, settings: Settings) -> ServiceError:
 
 
 def check_width(width: int, settings: Settings) -> None:
-    """A file may be wider than a model, since `features` can pick from it; but not endlessly."""
+    """A file may be four times as wide as a model, since `features` can pick from it."""
     if width > 4 * settings.max_columns + 100:
         raise too_many_columns(f"The file has {width:,} columns or more", settings)
 

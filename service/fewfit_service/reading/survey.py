@@ -1,4 +1,8 @@
-"""The first pass over a file: count what kinds of cell each column holds."""
+"""The first pass over a file: count what kinds of cell each column holds.
+
+`survey` tallies some batches. `Scan` runs it, and the other read-only passes, over every part of a
+table, and merges the results.
+"""
 
 import re
 from collections import Counter
@@ -14,12 +18,13 @@ from fewfit import Notice
 from fewfit.features import Dates
 from fewfit.features.dates import DateSurvey
 from fewfit_service.reading.cells import CURRENCY, distinct_cells, plain, read_numbers
-from fewfit_service.reading.cleaning import without_codes, without_headers_and_totals
-from fewfit_service.reading.roles import Roles
-from fewfit_service.reading.source import CELL_BYTES, Part, RawFile, Source, simplified
+from fewfit_service.reading.cleaning import Cleaning
+from fewfit_service.reading.source import CELL_BYTES, Part, RawFile, Source
 from fewfit_service.wire.reading import Mark
 
-# A column with no more distinct values than this may be a set of codes.
+R = TypeVar("R")
+
+# A column with at most FEW distinct values may be a set of codes.
 FEW = 20
 
 _MONTH = (
@@ -100,7 +105,7 @@ def survey(
 
 
 def _count(cells: pl.DataFrame, tallies: Mapping[str, Tally], max_levels: int) -> None:
-    """Each step takes the cells that it can read, and leaves the rest to a slower one."""
+    """Try the fastest parser first. Each passes the cells that it cannot read to the next."""
     cells = _count_plain(cells, tallies, ".")
     for mark in ".", ",":
         if cells.width:
@@ -196,33 +201,10 @@ def _count_unusual(cells: pl.DataFrame, tallies: Mapping[str, Tally], max_levels
             setattr(tally, name, getattr(tally, name) + more)
 
 
-# The passes that look at a table before it is converted. Each merges what its parts show.
-
-
-R = TypeVar("R")
-
-
-@dataclass(frozen=True)
-class Cleaning:
-    """Makes batches simple, and empties the cells that hold `codes` for a gap.
-
-    With `roles` the table is one to train on, and also loses repeated headers and a last total.
-    """
-
-    names: Sequence[str]
-    codes: Mapping[str, Sequence[str]]
-    roles: Roles | None = None
-
-    def __call__(self, part: Part, notices: list[Notice] | None = None) -> Iterator[pl.DataFrame]:
-        rows: Iterable[pl.DataFrame] = map(simplified, part.batches)
-        if self.roles:
-            notices = [] if notices is None else notices
-            rows = without_headers_and_totals(rows, self.names, self.roles, notices, part.is_last)
-        return (without_codes(batch, self.codes) for batch in rows)
-
-
 @dataclass(frozen=True)
 class Scan:
+    """Passes over a whole table, on this machine or on a cluster."""
+
     source: Source
     clean: Cleaning
 
@@ -247,7 +229,7 @@ class Scan:
         return {column: dates for column, seen in surveys.items() if (dates := seen.dates())}
 
     def distinct(self, column: str) -> Iterator[str]:
-        """A column's texts, without its gaps. Each comes once, or a few times."""
+        """A column's texts, without its gaps. One that occurs in several parts is repeated."""
         return (cell for cells in self._each(_distinct, column) for cell in cells)
 
     def _each(self, work: Callable[..., R], *args: object) -> Iterable[R]:

@@ -18,7 +18,7 @@ _CODE = re.compile(
 _NO_DATE = re.compile(r"9999-.*|0001-01-01|1753-01-01|1899-12-3[01]|19[07]0-01-01|2[0-9]99-12-31")
 # A survey may have a few codes in a row: 97 refused, 98 unsure, 99 not asked.
 _MOST_CODES = 3
-# On a scale of fewer steps, any of them may be by far the commonest.
+# On a scale of under 8 steps, a very common value is no sign of a code.
 _FEWEST_STEPS = 8
 _COUNTER_NAME = re.compile(
     r"(?:row|line|obs|record|serial|s|sl|sr)[ _.]*(?:id|no|nr|num|number|names?|index|#)\.?"
@@ -82,9 +82,9 @@ def _codes(cells: pl.Series) -> dict[str, int]:
 
 
 def _runs_on(value: float, n_rows: int, rest: pl.Series, cells: pl.Series) -> bool:
-    """Whether a negative value may be the next step down from the `rest`, as after 2, 1, 0.
+    """Whether a negative value continues the scale of the `rest`, as -1 does after 2, 1, 0.
 
-    It is not if it skips some steps, or has far more rows than 0 has.
+    It does not if it skips a step, or has over three times as many rows as 0.
     """
     is_next = rest[0] == 0 and -value <= rest[1]
     return bool(is_next and (len(rest) < _FEWEST_STEPS or n_rows <= 3 * (cells == 0).sum()))
@@ -95,7 +95,7 @@ def _spelled(value: object) -> str:
 
 
 def row_counters(columns: Iterable[pl.Series], n_rows_read: int, n_tasks: int) -> list[Notice]:
-    """Numeric columns that only number the rows, of which some may have been dropped since."""
+    """Warns of columns that only number the rows. `n_rows_read` includes the dropped rows."""
     return [
         Notice(
             "row_counter",
@@ -143,7 +143,7 @@ def similar_tasks(distinct_ids: pl.Series) -> list[Notice]:
 def looks_ordered(
     batch: pl.DataFrame, ids: pl.Series, date_columns: Sequence[str], names: Sequence[str]
 ) -> list[Notice]:
-    """The first of some date columns that changes within tasks, as a date of birth does not.
+    """Suggests `time` for the first date column that varies within tasks, unlike a birthday.
 
     `batch` is the start of the file, and `ids` are its tasks.
     """

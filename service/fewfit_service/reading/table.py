@@ -1,4 +1,4 @@
-"""A file to a training table: survey its columns, decide how to read each, then read them."""
+"""A file to a training table: survey its columns, plan how to read each, then convert them."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -15,7 +15,7 @@ from fewfit.features.spelling import make_unique, show, show_all
 from fewfit.pipeline.answers import is_obvious, order_answers
 from fewfit_service.reading import suspicions
 from fewfit_service.reading.cells import Notation
-from fewfit_service.reading.cleaning import codes_by_column
+from fewfit_service.reading.cleaning import Cleaning, codes_by_column
 from fewfit_service.reading.convert import MAX_NAMED, Converter
 from fewfit_service.reading.formats import open_source
 from fewfit_service.reading.kinds import choose_features, choose_marks, holds_dates, may_hold_dates
@@ -39,17 +39,56 @@ from fewfit_service.reading.source import (
     simplified,
     too_many_columns,
 )
-from fewfit_service.reading.survey import FEW, Cleaning, Scan, Tally, survey
+from fewfit_service.reading.survey import FEW, Scan, Tally, survey
 from fewfit_service.settings import Settings
 from fewfit_service.wire.errors import ServiceError
 from fewfit_service.wire.reading import Feature, Missing, ReadOptions, TableRoles
 
-# How a table to train on is to be read, as decided from a survey of its columns.
+
+@dataclass(frozen=True)
+class Table:
+    """A file's usable rows, in its order.
+
+    `frame` has the task (String), the features and the target (finite Float64), under the names
+    that the file gave them. A feature is finite Float64, a Datetime without a zone, or String
+    holding one of its levels. Only an optional feature has nulls.
+    """
+
+    frame: pl.DataFrame
+    task: str
+    target: str
+    features: list[Feature]
+    warnings: list[Notice]
+    roles: TableRoles = field(default_factory=TableRoles)
+
+
+@refusing_input()
+def read_table(path: Path, options: ReadOptions, settings: Settings, scratch: Path) -> Table:
+    """Read a file of any format. This blocks; `scratch` is a folder for temporary files."""
+    expected = task_names(options.task) + (
+        [options.target] if options.target else [*DEFAULT_TARGET]
+    )
+    raw = RawFile(path, options, expected, settings, scratch, path.stat().st_size)
+    source = open_source(raw)
+    warnings = list(source.warnings)
+    plan = plan_table(source, raw, options, warnings)
+
+    converter = plan.converter()
+    batches = plan.clean(Part(source.batches()))
+    frame = pl.concat([converter.convert(batch) for batch in batches], rechunk=False)
+    lost = converter.take_tasks_of_dropped()
+    if len(lost):
+        lost = lost.filter(~lost.is_in(frame[lost.name].unique().implode()))
+    warnings += converter.dropped(lost.head(MAX_NAMED).to_list(), len(lost))
+    layout = Layout.of(plan, converter, warnings)
+    warnings += suspect(plan, frame, plan.clean(Part(source.batches())))
+    features = list(layout.features.values())
+    return Table(layout.name(frame), layout.task, layout.target, features, warnings, layout.about)
 
 
 @dataclass(frozen=True)
 class Plan:
-    """It holds no rows and no open file, so it can go to wherever a part of the table is read.
+    """How to read a training table. It holds no rows and no file, so it can be sent to Dask.
 
     Attributes:
         features: By their keys in a batch, and as yet without their levels, gaps and cycles.
@@ -74,7 +113,7 @@ class Plan:
 
 
 def plan_table(source: Source, raw: RawFile, options: ReadOptions, warnings: list[Notice]) -> Plan:
-    """`warnings` gains each column that is left out, and each guess."""
+    """Survey the table and decide. Each guess, and each column left out, adds to `warnings`."""
     names = source.names
     roles = assign_roles(names, options)
     target, read = str(roles.target), [*roles.candidates, roles.target]
@@ -172,49 +211,8 @@ def _find_answers(
 
 
 @dataclass(frozen=True)
-class Table:
-    """A file's usable rows, in its order.
-
-    `frame` has the task (String), the features and the target (finite Float64), under the names
-    that the file gave them. A feature is finite Float64, a Datetime without a zone, or String
-    holding one of its levels. Only an optional feature has nulls.
-    """
-
-    frame: pl.DataFrame
-    task: str
-    target: str
-    features: list[Feature]
-    warnings: list[Notice]
-    roles: TableRoles = field(default_factory=TableRoles)
-
-
-@refusing_input()
-def read_table(path: Path, options: ReadOptions, settings: Settings, scratch: Path) -> Table:
-    """Read a file of any format. This blocks; `scratch` is a folder for temporary files."""
-    expected = task_names(options.task) + (
-        [options.target] if options.target else [*DEFAULT_TARGET]
-    )
-    raw = RawFile(path, options, expected, settings, scratch, path.stat().st_size)
-    source = open_source(raw)
-    warnings = list(source.warnings)
-    plan = plan_table(source, raw, options, warnings)
-
-    converter = plan.converter()
-    batches = plan.clean(Part(source.batches()))
-    frame = pl.concat([converter.convert(batch) for batch in batches], rechunk=False)
-    lost = converter.take_tasks_of_dropped()
-    if len(lost):
-        lost = lost.filter(~lost.is_in(frame[lost.name].unique().implode()))
-    warnings += converter.dropped(lost.head(MAX_NAMED).to_list(), len(lost))
-    layout = Layout.of(plan, converter, warnings)
-    warnings += suspect(plan, frame, plan.clean(Part(source.batches())))
-    features = list(layout.features.values())
-    return Table(layout.name(frame), layout.task, layout.target, features, warnings, layout.about)
-
-
-@dataclass(frozen=True)
 class Layout:
-    """The columns of a table, as they are known once all its rows have been converted."""
+    """A table's final columns, with their levels and gaps, after all its rows are converted."""
 
     task: str
     target: str

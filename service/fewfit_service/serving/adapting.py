@@ -1,4 +1,8 @@
-"""Adapting to one task's rows, with or without storing them."""
+"""Adapting to tasks: from one request's rows, stored or not, or from a file of many tasks.
+
+Every write to a stored task goes through `commit` or `delete`, which wait for their turn and then
+update the cache.
+"""
 
 import asyncio
 from collections.abc import Callable, Iterator, Mapping
@@ -31,6 +35,16 @@ from fewfit_service.tasks.writing import NewRows, Update, Write
 from fewfit_service.threads import Gate, offload
 from fewfit_service.wire.errors import MAX_FAULTS, Fault, InvalidError, ServiceError
 from fewfit_service.wire.serving import AdaptRequest, AdaptTableOptions, TableAdaptation
+
+# Limits on a file. It is stored in one transaction, during which SQLite takes no other write.
+MAX_TASKS, MAX_ROWS = 100_000, 1_000_000
+CELLS_AT_A_TIME = 50_000  # converted to Python objects in one call
+
+
+# A model's writes queue for its lock anyway, so it gets three threads and other models the rest.
+_model_writes = Gate("writes to this model", at_once=3, waiting=500, seconds=30)
+# Two writes to one task would race, and one would have to start again.
+_task_writes = Gate("writes to this task", at_once=1, waiting=500, seconds=30)
 
 
 @dataclass(slots=True)
@@ -129,16 +143,8 @@ def _to_store(served: Served, request: AdaptRequest, settings: Settings) -> tupl
     return sent, NewRows(sent.x, sent.y, batch)
 
 
-# Stores a whole file of many tasks, all or none, as if each had been sent alone.
-
-
-# The file is stored in one transaction, during which SQLite takes no other write.
-MAX_TASKS, MAX_ROWS = 100_000, 1_000_000
-CELLS_AT_A_TIME = 50_000  # that become Python's objects in one call
-
-
 @dataclass(frozen=True)
-class _Table:
+class _FileTasks:
     """`places` holds the indices of each task's rows in the file, and `y` all the targets."""
 
     rows: dict[str, NewRows]
@@ -156,7 +162,10 @@ async def adapt_file(
     ticket: idempotency.Ticket | None,
     served: Served,
 ) -> str:
-    """The `TableAdaptation` as JSON. The file's folder is scratch space."""
+    """Stores a file's tasks, all or none, and gives the `TableAdaptation` as JSON.
+
+    The file's folder is scratch space.
+    """
     if ticket and (earlier := await db.read(idempotency.recall, ticket)) is not None:
         return earlier
     queries = await asyncio.to_thread(
@@ -171,7 +180,7 @@ async def adapt_file(
             raise column.refusal()
         detail = f"The file has no column {show(served.task_column)}. Name its own with `task`."
         raise InvalidError("missing_column", detail)
-    table = await asyncio.to_thread(_split, served, queries, queries.tasks, settings)
+    table = await asyncio.to_thread(_split_by_task, served, queries, queries.tasks, settings)
 
     def describe(updates: Mapping[str, Update]) -> str:
         replaced = [] if options.append else replacement_warnings(updates)
@@ -187,15 +196,15 @@ async def adapt_file(
     return await commit(db, catalog, write, ticket, describe)
 
 
-def _split(served: Served, queries: Queries, ids: pl.Series, settings: Settings) -> _Table:
-    _check(served, queries, ids)
+def _split_by_task(
+    served: Served, queries: Queries, ids: pl.Series, settings: Settings
+) -> _FileTasks:
+    _check_file(served, queries, ids)
     pipeline, target = served.pipeline, served.pipeline.target
     targets = queries.frame[target.name]
     x, y = queries.encode(np.arange(len(queries))), target.encode(targets)
-    texts, plain = (
-        store.row_texts(_named_rows(queries, target.name), settings),
-        target.plain(targets),
-    )
+    texts = store.row_texts(_named_rows(queries, target.name), settings)
+    plain = target.plain(targets)
 
     groups = ids.to_frame("id").with_row_index("row").group_by("id", maintain_order=True).agg("row")
     rows, places = {}, {}
@@ -203,10 +212,10 @@ def _split(served: Served, queries: Queries, ids: pl.Series, settings: Settings)
         places[task] = where = np.array(indices, dtype=np.int64)
         own = [texts[index] for index in indices], [plain[index] for index in indices]
         rows[task] = NewRows(x[where], y[where], store.batch_text(target.name, *own))
-    return _Table(rows, places, target.decode(y), queries.warnings + pipeline.outside(x))
+    return _FileTasks(rows, places, target.decode(y), queries.warnings + pipeline.outside(x))
 
 
-def _check(served: Served, queries: Queries, ids: pl.Series) -> None:
+def _check_file(served: Served, queries: Queries, ids: pl.Series) -> None:
     most_rows = min(MAX_ROWS, MAX_REQUEST_CELLS // max(1, served.width))
     if len(queries) > most_rows or ids.n_unique() > MAX_TASKS:
         detail = (
@@ -245,7 +254,7 @@ def _named_rows(queries: Queries, target: str) -> Iterator[dict[str, Any]]:
             start += part.height
 
 
-def _outliers(served: Served, table: _Table, updates: Mapping[str, Update]) -> list[Notice]:
+def _outliers(served: Served, table: _FileTasks, updates: Mapping[str, Update]) -> list[Notice]:
     owners = {
         int(table.places[task][index]): task
         for task, update in updates.items()
@@ -256,15 +265,6 @@ def _outliers(served: Served, table: _Table, updates: Mapping[str, Update]) -> l
     (notice,) = outlier_notices(sorted(owners), table.y, show(served.pipeline.target.name))
     tasks = show_all(list(dict.fromkeys(owners[row] for row in sorted(owners))), 5)
     return [Notice(notice.code, f"In {tasks}: {notice.message}")]
-
-
-# Writes to stored tasks: each waits for its turn, and the cache hears of it afterwards.
-
-
-# One model's writes take its lock in turn anyway, so the other threads are kept for other models.
-_model_writes = Gate("writes to this model", at_once=3, waiting=500, seconds=30)
-# Two writes to one task would race, and one would have to start again.
-_task_writes = Gate("writes to this task", at_once=1, waiting=500, seconds=30)
 
 
 async def commit(
@@ -295,7 +295,7 @@ async def commit(
 async def delete(
     db: Database, catalog: Catalog, task: str, keep_training: bool, served: Served
 ) -> None:
-    # Before the write, whose lock must not wait for an imported dataset's storage.
+    # Found first, so that the model's lock is not held while an imported dataset's files are read.
     found = await db.read(merging.find, served.name, served.dataset, [task])
     async with _model_writes.turn(served.name):
         head = await db.write(writing.delete, served, found[task], keep_training)

@@ -34,9 +34,9 @@ T = TypeVar("T")
 
 POLL_SECONDS = 0.25
 TRUST_SECONDS = 0.95  # others' writes show within a second
-TASKS_AT_A_TIME = 500  # that the event loop looks at before it lets other requests in
-MAX_NOTED_TASKS = 20_000  # in an epoch; a new one then takes less memory
-ALIAS_MOVES = 5  # that one request follows
+TASKS_AT_A_TIME = 500  # looked up before the event loop serves other requests
+MAX_NOTED_TASKS = 20_000  # an epoch with more is replaced, to bound its memory
+ALIAS_MOVES = 5  # retries of a request whose alias moved meanwhile
 ENTRY_BYTES = 2_000  # Python's own objects around the arrays
 
 
@@ -79,7 +79,7 @@ class Catalog:
             if served is None:
                 raise
             return served
-        # Only names that exist get an epoch. Until one has, what is read counts as outdated.
+        # Only a name that exists gets an epoch, so the first read of it is cached as outdated.
         self.epoch(name)
         self._put(
             ref, served, Epoch() if epoch is None else epoch, 2 * served.pipeline.model.nbytes
@@ -241,7 +241,7 @@ def _is_current(asked: str, entry: Entry, epoch: Epoch) -> bool:
 def _news(
     conn: sa.Connection, seen: Mapping[str, models.Changes]
 ) -> tuple[dict[str, models.Changes], dict[str, list[Head] | None]]:
-    """The counts of writes, and the tasks written under each name. None stands for anything."""
+    """Each model's count of writes, and the tasks written, or None if any may have been."""
     now = models.changes(conn)
     news: dict[str, list[Head] | None] = {name: None for name, _ in now.items() ^ seen.items()}
     for name in news.keys() & now.keys() & seen.keys():

@@ -1,4 +1,8 @@
-"""Warnings about the keys of JSON rows, which the encoder ignores unless they are features."""
+"""Catching misnamed columns, which the encoder would ignore in silence.
+
+In JSON rows, that is a task given inside a row, or a misspelled optional feature. In a file, it is
+a task column under an unexpected name.
+"""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -18,8 +22,14 @@ from fewfit_service.tasks import merging
 from fewfit_service.wire.errors import Fault, InvalidError
 from fewfit_service.wire.serving import TaskId
 
-# Looking for a misspelling is slow, so it stops after this many rows that have gaps.
+# Looking for a misspelling is slow, so only the first 10 rows with gaps are searched.
 MAX_ROWS_WITH_GAPS, MAX_KEYS, MAX_KEY_LENGTH = 10, 20, 64
+
+
+# To find a task column, look up the first 50 distinct values of at most 200 unused columns.
+MAX_COLUMNS, MAX_VALUES = 200, 50
+# Row numbers often equal numeric task ids, and say nothing by it.
+_ROW_COUNTER = re.compile(r"(row|line)[ _.]?(id|n|no|nr|number|names?)?|index|level_0|x")
 
 
 def key_warnings(
@@ -90,15 +100,6 @@ def _near_miss(unused: tuple[str, ...], absent: frozenset[str]) -> tuple[str, st
     return None
 
 
-# A file that seems to have no task column may have it under another name.
-
-
-# Each of this many spare columns is judged by this many of its first distinct values.
-MAX_COLUMNS, MAX_VALUES = 200, 50
-# Row numbers often equal numeric task ids, and say nothing by it.
-_ROW_COUNTER = re.compile(r"(row|line)[ _.]?(id|n|no|nr|number|names?)?|index|level_0|x")
-
-
 @dataclass(frozen=True)
 class TaskColumn:
     names: Sequence[str]  # several, if together they name a task
@@ -141,7 +142,7 @@ def find_task_column(conn: sa.Connection, served: Served, source: Source) -> Tas
 
 
 def _candidates(spare: Mapping[str, str], trained: Sequence[str]) -> Iterator[list[str]]:
-    """Each spare column alone; then the several `trained` ones, with stand-ins for the absent."""
+    """Each spare column; then, for an id of several columns, spares in place of absent ones."""
     yield from ([column] for column in islice(spare, MAX_COLUMNS))
     if len(trained) > 1:
         by_name = {fold(name): column for column, name in spare.items()}
@@ -152,7 +153,7 @@ def _candidates(spare: Mapping[str, str], trained: Sequence[str]) -> Iterator[li
 
 
 def _is_telling(names: Sequence[str], values: list[str], known: list[str]) -> bool:
-    """Any small number may equal a numeric id, so most of a column of numbers must."""
+    """Whether the matches are more than chance: one text id, or most of a column of numbers."""
     if len(names) == 1 and any(plain_number(value) is None for value in known):
         return True
     is_counter = any(is_unnamed(name) or _ROW_COUNTER.fullmatch(fold(name)) for name in names)

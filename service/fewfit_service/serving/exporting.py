@@ -1,4 +1,4 @@
-"""A version as the archive that `fewfit.load` reads."""
+"""Exports of a version: the archive that `fewfit.load` reads, and every task's coefficients."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -21,12 +21,12 @@ from fewfit_service.tasks.merging import Located
 from fewfit_service.wire.errors import InvalidError, ServiceError
 from fewfit_service.wire.serving import TableFormat
 
-# A task's entry in the archive, without its id.
-_ENTRY_BYTES = 60
+TASKS_AT_A_TIME = 2_000
+_ENTRY_BYTES = 60  # of a task's entry in the archive, without its id
 
 
 def write_archive(db: Database, served: Served, with_tasks: bool, out: Path) -> None:
-    """All the tasks are read at one moment."""
+    """The tasks are read in one transaction, so they are consistent."""
     saved, source = served.pipeline.to_saved(), {"model": served.name, "version": served.version}
     if not with_tasks:
         archive.write(out, *saved, source=source)
@@ -57,7 +57,7 @@ def _places(conn: sa.Connection, served: Served) -> list[Located]:
 def _tasks(
     conn: sa.Connection, served: Served, places: list[Located]
 ) -> Iterator[tuple[str, TaskRows]]:
-    """A task whose stored rows the service refuses keeps that refusal."""
+    """Each task's rows. One whose stored rows do not suit the version is exported as its error."""
     for group in merging.in_groups(places, served.width):
         for head, rows in task_state.rows_of(conn, served, group):
             refusal = None
@@ -67,13 +67,19 @@ def _tasks(
             yield head.task, TaskRows(rows[:, :-1], rows[:, -1], head.solver, refusal)
 
 
-# A table of every task's coefficients and their standard errors.
+def write_coefficients(db: Database, served: Served, format: TableFormat, out: Path) -> None:
+    """A row for each task: those of the training table in its order, then the others.
+
+    A task whose stored rows do not suit the version has only its `id` and an `error`.
+    """
+    ids = db.reading_with(store.all_ids, served.name, served.dataset)
+    slices = store.in_slices(ids, TASKS_AT_A_TIME) if ids else [ids]
+    write_table(
+        (_coefficients(db, served, some) for some in slices), _column_names(served), format, out
+    )
 
 
-TASKS_AT_A_TIME = 2_000
-
-
-def column_names(served: Served) -> list[str]:
+def _column_names(served: Served) -> list[str]:
     """`id`, `rows`, each coefficient, each `se(coefficient)`, and `error`."""
     names = make_unique(served.pipeline.encoder.columns, taken=["id", "rows", "intercept", "error"])
     names.insert(0, "intercept")
@@ -81,21 +87,7 @@ def column_names(served: Served) -> list[str]:
     return ["id", "rows", *names, *errors, "error"]
 
 
-def pieces(db: Database, served: Served) -> Iterator[pl.DataFrame]:
-    """The table, some tasks at a time: those of the training table in its order, then the others.
-
-    A task whose stored rows do not suit the version has only its `id` and an `error`.
-    """
-    ids = db.reading_with(store.all_ids, served.name, served.dataset)
-    for some in store.in_slices(ids, TASKS_AT_A_TIME) if ids else [ids]:
-        yield _piece(db, served, some)
-
-
-def write_coefficients(db: Database, served: Served, format: TableFormat, out: Path) -> None:
-    write_table(pieces(db, served), column_names(served), format, out)
-
-
-def _piece(db: Database, served: Served, ids: Sequence[str]) -> pl.DataFrame:
+def _coefficients(db: Database, served: Served, ids: Sequence[str]) -> pl.DataFrame:
     numbers = np.full((len(ids), 3 + 2 * served.width), np.nan)
     errors: list[str | None] = [None] * len(ids)
     lines = {task: line for line, task in enumerate(ids)}

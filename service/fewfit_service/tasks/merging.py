@@ -1,4 +1,4 @@
-"""The one rule for which rows a task has, in serving and in a refit alike.
+"""Which rows a task has, in serving (`Located`) and in a refit (`MergedDataset`) alike.
 
 A task has its training rows, unless it was replaced or deleted, and then its stored rows. A newer
 upload often holds rows that were appended earlier. So a row that was stored before the upload, and
@@ -28,53 +28,11 @@ from fewfit_service.tasks.store import Batch, Head
 from fewfit_service.wire.datasets import Dataset
 from fewfit_service.wire.errors import ServiceError
 
+# A group of tasks that is read together has about 4 million cells, counting at least 40 a row.
+CELLS_AT_A_TIME, MIN_WIDTH = 4_000_000, 40
+
 # Serving holds rows encoded. A refit holds them typed, since it has yet to learn its encoder.
 TaskRows = TypeVar("TaskRows", Floats, pl.DataFrame)
-
-
-def n_earlier(batches: Sequence[Batch], uploaded_at: float) -> int:
-    """How many of these batches' first rows were stored before a dataset was uploaded."""
-    earlier = takewhile(lambda batch: batch.stored_at < uploaded_at, batches)
-    return sum(len(batch.y) for batch in earlier)
-
-
-def without_copies(stored: TaskRows, n_earlier: int, training: TaskRows) -> TaskRows:
-    """The stored rows that count beside a task's training rows."""
-    if not (n_earlier and len(training)):
-        return stored
-    unmatched, kept = Counter(_keys(training)), np.ones(len(stored), dtype=bool)
-    for index, key in enumerate(_keys(stored[:n_earlier])):
-        unmatched[key] -= 1
-        kept[index] = unmatched[key] < 0
-    return stored[np.flatnonzero(kept)]
-
-
-def check_target(task: str, batch: Batch, target: str) -> None:
-    """Refuse stored rows that hold another target."""
-    if batch.y and batch.target.casefold() != target.casefold():
-        detail = f"They hold {batch.target!r}, and the target here is {target!r}."
-        raise unsuited(task, "different_target", detail)
-
-
-def unsuited(task: str, code: str, cause: str) -> ServiceError:
-    detail = (
-        f"The stored rows of task {task!r} cannot be used. {cause} "
-        "Replace or delete the task, or use another version."
-    )
-    return ServiceError(409, code, detail)
-
-
-def _keys(rows: Floats | pl.DataFrame) -> Iterable[Hashable]:
-    if isinstance(rows, pl.DataFrame):
-        return rows.iter_rows()
-    return ((row + 0.0).tobytes() for row in rows)  # −0.0 + 0.0 is 0.0
-
-
-# Which task an id names, and where its rows lie.
-
-
-# How many tasks' rows are held at a time.
-CELLS_AT_A_TIME, MIN_WIDTH = 4_000_000, 40
 
 
 @dataclass(frozen=True)
@@ -122,7 +80,7 @@ def find(conn: sa.Connection, name: str, dataset: str, ids: Sequence[str]) -> di
 def in_groups(places: Iterable[Located], width: int) -> Iterator[list[Located]]:
     """As many tasks at a time as fit in memory, in the order of their training rows.
 
-    Reading them so decodes each of the dataset's chunks about once.
+    That order decodes each of the dataset's chunks about once.
     """
     group: list[Located] = []
     room = most = CELLS_AT_A_TIME // max(width, MIN_WIDTH)
@@ -148,12 +106,47 @@ def training_rows(
     return (datasets.rows_in(conn, dataset, list(spans.values())) if spans else None), parts
 
 
-# A dataset merged with a model's stored tasks, for a fit with `include_stored_tasks`.
+def n_earlier(batches: Sequence[Batch], uploaded_at: float) -> int:
+    """How many of a task's stored rows predate the upload. They are its first ones."""
+    earlier = takewhile(lambda batch: batch.stored_at < uploaded_at, batches)
+    return sum(len(batch.y) for batch in earlier)
+
+
+def without_copies(stored: TaskRows, n_earlier: int, training: TaskRows) -> TaskRows:
+    """The stored rows that count beside a task's training rows."""
+    if not (n_earlier and len(training)):
+        return stored
+    unmatched, kept = Counter(_keys(training)), np.ones(len(stored), dtype=bool)
+    for index, key in enumerate(_keys(stored[:n_earlier])):
+        unmatched[key] -= 1
+        kept[index] = unmatched[key] < 0
+    return stored[np.flatnonzero(kept)]
+
+
+def check_target(task: str, batch: Batch, target: str) -> None:
+    """Refuse stored rows that hold another target."""
+    if batch.y and batch.target.casefold() != target.casefold():
+        detail = f"They hold {batch.target!r}, and the target here is {target!r}."
+        raise unsuited(task, "different_target", detail)
+
+
+def unsuited(task: str, code: str, cause: str) -> ServiceError:
+    detail = (
+        f"The stored rows of task {task!r} cannot be used. {cause} "
+        "Replace or delete the task, or use another version."
+    )
+    return ServiceError(409, code, detail)
+
+
+def _keys(rows: Floats | pl.DataFrame) -> Iterable[Hashable]:
+    if isinstance(rows, pl.DataFrame):
+        return rows.iter_rows()
+    return ((row + 0.0).tobytes() for row in rows)  # −0.0 + 0.0 is 0.0
 
 
 @dataclass(frozen=True)
 class MergedDataset:
-    """The dataset as the model serves it. A task's rows stay together, as they are stored."""
+    """A dataset plus a model's stored tasks, for `include_stored_tasks`. Grouped by task."""
 
     db: Database
     dataset: Dataset
@@ -169,7 +162,7 @@ class MergedDataset:
         model: str,
         unsuited: dict[str, ServiceError] | None = None,
     ) -> Self:
-        """Reads the stored tasks, all at one moment. The dataset's rows are read later.
+        """Reads the stored tasks in one transaction. The dataset's rows are read later.
 
         Stored rows that do not suit the dataset are refused, or noted in `unsuited` if it is given.
         """

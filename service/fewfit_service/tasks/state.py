@@ -29,7 +29,7 @@ class TaskState:
         return self.adapted.nbytes if self.adapted else 0
 
 
-# A task whose rows do not suit the version spoils no other task's answer.
+# An error is returned and not raised, so that one task's bad rows fail no other task.
 Loaded = TaskState | ServiceError
 
 
@@ -67,7 +67,7 @@ def load_found(
 def rows_of(
     conn: sa.Connection, served: Served, group: list[Located]
 ) -> Iterator[tuple[Head, Floats | ServiceError]]:
-    """The rows that `load` would adapt each task to, for one of `finding.in_groups`."""
+    """The rows that `load` would adapt each task to, for a group from `merging.in_groups`."""
     stored = {place.head.task: 0 for place in group if place.head.n_rows}
     batches = store.batches(conn, served.name, stored)
     training = _training_rows(conn, served, group)
@@ -118,7 +118,7 @@ def _adapt(
     training: Floats | None,
     batches: Sequence[Batch] | None,
 ) -> fewfit.AdaptedTask:
-    """`before` was read after the version was fitted, so no newer row is a copy."""
+    """Adapt anew, or extend `before`. Rows newer than `before` cannot copy training rows."""
     rows = _merged(served, head.task, None if before else training, batches)
     if before is not None:
         return before.extend(rows[:, :-1], rows[:, -1])

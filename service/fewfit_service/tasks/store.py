@@ -27,7 +27,7 @@ IDS_AT_A_TIME = 1_000  # a statement takes only so many parameters
 
 @dataclass(frozen=True)
 class Head:
-    """A task's state. The defaults are those of a task that nobody has written to."""
+    """A task's row in `tasks`. The defaults are those of a task that nobody has written to."""
 
     task: str
     revision: int = 0
@@ -67,7 +67,7 @@ class Batch:
     stored_at: float
 
 
-# Every append runs these, and building a statement takes longer than running it.
+# Statements that every append runs. They are built once, since that takes longer than a run.
 _NAME, _IDS = sa.bindparam("model", type_=Key), sa.bindparam("ids", type_=Key, expanding=True)
 _HEADS = sa.select(*(tasks.c[field.name] for field in fields(Head))).where(tasks.c.name == _NAME)
 _SOME_HEADS = _HEADS.where(tasks.c.task.in_(_IDS))
@@ -97,7 +97,7 @@ def all_heads(conn: sa.Connection, name: str) -> list[Head]:
 
 
 def changed_since(conn: sa.Connection, name: str, change: int, limit: int) -> list[Head]:
-    """At most `limit` of the tasks that were written after that number of the model's changes."""
+    """At most `limit` tasks that were written since the model's write counter was `change`."""
     query = _HEADS.where(tasks.c.change > change).limit(limit)
     return [Head(*row) for row in conn.execute(query, {"model": name})]
 
@@ -184,7 +184,7 @@ def all_ids(conn: sa.Connection, name: str, dataset: str) -> list[str]:
 
 
 def _is_served(head: Head) -> bool:
-    """For a task that has training rows."""
+    """Whether a task of the training table still exists."""
     return head.is_stored or not head.hides_training
 
 
@@ -228,9 +228,6 @@ def listing(conn: sa.Connection, name: str, dataset: str, paging: Paging) -> Pag
     return paging.page(items, lambda t: f"{'stored' if t.id in stored else 'training'}:{t.id}")
 
 
-# The JSON in which one call's rows are stored, and the limit on a row's size.
-
-
 def row_texts(rows: Iterable[Mapping[str, Any]], settings: Settings) -> list[bytes]:
     """Each row as JSON. Its columns that the model does not use are kept, for later versions."""
     texts = []
@@ -249,7 +246,7 @@ def row_texts(rows: Iterable[Mapping[str, Any]], settings: Settings) -> list[byt
 
 
 def batch_text(target: str, rows: Sequence[bytes], y: Sequence[float | str]) -> str:
-    """What `store.batches` reads. `rows` come from `row_texts`."""
+    """A `Batch` as it is stored. `rows` come from `row_texts`."""
     parts = (_to_json(target), b",".join(rows), _to_json(y))
     return (b'{"target":%b,"x":[%b],"y":%b}' % parts).decode()
 

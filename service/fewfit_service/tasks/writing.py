@@ -32,7 +32,7 @@ from fewfit_service.tasks.store import Head
 from fewfit_service.wire.common import Solver
 from fewfit_service.wire.errors import InvalidError, ServiceError
 
-# After losing this many races for a task, a writer catches up under the lock, and so must win.
+# After RACES retries, a writer redoes its work while it holds the lock, where it cannot lose.
 RACES = 3
 
 
@@ -54,7 +54,7 @@ class Update:
     state: TaskState | None
     outliers: Sequence[int]
     scores: Scores
-    twin: str | None  # the task that this one's id named until now
+    twin: str | None  # the existing task that this id was another spelling of, as 12 is of 12.0
 
 
 class _LostRaceError(Exception):
@@ -158,7 +158,7 @@ class Write:
 
     @cached_property
     def _monitored(self) -> frozenset[str]:
-        """The tasks whose rows are scored. Of a large file's, the monitor could keep only a few."""
+        """The tasks whose rows the monitor scores: at most LATEST_ROWS, evenly spaced."""
         ids = list(self.rows)
         return frozenset(ids[:: -(-len(ids) // LATEST_ROWS)])
 

@@ -1,4 +1,4 @@
-"""Tell a file's format by its content, and open it."""
+"""Recognise a file's format by its content, and open it, or say which format it is and refuse."""
 
 import re
 from collections.abc import Sequence
@@ -13,49 +13,12 @@ from fewfit_service.reading.formats.text import open_text
 from fewfit_service.reading.source import RawFile, Source, check_size
 from fewfit_service.wire.errors import ServiceError
 
-
-def open_source(raw: RawFile, wrappers: int = 2) -> Source:
-    """`wrappers` bounds archives within archives, since one can be made to contain itself."""
-    check_size(raw.path.stat().st_size, "the file", raw.settings)
-    with raw.path.open("rb") as file:
-        magic = file.read(MAGIC_BYTES)
-    if magic.startswith((b"\x1f\x8b", b"PK\x03\x04", b"PK\x05\x06")) and wrappers < 0:
-        raise unsupported("an archive within archives")
-    if magic.startswith(b"\x1f\x8b"):
-        return open_source(replace(raw, path=gunzip(raw)), wrappers - 1)
-    if magic.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        with open_zip(raw) as archive:
-            return _open_zipped(raw, archive, wrappers)
-    # A CSV may start with a column named PAR1; Parquet goes on with a byte that is not text.
-    if magic.startswith(b"PAR1") and magic[4:5] < b" " and magic[4:5] not in (b"\t", b"\n", b"\r"):
-        return open_isolated("parquet", raw)
-    refuse_foreign(magic)
-    text = open_text(raw)
-    source = open_json(raw, text) if looks_like_json(text) else open_delimited(raw, text)
-    return replace(source, warnings=text.warnings + source.warnings)
-
-
-def _open_zipped(raw: RawFile, archive: Zip, wrappers: int) -> Source:
-    names = archive.names
-    if "xl/workbook.xml" in names:
-        archive.verify()
-        return open_isolated("workbook", raw)
-    if names and all(name.endswith(".npy") for name in names):
-        return open_npz(raw, archive)
-    refuse_foreign_zip(names)
-    if len(names) != 1:
-        raise unsupported(f"a zip archive of {len(names):,} files, and not an xlsx workbook")
-    return open_source(replace(raw, path=archive.extract(names[0])), wrappers - 1)
-
-
-# Formats that are not read, each known by its first bytes, so that a refusal can name it.
-
-
 MAGIC_BYTES = 64
 
 _ANY_TABLE = "Send one table as CSV, xlsx, Parquet, JSON or npz."
 _FROM_SAS = "Save it as CSV with PROC EXPORT, or with pandas.read_sas(path).to_csv(...)."
 _FROM_SPREADSHEET = "Save it as xlsx or CSV."
+# Formats that are not read, by their first bytes: what to call each, and how to convert it.
 _KINDS = {
     rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01[\x00-\x08]": (
         "a Stata dataset (.dta)",
@@ -96,6 +59,40 @@ _ZIPPED = {
     "content.xml": "an OpenDocument file (.ods)",
     "Index/Document.iwa": "an Apple Numbers file",
 }
+
+
+def open_source(raw: RawFile, wrappers: int = 2) -> Source:
+    """`wrappers` bounds archives within archives, since one can be made to contain itself."""
+    check_size(raw.path.stat().st_size, "the file", raw.settings)
+    with raw.path.open("rb") as file:
+        magic = file.read(MAGIC_BYTES)
+    if magic.startswith((b"\x1f\x8b", b"PK\x03\x04", b"PK\x05\x06")) and wrappers < 0:
+        raise unsupported("an archive within archives")
+    if magic.startswith(b"\x1f\x8b"):
+        return open_source(replace(raw, path=gunzip(raw)), wrappers - 1)
+    if magic.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        with open_zip(raw) as archive:
+            return _open_zipped(raw, archive, wrappers)
+    # A CSV may start with a column named PAR1; Parquet goes on with a byte that is not text.
+    if magic.startswith(b"PAR1") and magic[4:5] < b" " and magic[4:5] not in (b"\t", b"\n", b"\r"):
+        return open_isolated("parquet", raw)
+    refuse_foreign(magic)
+    text = open_text(raw)
+    source = open_json(raw, text) if looks_like_json(text) else open_delimited(raw, text)
+    return replace(source, warnings=text.warnings + source.warnings)
+
+
+def _open_zipped(raw: RawFile, archive: Zip, wrappers: int) -> Source:
+    names = archive.names
+    if "xl/workbook.xml" in names:
+        archive.verify()
+        return open_isolated("workbook", raw)
+    if names and all(name.endswith(".npy") for name in names):
+        return open_npz(raw, archive)
+    refuse_foreign_zip(names)
+    if len(names) != 1:
+        raise unsupported(f"a zip archive of {len(names):,} files, and not an xlsx workbook")
+    return open_source(replace(raw, path=archive.extract(names[0])), wrappers - 1)
 
 
 def refuse_foreign(magic: bytes) -> None:

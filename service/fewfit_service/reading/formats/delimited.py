@@ -88,7 +88,7 @@ def _checked(delimiter: str) -> str:
 
 
 def _find_delimiter(head: str, raw: RawFile) -> str:
-    """The one that shows the expected names, or else that gives most rows the same width."""
+    """The delimiter that reveals the expected names, or else gives most rows the same width."""
 
     def merit(delimiter: str) -> tuple[bool, bool, int]:
         rows = _first_rows(head, delimiter)

@@ -26,7 +26,7 @@ Format = Literal["parquet", "workbook"]
 
 _KINDS = {"parquet": "Parquet file", "workbook": "xlsx workbook"}
 _CHILD = "fewfit_service.reading.formats.child"
-# Threads cost address space, and the cores are for predictions.
+# The child gets one thread: more would cost address space, and take cores from predictions.
 _FRUGAL = {"POLARS_MAX_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MALLOC_ARENA_MAX": "2"}
 _LEAST_MEMORY = 512 << 20
 _MOST_SECONDS = 600

@@ -34,7 +34,7 @@ def open_parquet(raw: RawFile) -> Source:
         return _open_with_arrow(raw)
     check_width(len(schema), raw.settings)
     n_rows = table.select(pl.len()).collect().item()
-    # Runs and dictionaries let a few bytes stand for any number of rows.
+    # Run-length and dictionary encoding let a tiny file hold any number of rows.
     check_size(n_rows * len(schema) * CELL_BYTES, _WHAT, raw.settings)
     source = _source(schema, lambda: table.collect_batches(chunk_size=batch_rows(len(schema))), raw)
     return replace(source, labelled=_labelled(table, raw))
@@ -82,7 +82,7 @@ def _source(
 
 
 def _labelled(table: pl.LazyFrame, raw: RawFile) -> frozenset[str]:
-    """The categories of polars, R and pandas, unless they have too many values to be meant so."""
+    """The columns that polars, R or pandas saved as categories, unless over the level limit."""
     declared = pandas_categories(pl.read_parquet_metadata(raw.path).get("pandas", ""))
     return frozenset(
         str(place)

@@ -1,4 +1,9 @@
-"""JSON and JSON Lines: from one object for each row to typed batches."""
+"""JSON and JSON Lines.
+
+`JsonStream` steps through the text value by value, so that a long array is never held whole.
+`read_records` turns each shape that a table takes in JSON into one flat object for each row, and
+`open_json` makes typed batches of those.
+"""
 
 import json
 import re
@@ -31,9 +36,6 @@ from fewfit_service.reading.source import (
 from fewfit_service.settings import Settings
 from fewfit_service.wire.errors import Fault, ServiceError
 from fewfit_service.wire.reading import Mark
-
-# Step through a JSON text value by value, so that a long array is never held whole.
-
 
 _CHUNK = 1 << 20
 _SPACE = re.compile(r"[\s\ufeff\x1e]*")
@@ -142,7 +144,7 @@ class JsonStream:
         self._at += 1
 
     def _read_on(self) -> bool:
-        """Double the room for a value that did not end in the buffer."""
+        """Double the buffer, since the value under the cursor runs past its end."""
         held = len(self._buffer) - self._at
         self.check_held(held)
         return self._extend(max(min(held, self._settings.max_json_bytes + 1 - held), _CHUNK))
@@ -154,9 +156,6 @@ class JsonStream:
             self._passed += self._at
             self._buffer, self._at = self._buffer[self._at :] + more, 0
         return bool(more)
-
-
-# The shapes that a table takes in JSON, each turned into one flat object for each row.
 
 
 Record = dict[str, Any]
@@ -317,8 +316,8 @@ def check_depth(value: object, depth: int, raw: RawFile) -> None:
         depth += 1
 
 
-# Unlike a CSV whose first column is named [id] or {id}. JSON under a comment is still JSON, and is
-# refused as that.
+# How JSON starts, unlike a CSV whose first column is named [id] or {id}. Leading comments are
+# skipped, so that such a file is refused as invalid JSON and not as a CSV.
 _START = re.compile(
     r"[\s\ufeff\x1e]*(?:(?:```|//|#).*\n\s*)?"
     r'(?:\{\s*(?:["}]|$)|\[\s*(?:[\[{\]"]|[-0-9.]+\s*,|$))'
@@ -330,7 +329,7 @@ def looks_like_json(text: Text) -> bool:
 
 
 @dataclass
-class _Columns:
+class _Schema:
     """The columns met so far. A key may first appear in any row, and in any spelling."""
 
     names: list[str] = field(default_factory=list)
@@ -356,7 +355,7 @@ class _Columns:
 
 
 def open_json(raw: RawFile, text: Text) -> Source:
-    columns = _Columns()
+    columns = _Schema()
     warnings: list[Notice] = []
     try:
         with text.open() as file:
@@ -380,7 +379,7 @@ def open_json(raw: RawFile, text: Text) -> Source:
     return Source(names, batches, warnings[:20], pointed=pointed, nested=nested)
 
 
-def _batches(records: Iterable[Record], columns: _Columns, raw: RawFile) -> Iterator[pl.DataFrame]:
+def _batches(records: Iterable[Record], columns: _Schema, raw: RawFile) -> Iterator[pl.DataFrame]:
     rows: list[list[Any]] = []
     first_row = 1
     for record in records:
@@ -393,7 +392,7 @@ def _batches(records: Iterable[Record], columns: _Columns, raw: RawFile) -> Iter
         yield _batch(rows, first_row, columns, raw)
 
 
-def _batch(rows: list[list[Any]], first_row: int, columns: _Columns, raw: RawFile) -> pl.DataFrame:
+def _batch(rows: list[list[Any]], first_row: int, columns: _Schema, raw: RawFile) -> pl.DataFrame:
     width = max(len(columns.names), 1)
     raw.check_room((first_row + len(rows)) * width * CELL_BYTES)
     padded = (row + [None] * (width - len(row)) for row in rows)
@@ -429,7 +428,7 @@ def _text(value: Any, mark: Mark) -> str | None:
     return spell(value).replace(".", mark) if isinstance(value, float) else spell(value)
 
 
-def _unified(batch: pl.DataFrame, columns: _Columns, mark: Mark) -> pl.DataFrame:
+def _unified(batch: pl.DataFrame, columns: _Schema, mark: Mark) -> pl.DataFrame:
     """A batch with every column, each of the type that holds its values in all the batches."""
     schema, unified = batch.schema, []
     for column in map(str, range(len(columns.names))):

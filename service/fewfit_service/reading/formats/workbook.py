@@ -1,4 +1,7 @@
-"""xlsx. This runs in the child process of `isolated`."""
+"""xlsx, read in the child process of `isolated`.
+
+fastexcel gives the cells. Merged ranges and the newer error values come from the workbook's XML.
+"""
 
 import io
 import re
@@ -38,6 +41,15 @@ from fewfit_service.wire.errors import ServiceError
 
 _SHEETS_SEARCHED = 20
 _FRACTION = r"^-?[0-9]+\.[0-9]"
+
+
+_BLOCK = 1 << 22
+_MERGED = re.compile(
+    rb"""mergeCell\s+ref=["']([A-Z]{1,3})([0-9]{1,7}):[A-Z]{1,3}([0-9]{1,7})["']"""
+)
+_ERROR_CELL = re.compile(
+    rb"""(\st=["']e["'][^>]*(?<!/)>(?:<(?:\w+:)?f\b[^>]*>[^<]*(?:</[^>]*>)?)?<(?:\w+:)?v>)[^<]*"""
+)
 
 
 def open_workbook(raw: RawFile) -> Source:
@@ -156,18 +168,6 @@ def _exact(text: pl.DataFrame, numbers: pl.DataFrame) -> pl.DataFrame:
         only_numbers = both.select(cell.eq_missing(in_full).all()).item()
         columns.append(both["number" if only_numbers else "cell"].alias(column))
     return pl.DataFrame(columns)
-
-
-# What fastexcel does not give of a workbook, taken from its XML. This runs in a child process.
-
-
-_BLOCK = 1 << 22
-_MERGED = re.compile(
-    rb"""mergeCell\s+ref=["']([A-Z]{1,3})([0-9]{1,7}):[A-Z]{1,3}([0-9]{1,7})["']"""
-)
-_ERROR_CELL = re.compile(
-    rb"""(\st=["']e["'][^>]*(?<!/)>(?:<(?:\w+:)?f\b[^>]*>[^<]*(?:</[^>]*>)?)?<(?:\w+:)?v>)[^<]*"""
-)
 
 
 def merged_rows(book: bytes, sheet: str) -> Iterator[tuple[int, int, int]]:
