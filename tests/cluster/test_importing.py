@@ -10,9 +10,9 @@ import pyarrow.parquet as pq
 import pytest
 from polars.testing import assert_frame_equal
 
-from fewfit.features import Encoder
+from fewfit.features import Encoder, summary
 from fewfit.progress import ignore
-from fewfit_service.cluster import encoding, importing, tables
+from fewfit_service.cluster import importing, tables
 from fewfit_service.cluster.connection import Cluster
 from fewfit_service.datasets.imported import open_imported, partitions_of
 from fewfit_service.objects import Workspace, parse_url
@@ -83,14 +83,14 @@ def test_the_encoder_of_partitions_is_that_of_the_whole_table(tmp_path, monkeypa
     options = table.features, ["price"]
 
     def of_partitions():
-        total = encoding.Summary()
+        total = summary.Summary()
         for rows in table.frame.iter_slices(700):
-            total.merge(encoding.summarise(rows, *options, n_partitions=5))
-        return encoding.fit_encoder(total, *options, "when")
+            total.merge(summary.Summary.of(rows, *options, n_parts=5))
+        return Encoder.from_summary(total, *options, "when")
 
     whole = Encoder.fit(table.frame, *options, "when")
     assert of_partitions() == whole
-    monkeypatch.setattr(encoding, "MEDIAN_VALUES", 3_000)
+    monkeypatch.setattr(summary, "MEDIAN_VALUES", 3_000)
     assert of_partitions().fill == pytest.approx(whole.fill, rel=0.02)
 
 

@@ -1,13 +1,26 @@
 """Named rows to the matrix that a model reads, on NumPy alone.
 
-Dicts and lists (`rows`) and data frames (`frames`) are read as `Columns`. Each kind of column has a
-term (`terms/`) that fills some columns of the matrix, and the `Encoder` strings the terms together.
+Dicts, lists and data frames are all read as `Columns`. Each kind of feature has an `Encoding`,
+which fills some columns of the matrix. The `Encoder` puts the encodings side by side, and learns
+what they need from a `Summary` of the training rows.
 """
 
-from fewfit.features.columns import Frame, Rows
+from fewfit.features.columns import Frame, NamedRows
 from fewfit.features.encoder import Encoder
 from fewfit.features.encodings import UnknownLevel
 from fewfit.features.feature import Dates, Feature
 from fewfit.features.spelling import CellError, RowError
 
-__all__ = ["CellError", "Dates", "Encoder", "Feature", "Frame", "RowError", "Rows", "UnknownLevel"]
+Rows = NamedRows  # its name in release 0.2.0
+
+__all__ = [
+    "CellError",
+    "Dates",
+    "Encoder",
+    "Feature",
+    "Frame",
+    "NamedRows",
+    "RowError",
+    "Rows",
+    "UnknownLevel",
+]

@@ -14,12 +14,12 @@ Label = str | float | None
 
 MAX_LEVEL = 1_000
 _NUMBERS = frozenset((float, int))
-# From here up, an integer rounds to infinity.
+# The least integer that rounds to an infinite float.
 _TOO_LARGE = 2**1024 - 2**970
 
 
 def to_number(cell: object) -> float | None:
-    """The number that a cell holds, or spells as text, as it does from a reader of CSV."""
+    """The number in a cell, or None. Text such as "1.5" counts, since CSV readers give text."""
     if isinstance(cell, str):
         return plain_number(cell)
     cell = _plain(cell)
@@ -65,7 +65,7 @@ def as_numbers(cells: Any, column: str, first_row: int = 0) -> Floats:
 
 
 def are_finite_numbers(cells: Sequence[Any]) -> bool:
-    """A quick test that may say no to good numbers, whose sum overflows, but never yes to bad."""
+    """A quick test. True is certain; False may also mean that the sum of good numbers overflows."""
     try:
         return _NUMBERS.issuperset(map(type, cells)) and math.isfinite(sum(cells, 0.0))
     except OverflowError:
@@ -94,5 +94,5 @@ def refuse_log(values: Floats, column: str, first_row: int = 0) -> RowError:
 
 
 def _plain(cell: object) -> object:
-    """NumPy's numbers and booleans as Python's. Its dates stay, or they would pass for integers."""
+    """NumPy's numbers and booleans as Python's. Not its dates, which could become integers."""
     return cell.item() if isinstance(cell, np.generic) and cell.dtype.kind in "biuf" else cell

@@ -1,10 +1,7 @@
-"""A pandas or Polars frame as columns, through its own methods.
+"""Dicts, lists and data frames, read a column at a time.
 
-Dicts and lists as columns. A request is often one row, so every microsecond here counts.
-
-A numeric feature's cells as numbers: a date in days since 1970, and a gap as NaN.
-
-What the terms see of a table, whether it came as rows or as a frame.
+`Columns` is what the encodings see of a table. `RowColumns` gives it for dicts and lists, and is
+written for speed because a request is often one row. `FrameColumns` gives it for pandas and Polars.
 """
 
 import math
@@ -34,6 +31,11 @@ from fewfit.features.spelling import (
     show_all,
 )
 
+# A frame is read SLICE_ROWS rows at a time, so that its numbers are never held twice.
+SLICE_ROWS = 1 << 15
+# Up to FEW_ROWS rows, going cell by cell is quicker than finding the distinct texts.
+FEW_ROWS = 1_000
+
 
 class Frame(Protocol):
     """A pandas or Polars data frame. Neither package is imported."""
@@ -47,7 +49,7 @@ class Frame(Protocol):
 
 
 # A row is a dict keyed by feature name, or a list in the features' order.
-Rows = Sequence[Any] | NDArray[Any] | Frame
+NamedRows = Sequence[Any] | NDArray[Any] | Frame
 
 # An index into a table's rows: one row, or several in ascending order.
 Where = int | NDArray[np.intp]
@@ -75,112 +77,23 @@ class Columns(Protocol):
         """
 
 
+def read(rows: NamedRows, features: Sequence[Feature]) -> Iterable[Columns]:
+    """Some columns of a table, in one or more parts."""
+    return slices(rows, features) if is_frame(rows) else [RowReader(features).read(rows)]
+
+
+def read_values(rows: NamedRows, feature: Feature) -> Floats:
+    """(n,) one numeric column of a table."""
+    return np.concatenate([part.numbers([feature.name])[:, 0] for part in read(rows, [feature])])
+
+
+def is_frame(rows: object) -> TypeGuard[Frame]:
+    return hasattr(rows, "columns")
+
+
 def row_index(columns: Columns, where: Where) -> int:
     """The index in the whole table of the first row in `where`."""
     return columns.first_row + (where if isinstance(where, int) else int(where[0]))
-
-
-def find_keys(
-    keys: Iterable[Any],
-    names: Sequence[str],
-    index: int | None = None,
-    optional: Container[str] = (),
-) -> list[Any]:
-    """Each name as `keys` spell it. They are a table's columns, or those of the row at `index`.
-
-    An `optional` name that is not there stays as it is.
-    """
-    spellings: dict[str, list[Any]] = {}
-    for key in keys:
-        spellings.setdefault(fold(str(key)), []).append(key)
-    alike = [spellings.get(fold(name), []) for name in names]
-    found = [
-        [name] if some.count(name) == 1 or (not some and name in optional) else some
-        for name, some in zip(names, alike, strict=True)
-    ]
-    if absent := [name for name, some in zip(names, found, strict=True) if not some]:
-        known = set(map(fold, names))
-        others = [some[0] for folded, some in spellings.items() if folded not in known]
-        raise _lacks(absent, others, index)
-    for name, some in zip(names, found, strict=True):
-        if len(some) > 1:
-            raise refuse_cell("invalid_value", index or 0, name, f"it is given as {show_all(some)}")
-    return [some[0] for some in found]
-
-
-def _lacks(absent: Sequence[str], others: Sequence[object], index: int | None) -> RowError:
-    row = None if index is None else index + 1
-    message = f"{f'Row {row}' if row else 'The table'} lacks {show_all(absent)}"
-    message += ", which the model needs."
-    if others:
-        message += f" It has {show_all(others, 10)}, which the model does not use."
-    cells = [CellError(row, name, "is missing") for name in absent]
-    return RowError(message, "missing_feature", cells)
-
-
-def is_plain(feature: Feature) -> bool:
-    """Whether every finite number stands for itself in this numeric feature."""
-    return not (feature.date or feature.na_values)
-
-
-def gap_dates(na_values: Sequence[str]) -> list[int]:
-    """The `na_values` that are ISO dates, in microseconds. They match a date in any spelling."""
-    moments = (to_moment(code, "iso") for code in na_values)
-    return [moment[0] for moment in moments if moment]
-
-
-def as_value(cell: object, index: int, feature: Feature) -> float:
-    """The value in a cell of the row at `index`. Only an optional feature may have a gap."""
-    if type(cell) is float and math.isfinite(cell) and is_plain(feature):
-        return cell
-    codes = feature.na_values
-    clock = to_microseconds(cell, feature.date) if feature.date else None
-    if is_gap(cell, codes) or (codes and clock in gap_dates(codes)):
-        if feature.optional:
-            return math.nan
-        if not is_gap(cell):
-            message = f"{show(cell)} is one of the `na_values`, and this model takes no gaps"
-            raise refuse_cell("missing_value", index, feature.name, message)
-    if feature.date is None:
-        return as_number(cell, index, feature.name)
-    if clock is None:
-        message = f"{show(cell)} is not a date; write it as 2024-03-31 or 2024-03-31T14:30"
-        raise refuse_cell("invalid_value", index, feature.name, message)
-    return float(clock) / DAY
-
-
-def as_portable(cell: object, feature: Feature) -> object:
-    """A cell in a spelling that needs no knowledge of the training file."""
-    if is_gap(cell, feature.na_values):
-        return None
-    if feature.date is None or (clock := to_microseconds(cell, feature.date)) is None:
-        return cell
-    if clock in gap_dates(feature.na_values):
-        return None
-    return cell if to_moment(cell, "iso") else str(np.datetime64(clock, "us"))
-
-
-def as_values(column: Any, feature: Feature, first_row: int = 0) -> Floats:
-    """(n,) the values in a column of a frame."""
-    # NumPy has no time zones, so dates that have one stay objects.
-    is_zoned = getattr(column.dtype, "time_zone", None) is not None
-    cells = np.array(column.to_list(), object) if is_zoned else column.to_numpy()
-    values = None
-    if cells.dtype.kind == "M" and feature.date:
-        clock = cells.astype("datetime64[us]").astype(np.int64)
-        values = np.where(
-            np.isnat(cells) | np.isin(clock, gap_dates(feature.na_values)), np.nan, clock / DAY
-        )
-    elif cells.dtype.kind in "fiu" and not feature.date:
-        values = np.asarray(cells, dtype=np.float64)
-        if codes := [n for n in map(plain_number, feature.na_values) if n is not None]:
-            values = np.where(np.isin(values, codes), np.nan, values)
-    if (
-        values is not None
-        and (~np.isinf(values) if feature.optional else np.isfinite(values)).all()
-    ):
-        return values
-    return np.array([as_value(cell, i, feature) for i, cell in enumerate(cells, first_row)])
 
 
 class RowReader:
@@ -274,16 +187,6 @@ def _getter(keys: Sequence[Any]) -> Callable[[Any], Sequence[Any]]:
     return itemgetter(*keys) if len(keys) > 1 else lambda row: [row[key] for key in keys]
 
 
-# A frame is read in slices of this many rows, so that its numbers are never held twice.
-SLICE_ROWS = 1 << 15
-# Up to here, going cell by cell is quicker than finding the distinct texts.
-FEW_ROWS = 1_000
-
-
-def is_frame(rows: object) -> TypeGuard[Frame]:
-    return hasattr(rows, "columns")
-
-
 def slices(frame: Frame, features: Sequence[Feature]) -> Iterator["FrameColumns"]:
     """Some columns of a frame, a slice of rows at a time."""
     by_name = {feature.name: feature for feature in features}
@@ -337,3 +240,106 @@ def _grouped(distinct: Sequence[Any], codes: Any) -> Iterable[tuple[Where, Any]]
     ends = np.cumsum(np.bincount(codes)).tolist()
     rows = (order[start:end] for start, end in zip([0, *ends], ends, strict=False))
     return zip(rows, distinct, strict=True)
+
+
+def find_keys(
+    keys: Iterable[Any],
+    names: Sequence[str],
+    index: int | None = None,
+    optional: Container[str] = (),
+) -> list[Any]:
+    """The key that matches each name, among a table's columns or the keys of the row at `index`.
+
+    An `optional` name without a match is returned as it is.
+    """
+    spellings: dict[str, list[Any]] = {}
+    for key in keys:
+        spellings.setdefault(fold(str(key)), []).append(key)
+    alike = [spellings.get(fold(name), []) for name in names]
+    found = [
+        [name] if some.count(name) == 1 or (not some and name in optional) else some
+        for name, some in zip(names, alike, strict=True)
+    ]
+    if absent := [name for name, some in zip(names, found, strict=True) if not some]:
+        known = set(map(fold, names))
+        others = [some[0] for folded, some in spellings.items() if folded not in known]
+        raise _lacks(absent, others, index)
+    for name, some in zip(names, found, strict=True):
+        if len(some) > 1:
+            raise refuse_cell("invalid_value", index or 0, name, f"it is given as {show_all(some)}")
+    return [some[0] for some in found]
+
+
+def _lacks(absent: Sequence[str], others: Sequence[object], index: int | None) -> RowError:
+    row = None if index is None else index + 1
+    message = f"{f'Row {row}' if row else 'The table'} lacks {show_all(absent)}"
+    message += ", which the model needs."
+    if others:
+        message += f" It has {show_all(others, 10)}, which the model does not use."
+    cells = [CellError(row, name, "is missing") for name in absent]
+    return RowError(message, "missing_feature", cells)
+
+
+def is_plain(feature: Feature) -> bool:
+    """Whether a numeric feature's finite numbers need no conversion: no dates, no gap codes."""
+    return not (feature.date or feature.na_values)
+
+
+def gap_dates(na_values: Sequence[str]) -> list[int]:
+    """The `na_values` that are ISO dates, in microseconds. They match a date in any spelling."""
+    moments = (to_moment(code, "iso") for code in na_values)
+    return [moment[0] for moment in moments if moment]
+
+
+def as_value(cell: object, index: int, feature: Feature) -> float:
+    """The value in a cell of the row at `index`. Only an optional feature may have a gap."""
+    if type(cell) is float and math.isfinite(cell) and is_plain(feature):
+        return cell
+    codes = feature.na_values
+    clock = to_microseconds(cell, feature.date) if feature.date else None
+    if is_gap(cell, codes) or (codes and clock in gap_dates(codes)):
+        if feature.optional:
+            return math.nan
+        if not is_gap(cell):
+            message = f"{show(cell)} is one of the `na_values`, and this model takes no gaps"
+            raise refuse_cell("missing_value", index, feature.name, message)
+    if feature.date is None:
+        return as_number(cell, index, feature.name)
+    if clock is None:
+        message = f"{show(cell)} is not a date; write it as 2024-03-31 or 2024-03-31T14:30"
+        raise refuse_cell("invalid_value", index, feature.name, message)
+    return float(clock) / DAY
+
+
+def as_portable(cell: object, feature: Feature) -> object:
+    """A cell as any encoder would read it: a date in ISO 8601, and a gap code as None."""
+    if is_gap(cell, feature.na_values):
+        return None
+    if feature.date is None or (clock := to_microseconds(cell, feature.date)) is None:
+        return cell
+    if clock in gap_dates(feature.na_values):
+        return None
+    return cell if to_moment(cell, "iso") else str(np.datetime64(clock, "us"))
+
+
+def as_values(column: Any, feature: Feature, first_row: int = 0) -> Floats:
+    """(n,) the values in a column of a frame."""
+    # NumPy has no time zones, so dates that have one stay objects.
+    is_zoned = getattr(column.dtype, "time_zone", None) is not None
+    cells = np.array(column.to_list(), object) if is_zoned else column.to_numpy()
+    values = None
+    if cells.dtype.kind == "M" and feature.date:
+        clock = cells.astype("datetime64[us]").astype(np.int64)
+        values = np.where(
+            np.isnat(cells) | np.isin(clock, gap_dates(feature.na_values)), np.nan, clock / DAY
+        )
+    elif cells.dtype.kind in "fiu" and not feature.date:
+        values = np.asarray(cells, dtype=np.float64)
+        if codes := [n for n in map(plain_number, feature.na_values) if n is not None]:
+            values = np.where(np.isin(values, codes), np.nan, values)
+    if (
+        values is not None
+        and (~np.isinf(values) if feature.optional else np.isfinite(values)).all()
+    ):
+        return values
+    return np.array([as_value(cell, i, feature) for i, cell in enumerate(cells, first_row)])

@@ -1,7 +1,7 @@
 """The one mapping from named rows to a model's matrix, shared by fit, adapt and predict."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from itertools import accumulate
@@ -13,8 +13,8 @@ from fewfit.arrays import Floats
 from fewfit.errors import InputError
 from fewfit.features.columns import (
     Columns,
+    NamedRows,
     RowReader,
-    Rows,
     as_portable,
     is_frame,
     is_plain,
@@ -23,26 +23,26 @@ from fewfit.features.columns import (
 )
 from fewfit.features.encodings import (
     Date,
+    Encoding,
     GapFlag,
     Log,
     Numbers,
     OneHot,
-    Term,
     UnknownLevel,
-    level_shares,
     weekday_shares,
     with_cycles,
 )
 from fewfit.features.feature import Feature, Levels
 from fewfit.features.spelling import fold, make_unique, show
+from fewfit.features.summary import Summary, is_learned
 from fewfit.tasks import ColumnRoles
 
 
 @dataclass(frozen=True)
 class Encoder:
-    """Gives each feature its term, and puts the terms' columns side by side in that order.
+    """Gives each feature its encoding, and puts their columns side by side.
 
-    The flags of the features that had gaps come last.
+    The columns are in the order of the features. The flags of features that had gaps come last.
 
     Attributes:
         features: The columns that it reads.
@@ -61,71 +61,83 @@ class Encoder:
     time: str | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Pickles the fields alone: the cached reader holds functions that cannot be."""
+        """Pickle only the fields. The cached reader holds functions, which cannot be pickled."""
         return type(self), tuple(getattr(self, part.name) for part in fields(self))
 
     @classmethod
     def fit(
         cls,
-        rows: Rows,
+        rows: NamedRows,
         features: Sequence[Feature],
         log: Sequence[str] = (),
         time: str | None = None,
     ) -> Self:
         """Learn from dicts or a frame. Reads only the `log` and the `is_learned` columns."""
         check_log(log, features)
-        by_name = {feature.name: feature for feature in features}
+        return cls.from_summary(Summary.of(rows, features, log), features, log, time)
+
+    @classmethod
+    def from_summary(
+        cls, summary: Summary, features: Sequence[Feature], log: Sequence[str], time: str | None
+    ) -> Self:
+        """Learn from the summary of a table, which may have been merged from its parts."""
         for name in log:
-            values = read_values(rows, by_name.get(name) or Feature(name=name, type="numeric"))
-            check_positive(name, int(np.count_nonzero(values <= 0)))
-        mix, fill = {}, {}
-        for name, feature in by_name.items():
+            if n_bad := summary.columns[name].n_not_positive:
+                message = (
+                    f"The log of {show(name)} cannot be taken: {n_bad:,} of its values are zero "
+                    "or negative. Take it out of `log`, or shift the column."
+                )
+                raise InputError(message, "invalid_value")
+        fitted, mix, fill = [feature.model_copy() for feature in features], {}, {}
+        for feature in filter(is_learned, fitted):
+            name, column = feature.name, summary.columns[feature.name]
             if feature.type == "categorical":
-                shares = level_shares(read(rows, [feature]), feature)
-                by_name[name] = feature.model_copy(update={"levels": list(shares)})
-                mix[name] = list(shares.values())
-            elif is_learned(feature):
-                values = read_values(rows, feature)
-                by_name[name] = feature = with_values(feature, values)
-                values = values[~np.isnan(values)]
-                if feature.date:
-                    mix[name] = weekday_shares(feature.date, values)
-                if feature.optional:
-                    fill[name] = float(values.max() if name == time else np.median(values))
-        return cls(list(by_name.values()), list(log), mix, fill, time)
+                shares = column.level_shares(feature)
+                feature.levels, mix[name] = list(shares), list(shares.values())
+                continue
+            if not column.n_values:
+                message = f"The column {show(name)} is empty throughout. Leave it out."
+                raise InputError(message, "empty_column")
+            feature.has_gaps = column.n_gaps > 0
+            if feature.date:
+                feature.date = with_cycles(feature.date, column.hours)
+                mix[name] = weekday_shares(feature.date, column.hours)
+            if feature.optional:
+                fill[name] = column.greatest if name == time else column.median()
+        return cls(fitted, list(log), mix, fill, time)
 
     @cached_property
     def columns(self) -> list[str]:
         """A name for each column of the matrix: `hour`, `log(price)`, `season=winter`."""
-        labels = (label for term in self._terms for label in term.labels)
+        labels = (label for encoding in self._encodings for label in encoding.labels)
         return make_unique(labels, taken=["(intercept)"])
 
     @property
     def groups(self) -> list[list[int]]:
         """The columns of each categorical feature, and of each date's weekdays."""
         groups = []
-        for term, span in self._spans:
-            if isinstance(term, OneHot):
+        for encoding, span in self._spans:
+            if isinstance(encoding, OneHot):
                 groups.append(list(range(span.start, span.stop)))
-            elif isinstance(term, Date) and term.dates.weekdays:
-                groups.append(list(range(span.start + 1 + term.n_harmonics, span.stop)))
+            elif isinstance(encoding, Date) and encoding.dates.weekdays:
+                groups.append(list(range(span.start + 1 + encoding.n_harmonics, span.stop)))
         return groups
 
     @property
     def roles(self) -> ColumnRoles:
         """The columns that a method treats apart: the time, dates' trends, and their harmonics."""
         time, dates, derived = None, [], list[int]()
-        for term, span in self._spans:
-            if isinstance(term, Date):
+        for encoding, span in self._spans:
+            if isinstance(encoding, Date):
                 dates.append(span.start)
-                derived += range(span.start + 1, span.start + 1 + term.n_harmonics)
-            if isinstance(term, Date | Log) and term.name == self.time:
+                derived += range(span.start + 1, span.start + 1 + encoding.n_harmonics)
+            if isinstance(encoding, Date | Log) and encoding.name == self.time:
                 time = span.start
-            elif isinstance(term, Numbers) and self.time in term.labels:
-                time = span.start + term.labels.index(self.time)
+            elif isinstance(encoding, Numbers) and self.time in encoding.labels:
+                time = span.start + encoding.labels.index(self.time)
         return ColumnRoles(time, tuple(dates), tuple(derived))
 
-    def encode(self, rows: Rows, unknown_level: UnknownLevel = "error") -> Floats:
+    def encode(self, rows: NamedRows, unknown_level: UnknownLevel = "error") -> Floats:
         """The (n, d) matrix of some rows. Anything but good rows is an `InputError`."""
         if unknown_level not in ("error", "average"):
             raise InputError(f'unknown_level must be "error" or "average", not {unknown_level!r}.')
@@ -142,10 +154,10 @@ class Encoder:
         return x
 
     def name_rows(self, rows: Sequence[object]) -> list[dict[str, Any]]:
-        """Good rows as dicts that mean the same to another encoder.
+        """Valid rows as dicts for storing, which another version's encoder can read too.
 
-        A dict keeps its other keys, which that one may need. It gets its dates in ISO 8601 and
-        its `na_values` as None, since the other may have learned other spellings.
+        Extra keys are kept, since that encoder may use them. Dates become ISO 8601 and
+        `na_values` become None, since it may have learned other spellings.
         """
         names = self._reader.names
         named = [
@@ -164,11 +176,11 @@ class Encoder:
         return [{key: respelled(key, cell) for key, cell in row.items()} for row in named]
 
     def _write(self, columns: Columns, x: Floats, unknown_level: UnknownLevel) -> None:
-        for term, span in self._spans:
-            term.write(columns, x[:, span], unknown_level)
+        for encoding, span in self._spans:
+            encoding.write(columns, x[:, span], unknown_level)
 
-    def _term(self, feature: Feature) -> Term:
-        """The term for each kind of column."""
+    def _encoding(self, feature: Feature) -> Encoding:
+        """The encoding for each kind of column."""
         name = feature.name
         if feature.type == "categorical":
             return OneHot(feature, Levels.of(feature), np.array(self.mix[name]))
@@ -178,58 +190,31 @@ class Encoder:
         return Log(name, fill) if name in self.log else Numbers([name], [fill])
 
     @cached_property
-    def _terms(self) -> list[Term]:
-        terms: list[Term] = []
-        for term in map(self._term, self.features):
-            if terms and isinstance(terms[-1], Numbers) and isinstance(term, Numbers):
-                terms[-1].labels.extend(term.labels)
-                terms[-1].fill.extend(term.fill)
+    def _encodings(self) -> list[Encoding]:
+        encodings: list[Encoding] = []
+        for encoding in map(self._encoding, self.features):
+            if encodings and isinstance(encodings[-1], Numbers) and isinstance(encoding, Numbers):
+                encodings[-1].labels.extend(encoding.labels)
+                encodings[-1].fill.extend(encoding.fill)
             else:
-                terms.append(term)
-        return terms + [GapFlag(feature.name) for feature in self.features if feature.has_gaps]
+                encodings.append(encoding)
+        return encodings + [GapFlag(feature.name) for feature in self.features if feature.has_gaps]
 
     @cached_property
-    def _spans(self) -> list[tuple[Term, slice]]:
-        """Each term with its columns. Levels go last, so a bad number is reported before them."""
-        ends = list(accumulate(len(term.labels) for term in self._terms))
-        spans = zip(self._terms, map(slice, [0, *ends], ends), strict=True)
+    def _spans(self) -> list[tuple[Encoding, slice]]:
+        """Each encoding with its columns. Levels go last, so that a bad number is refused first."""
+        ends = list(accumulate(len(encoding.labels) for encoding in self._encodings))
+        spans = zip(self._encodings, map(slice, [0, *ends], ends), strict=True)
         return sorted(spans, key=lambda pair: isinstance(pair[0], OneHot))
 
     @cached_property
     def _copies_numbers(self) -> bool:
-        """Whether the terms would only copy the numbers that were read, which can be spared."""
-        return all(isinstance(term, Numbers) for term in self._terms)
+        """Whether the matrix is just the numbers that were read, so that no copy is needed."""
+        return all(isinstance(encoding, Numbers) for encoding in self._encodings)
 
     @cached_property
     def _reader(self) -> RowReader:
         return RowReader(self.features)
-
-
-def read(rows: Rows, features: Sequence[Feature]) -> Iterable[Columns]:
-    """Some columns of a table, in one or more parts."""
-    if is_frame(rows):
-        return slices(rows, features)
-    return [RowReader(features).read(rows)]
-
-
-def read_values(rows: Rows, feature: Feature) -> Floats:
-    """(n,) one numeric column of a table."""
-    return np.concatenate([part.numbers([feature.name])[:, 0] for part in read(rows, [feature])])
-
-
-def is_learned(feature: Feature) -> bool:
-    """Whether a feature's term depends on the training rows."""
-    return feature.type == "categorical" or feature.optional or feature.date is not None
-
-
-def with_values(feature: Feature, values: Floats) -> Feature:
-    """A numeric feature with what its values (n,) show: gaps, and the cycles of a date."""
-    present = values[~np.isnan(values)]
-    if not len(present):
-        message = f"The column {show(feature.name)} is empty throughout. Leave it out."
-        raise InputError(message, "empty_column")
-    date = feature.date and with_cycles(feature.date, present)
-    return feature.model_copy(update={"has_gaps": len(present) < len(values), "date": date})
 
 
 def check_log(log: Sequence[str], features: Sequence[Feature]) -> None:
@@ -239,13 +224,3 @@ def check_log(log: Sequence[str], features: Sequence[Feature]) -> None:
             kind = "a date" if feature.date else "categorical"
             message = f"The log of {show(feature.name)} cannot be taken: it is {kind}."
             raise InputError(message, "invalid_option")
-
-
-def check_positive(name: str, bad: int) -> None:
-    """Refuse to log a column of which `bad` values are not positive."""
-    if bad:
-        message = (
-            f"The log of {show(name)} cannot be taken: {bad:,} of its values are zero "
-            "or negative. Take it out of `log`, or shift the column."
-        )
-        raise InputError(message, "invalid_value")

@@ -1,16 +1,6 @@
-"""Dates: a trend in days since 1970, then the season, the weekday and the time of day.
-
-Categorical features: a column for each level, which is 1 in the rows that have it.
-
-Gaps in a numeric feature. Its own term fills them in, and this one says where they were.
-
-Numeric features: as they are, or their logarithm.
-
-What the encoder asks of a term.
-"""
+"""How each kind of feature becomes columns of the matrix: numbers, gaps, levels and dates."""
 
 from collections import Counter
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, Protocol
@@ -21,13 +11,24 @@ from fewfit.arrays import Floats, Ints
 from fewfit.features.cells import Label, as_label, is_gap, refuse_log
 from fewfit.features.columns import Columns, row_index
 from fewfit.features.feature import Dates, Feature, Levels
-from fewfit.features.spelling import RowError, refuse_cell, show, show_all, spell
+from fewfit.features.spelling import RowError, refuse_cell, show, show_all
 
 # What to do with a level that training did not see: refuse it, or use the training rows' mix.
 UnknownLevel = Literal["error", "average"]
 
+YEAR = 365.2425
+WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+_WEEKDAY_OF_EPOCH = 3
+# Dates get a season if they span _ABOUT_A_YEAR days. Twelve monthly dates span 334.
+_ABOUT_A_YEAR = 330
+# Weekdays get columns if the dates span _TWO_WEEKS days, so that a weekday comes twice, and are
+# usually closer together than that.
+_TWO_WEEKS = 13
+# If _WEEKLY_SHARE of the rows fall on one weekday the table is weekly, and gets no weekday columns.
+_WEEKLY_SHARE = 0.95
 
-class Term(Protocol):
+
+class Encoding(Protocol):
     """Turns one feature, or several neighbours of one kind, into columns of the matrix."""
 
     @property
@@ -40,7 +41,7 @@ class Term(Protocol):
 
 @dataclass(frozen=True)
 class Numbers:
-    """Neighbouring features that stay as they are. One term copies them all, for speed.
+    """Neighbouring features that stay as they are. One encoding copies them all, for speed.
 
     `fill` stands in for each one's gaps, and is NaN for a feature that takes none.
     """
@@ -91,9 +92,10 @@ class GapFlag:
 
 @dataclass(frozen=True, eq=False)
 class OneHot:
-    """`mix` is each level's share of the training rows, which can stand in for a new level.
+    """A column for each level, which is 1 in the rows that have it.
 
-    It also stands in for a gap in an optional feature that had none in training.
+    `mix` is each level's share of the training rows. It stands in for a new level, and for a gap
+    in an optional feature that had none in training.
     """
 
     feature: Feature
@@ -133,36 +135,12 @@ def label_of(cell: object, index: int, feature: Feature) -> Label:
     return as_label(cell, index, feature.name)
 
 
-def level_shares(table: Iterable[Columns], feature: Feature) -> dict[str, float]:
-    """The levels that a column holds, with their shares: those known, then others sorted."""
-    by_spelling: Counter[str] = Counter()
-    for columns in table:
-        for where, cell in columns.cells(feature.name):
-            text = spell(label_of(cell, row_index(columns, where), feature))
-            by_spelling[text] += len(where) if isinstance(where, np.ndarray) else 1
-    levels, by_level = Levels.of(feature), Counter(dict.fromkeys(feature.levels or (), 0))
-    for text, n_rows in sorted(by_spelling.items()):
-        by_level[levels.adopt(text)] += n_rows
-    total = by_level.total()
-    return {level: n_rows / total for level, n_rows in by_level.items() if n_rows}
-
-
-YEAR = 365.2425
-WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
-_WEEKDAY_OF_EPOCH = 3
-# Twelve monthly dates span 334 days.
-_ABOUT_A_YEAR = 330
-# With less, a weekday is only another name for a date. Dates further apart ignore the week.
-_TWO_WEEKS = 13
-# If more of the rows fall on one weekday, the others are slips or holidays.
-_WEEKLY_SHARE = 0.95
-
-
 @dataclass(frozen=True, eq=False)
 class Date:
-    """`fill` is the trend of a row without a date, and `mix` the share of each weekday.
+    """A trend in days since 1970, then harmonics of the year and the day, then the weekday.
 
-    Such a row is in no season. It gets the mix of weekdays, as does a weekday that training lacked.
+    A row without a date gets the trend `fill`, harmonics of zero, and `mix`: each weekday's share
+    of the training rows. A weekday that training lacked gets `mix` too.
     """
 
     name: str
@@ -217,22 +195,19 @@ class Date:
 
 
 def count_hours(days: Floats) -> Counter[float]:
-    """How many of some days (n,) fall in each hour: all that cycles and shares depend on."""
+    """The number of times (n,) in each hour. Both are in days since 1970."""
     hours = np.floor(days) + np.round(days % 1 * 1_440) % 1_440 // 60 / 24
     distinct, n_rows = np.unique(hours, return_counts=True)
     return Counter(dict(zip(distinct.tolist(), n_rows.tolist(), strict=True)))
 
 
-def with_cycles(dates: Dates, days: Floats, n_rows: Ints | None = None) -> Dates:
-    """`dates` with the cycles that some days (n,), none of them a gap, can teach a model.
-
-    Each day stands for one row, or for its `n_rows` (n,).
-    """
+def with_cycles(dates: Dates, hours: Counter[float]) -> Dates:
+    """`dates` with the cycles that a model can learn from the rows that `count_hours` counted."""
+    days = np.array(list(hours))
     distinct = np.unique(np.floor(days))
     span = distinct[-1] - distinct[0]
     months = np.unique(distinct.astype("datetime64[D]").astype("datetime64[M]").astype(int) % 12)
-    minutes = np.unique(np.round(days % 1 * 1_440) % 1_440)
-    counts = np.bincount(_weekday(days), n_rows, minlength=len(WEEKDAYS))
+    counts = _count_weekdays(hours)
     follows_week = (
         span >= _TWO_WEEKS
         and np.median(np.diff(distinct)) < _TWO_WEEKS
@@ -241,15 +216,19 @@ def with_cycles(dates: Dates, days: Floats, n_rows: Ints | None = None) -> Dates
     cycles = {
         "yearly": _n_harmonics(len(months)) if span >= _ABOUT_A_YEAR else 0,
         "weekdays": [day for day, n in zip(WEEKDAYS, counts, strict=True) if n and follows_week],
-        "daily": _n_harmonics(len(np.unique(minutes // 60))),
+        "daily": _n_harmonics(len(np.unique(np.round(days % 1 * 24)))),
     }
     return dates.model_copy(update=cycles)
 
 
-def weekday_shares(dates: Dates, days: Floats, n_rows: Ints | None = None) -> list[float]:
-    """The share of some days (n,) that fall on each of `dates.weekdays`."""
-    counts = np.bincount(_weekday(days), n_rows, minlength=len(WEEKDAYS))
+def weekday_shares(dates: Dates, hours: Counter[float]) -> list[float]:
+    """The share of the counted rows that fall on each of `dates.weekdays`."""
+    counts = _count_weekdays(hours)
     return [float(counts[WEEKDAYS.index(day)] / counts.sum()) for day in dates.weekdays]
+
+
+def _count_weekdays(hours: Counter[float]) -> Ints:
+    return np.bincount(_weekday(np.array(list(hours))), list(hours.values()), len(WEEKDAYS))
 
 
 def _weekday(days: Floats) -> Ints:
@@ -257,5 +236,5 @@ def _weekday(days: Floats) -> Ints:
 
 
 def _n_harmonics(n_phases: int) -> int:
-    """Two, if a cycle was seen at enough points to tell their four columns and a level apart."""
+    """Harmonics for a cycle seen at `n_phases` points. Two, with an intercept, need five points."""
     return 0 if n_phases < 2 else 1 if n_phases < 5 else 2

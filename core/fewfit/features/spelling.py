@@ -1,7 +1,4 @@
-"""When two names or levels are the same, and how a user's values are shown in messages.
-
-Refusals that say which row and column are at fault.
-"""
+"""When two names or levels are the same, and how a user's values are shown in refusals."""
 
 import itertools
 import math
@@ -12,33 +9,7 @@ from dataclasses import dataclass
 
 from fewfit.errors import InputError
 
-
-@dataclass(frozen=True)
-class CellError:
-    """One place where something is wrong. Rows count from 1; None stands for all of them."""
-
-    row: int | None
-    column: str | None
-    message: str
-
-
-class RowError(InputError):
-    """Rows that cannot be encoded. `cells` lists the places at fault."""
-
-    def __init__(
-        self, message: str, code: str | None = None, cells: Sequence[CellError] = ()
-    ) -> None:
-        super().__init__(message, code)
-        self.cells = tuple(cells)
-
-
-def refuse_cell(code: str, index: int, column: str | None, message: str) -> RowError:
-    """The error for the row at `index`, which counts from 0."""
-    place = f"Row {index + 1}" + (f", column {show(column)}" if column is not None else "")
-    return RowError(f"{place}: {message}.", code, [CellError(index + 1, column, message)])
-
-
-# Beyond this a float no longer holds every whole number.
+# A float holds every whole number up to EXACT.
 EXACT = 2**53
 
 # White space of every width, and the invisible marks that copying and pasting leave behind.
@@ -57,12 +28,12 @@ def tidy(text: str) -> str:
 
 
 def fold(text: str) -> str:
-    """What two spellings of one name have in common."""
+    """A key for comparing names, which ignores case, outer spaces and Unicode variants."""
     return unicodedata.normalize("NFKC", tidy(text)).casefold()
 
 
 def level_key(text: str) -> str:
-    """As `fold`; also `Jan.` is `Jan`, and `1.0` is `1`, as pandas writes codes with a gap."""
+    """A key for comparing levels: `fold`, which also takes `Jan.` for `Jan` and `1.0` for `1`."""
     key = fold(text)
     stem = _STEM.fullmatch(key)
     return stem[1] or stem[2] if stem else key
@@ -80,9 +51,9 @@ def spell(value: str | float | None) -> str:
 
 
 def other_spellings(task: str) -> list[str]:
-    """`12.0` for the id `12`, and the reverse. pandas writes that once their column has a gap.
+    """`12.0` for the id `12`, and the reverse: pandas writes floats if a column has a gap.
 
-    So too for the parts of an id that several columns make up, such as `12/milk`.
+    In an id that is made of several columns, such as `12/milk`, each part is respelled.
     """
     parts = task.split("/", 3)
     endings = ("", ".0", ".00") if len(parts) == 1 else ("", ".0")
@@ -135,3 +106,28 @@ def make_unique(names: Iterable[str], taken: Iterable[str] = ()) -> list[str]:
         used.add(fold(candidate))
         unique.append(candidate)
     return unique
+
+
+@dataclass(frozen=True)
+class CellError:
+    """One place where something is wrong. Rows count from 1; None stands for all of them."""
+
+    row: int | None
+    column: str | None
+    message: str
+
+
+class RowError(InputError):
+    """Rows that cannot be encoded. `cells` lists the places at fault."""
+
+    def __init__(
+        self, message: str, code: str | None = None, cells: Sequence[CellError] = ()
+    ) -> None:
+        super().__init__(message, code)
+        self.cells = tuple(cells)
+
+
+def refuse_cell(code: str, index: int, column: str | None, message: str) -> RowError:
+    """The error for the row at `index`, which counts from 0."""
+    place = f"Row {index + 1}" + (f", column {show(column)}" if column is not None else "")
+    return RowError(f"{place}: {message}.", code, [CellError(index + 1, column, message)])

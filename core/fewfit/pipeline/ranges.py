@@ -48,11 +48,11 @@ class Ranges:
 
     @cached_property
     def _limits(self) -> tuple[Floats, Floats]:
-        """Each is (1, d), since NumPy compares arrays of the same shape soonest."""
+        """Each is (1, d), since NumPy is quickest at comparing arrays of the same shape."""
         known = [self.extremes.get(name, (-np.inf, np.inf)) for name in self.encoder.columns]
         low, high = np.array(known).reshape(1, -1, 2).transpose(2, 0, 1)
         with np.errstate(over="ignore"):
-            # The small part lets a constant column differ by rounding, as after float32.
+            # The 1e-6 lets a constant column differ by rounding, as after float32.
             margin = high - low + 1e-6 * np.abs(high)
             return low - margin, high + np.maximum(margin, self._days_ahead())
 

@@ -9,18 +9,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fewfit.errors import InputError
-from fewfit.features import Encoder, Feature, Rows
+from fewfit.features import Encoder, Feature, NamedRows
 from fewfit.features.cells import as_label, is_gap, to_number
-from fewfit.features.columns import cells_of, is_frame, row_index
+from fewfit.features.columns import cells_of, is_frame, read, read_values, row_index
 from fewfit.features.date_formats import DateSurvey, check_format, is_date_name
-from fewfit.features.encoder import read, read_values
 from fewfit.features.spelling import fold, refuse_cell, show, show_all, spell, tidy
 from fewfit.pipeline.target import Target, order_answers
 from fewfit.tasks import Tasks
 
-# A column's type is judged on this many of its first cells that are not empty.
+# A column's type is judged on its first SAMPLE cells that are not empty.
 SAMPLE = 1_000
-# Text with more levels than this is probably an id or a comment.
+# Text with more than MAX_LEVELS levels is probably an id or a comment.
 MAX_LEVELS = 1_000
 
 Missing = Literal["error", "keep"]
@@ -44,8 +43,8 @@ class TableOptions:
     positive: str | None = None
 
 
-def prepare(rows: Rows, options: TableOptions) -> tuple[Encoder, Target, Tasks]:
-    """The encoded tasks, and what encoded them."""
+def prepare(rows: NamedRows, options: TableOptions) -> tuple[Encoder, Target, Tasks]:
+    """The fitted encoder and target, and the tasks that they encode the rows as."""
     if options.missing not in ("error", "keep"):
         raise InputError(f'missing must be "error" or "keep", not {options.missing!r}.')
     keys = _keys(rows, every_row=options.missing == "keep")
@@ -110,7 +109,7 @@ class _Column:
 
 
 def _typed(feature: Feature, column: _Column, options: TableOptions, is_time: bool) -> Feature:
-    """A categorical feature as a date or a number, if it holds those."""
+    """The feature as dates or numbers if its column holds them, or else still categorical."""
     name, is_numeric, dates = feature.name, column.is_numeric(), None
     if is_time or (options.dates and (not is_numeric or is_date_name(name))):
         survey = DateSurvey(name, check_format(options.date_format), expected=is_time)
@@ -149,7 +148,7 @@ def _targets(rows: Any, target: Target, key: Any) -> Any:
     return cells_of(rows[key]) if is_frame(rows) else [row.get(key) for row in rows]
 
 
-def _keys(rows: Rows, *, every_row: bool) -> dict[str, Any]:
+def _keys(rows: NamedRows, *, every_row: bool) -> dict[str, Any]:
     """Each column's name, with its key: in the frame, in the first row, or in `every_row`."""
     if is_frame(rows) and len(rows):
         return {str(key): key for key in rows.columns}
@@ -197,7 +196,7 @@ def _check_levels(features: Sequence[Feature], confirmed: Sequence[str]) -> None
             raise InputError(message, "too_many_levels")
 
 
-def _ids(rows: Rows, names: Sequence[str]) -> NDArray[np.object_]:
+def _ids(rows: NamedRows, names: Sequence[str]) -> NDArray[np.object_]:
     """Each row's task. The values of several columns are joined by `/`."""
     if len(names) == 1:
         return _id_column(rows, names[0])
@@ -210,7 +209,7 @@ def _ids(rows: Rows, names: Sequence[str]) -> NDArray[np.object_]:
     return np.array(["/".join(key) for key in keys], dtype=object)
 
 
-def _id_column(rows: Rows, name: str) -> NDArray[np.object_]:
+def _id_column(rows: NamedRows, name: str) -> NDArray[np.object_]:
     ids = np.empty(len(rows), dtype=object)
     for columns in read(rows, [Feature(name=name, type="categorical")]):
         part = ids[columns.first_row :]

@@ -11,10 +11,9 @@ from dask.delayed import delayed
 import fewfit
 from fewfit.cluster import DaskTasks
 from fewfit.features import Encoder, Feature
-from fewfit.features.encoder import is_learned
+from fewfit.features.summary import Summary, is_learned
 from fewfit.pipeline import Target
 from fewfit_service.cluster.connection import Cluster
-from fewfit_service.cluster.encoding import Summary, fit_encoder, summarise
 from fewfit_service.cluster.shuffle import Share, by_task
 from fewfit_service.datasets.imported import Imported, StoredPartition, partitions_of
 from fewfit_service.reading import check_features
@@ -90,7 +89,7 @@ def load_tasks(
         work = partial(_summarise, dataset.features, log, len(partitions))
         for more in cluster.each(work, partitions):
             summary.merge(more)
-    encoder = fit_encoder(summary, dataset.features, log, dataset.time)
+    encoder = Encoder.from_summary(summary, dataset.features, log, dataset.time)
     check_features(encoder.features, settings)  # stored rows can bring new levels
 
     cluster.begin("load", LOADED / 2, LOADED)
@@ -106,7 +105,7 @@ def _summarise(
     features: Sequence[Feature], log: list[str], n_partitions: int, partition: MergedPartition
 ) -> Summary:
     rows = partition.rows()
-    return Summary() if rows is None else summarise(rows, features, log, n_partitions)
+    return Summary() if rows is None else Summary.of(rows, features, log, n_partitions)
 
 
 def _encode(encoder: Encoder, target: Target, partition: MergedPartition) -> fewfit.Tasks | None:

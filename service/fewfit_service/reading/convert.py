@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import polars as pl
+from fewfit.features.levels import Levels
+from fewfit.features.terms.date import count_hours, with_cycles
 
 from fewfit import Notice
 from fewfit.features.cells import MAX_LEVEL
-from fewfit.features.encoder import read_values
-from fewfit.features.levels import Levels
+from fewfit.features.columns import read_values
 from fewfit.features.spelling import count, fold, plain_number, show, show_all, tidy
-from fewfit.features.terms.date import count_hours, with_cycles
 from fewfit_service.reading.cells import Notation, spelled
 from fewfit_service.reading.roles import ID_RULE, JOINER, Roles, id_parts, read_ids
 from fewfit_service.reading.source import ROW, RawFile, memory_of, too_many_levels
@@ -91,9 +91,7 @@ class Converter:
                 message = f"The column {show(feature.name)} was left out: no kept row has a value."
                 warnings.append(Notice("empty_column", message))
             else:
-                if date := feature.date:
-                    hours, n_rows = map(np.array, zip(*self._hours[column].items(), strict=True))
-                    date = with_cycles(date, hours, n_rows)
+                date = feature.date and with_cycles(feature.date, self._hours[column])
                 found = {"has_gaps": self._filled[column] < self._n_kept, "date": date}
                 finished[column] = feature.model_copy(update=found)
         return finished

@@ -12,7 +12,7 @@ import polars as pl
 
 from fewfit.arrays import Floats
 from fewfit.features import Encoder
-from fewfit.features.encoder import is_learned
+from fewfit.features.summary import is_learned
 from fewfit.in_place import InPlaceTasks
 from fewfit.pipeline import Target
 from fewfit.tasks import TaskSet
