@@ -23,7 +23,7 @@ callers: .venv/generator  ## openapi-python-client, which `make test` then uses
 	$(BIN)/uv pip install --quiet --python $@.new/bin/python openapi-python-client==0.29.1
 	mv $@.new $@
 
-compat: $(TO_DEVELOP)  ## release 0.1.0's client and manual, against this tree
+compat: $(TO_DEVELOP)  ## each release's client and manual, against this tree
 	.ci/compat
 
 lint: $(TO_DEVELOP)
