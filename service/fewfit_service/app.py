@@ -1,4 +1,4 @@
-"""The HTTP application."""
+"""The FastAPI application: its routers, its middleware and its background tasks."""
 
 import asyncio
 import itertools
@@ -18,43 +18,22 @@ from fewfit_service.api.auth import Guard
 from fewfit_service.api.context import Parts
 from fewfit_service.api.front import Front
 from fewfit_service.api.job_watching import JobWatcher
-from fewfit_service.api.routes import datasets, health, jobs, models, serving
-from fewfit_service.api.routes import inference as inference
+from fewfit_service.api.routes import datasets, health, inference, jobs, models, serving
 from fewfit_service.datasets import store as dataset_store
 from fewfit_service.jobs.queue import JobQueue
 from fewfit_service.logs import log
-from fewfit_service.pages import home as pages
+from fewfit_service.pages import fitting, home, reports, using
 from fewfit_service.processes import on_stop_signal
 from fewfit_service.serving.catalog import Catalog
 from fewfit_service.settings import Settings
 from fewfit_service.storage import idempotency
 from fewfit_service.storage.db import Database
 
-# Removes what nobody needs any more, and gives its space back.
-
-
 TICK_SECONDS = 5
 TICKS_TO_A_SWEEP = 12
 
 
-async def keep_tidy(db: Database, queue: JobQueue) -> None:
-    sweeps: list[Callable[[], None]] = [
-        partial(dataset_store.purge, db),
-        partial(db.writing_with, idempotency.sweep),
-        queue.sweep,
-        db.reclaim,
-    ]
-    between: list[Callable[[], None]] = [db.reclaim] if db.is_sqlite else []
-    for tick in itertools.count():
-        metrics.FILES.ensure()
-        for chore in between if tick % TICKS_TO_A_SWEEP else sweeps:
-            try:
-                await db.run(chore)
-            except Exception as error:
-                log.warning("housekeeping put off", exc_info=error)
-        await asyncio.sleep(TICK_SECONDS)
-
-
+# `Front` calls the routes of these routers directly.
 HOT = (serving.hot, inference.hot)
 ROUTERS = (
     datasets.router,
@@ -63,7 +42,12 @@ ROUTERS = (
     *HOT,
     serving.router,
     inference.router,
-    *pages.ROUTERS,
+    home.documented,
+    reports.documented,
+    home.router,
+    fitting.router,
+    reports.router,
+    using.router,
     health.router,
 )
 
@@ -107,9 +91,28 @@ async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
     on_stop_signal(parts.watcher.close)
     chores = [
         asyncio.create_task(parts.catalog.follow()),
-        asyncio.create_task(keep_tidy(parts.db, parts.queue)),
+        asyncio.create_task(_keep_tidy(parts.db, parts.queue)),
     ]
     yield
     for chore in chores:
         chore.cancel()
     parts.db.close()
+
+
+async def _keep_tidy(db: Database, queue: JobQueue) -> None:
+    """Deletes what has expired once a minute, and gives SQLite's free pages back more often."""
+    sweeps: list[Callable[[], None]] = [
+        partial(dataset_store.purge, db),
+        partial(db.writing_with, idempotency.sweep),
+        queue.sweep,
+        db.reclaim,
+    ]
+    between: list[Callable[[], None]] = [db.reclaim] if db.is_sqlite else []
+    for tick in itertools.count():
+        metrics.FILES.ensure()
+        for chore in between if tick % TICKS_TO_A_SWEEP else sweeps:
+            try:
+                await db.run(chore)
+            except Exception as error:
+                log.warning("housekeeping put off", exc_info=error)
+        await asyncio.sleep(TICK_SECONDS)

@@ -1,4 +1,4 @@
-"""What every process of the service needs, to stop cleanly."""
+"""The life of a process: stopping on a signal or with its parent, and its temporary folder."""
 
 import errno
 import fcntl
@@ -17,12 +17,13 @@ from types import FrameType
 from fewfit_service.wire.errors import StartupError
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+PREFIX = "fewfit-run-"  # of the temporary folder of one `fewfit serve` or `fewfit worker`
 
 _stop_asked = False
 
 
 def exit_on_stop_signal() -> None:
-    """By `SystemExit`, which unwinds, and so stops whatever has been started."""
+    """Makes a stop signal raise `SystemExit`, so that `finally` blocks stop what they started."""
 
     def handle(_number: int, _frame: FrameType | None) -> None:
         global _stop_asked
@@ -65,12 +66,6 @@ def when_orphaned(act: Callable[[], None]) -> None:
         act()
 
     threading.Thread(target=watch, daemon=True).start()
-
-
-# A temporary folder for the processes of one `fewfit serve` or `fewfit worker`.
-
-
-PREFIX = "fewfit-run-"
 
 
 @contextmanager
@@ -121,7 +116,7 @@ def allocate(path: Path, size: int) -> None:
 
 
 def _lock(folder: Path) -> None:
-    """For as long as this process lives. systemd's cleaner, too, spares a locked folder."""
+    """Locks it until this process ends. systemd's cleaner, too, spares a locked folder."""
     fcntl.flock(os.open(folder, os.O_RDONLY), fcntl.LOCK_SH)
     fcntl.flock(os.open(folder / "new", os.O_CREAT | os.O_WRONLY, 0o600), fcntl.LOCK_EX)
     (folder / "new").rename(folder / "owned")

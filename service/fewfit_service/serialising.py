@@ -1,4 +1,4 @@
-"""JSON in and out. A call into C holds Python's lock, so long documents go a piece at a time."""
+"""JSON in and out. A call into C holds the GIL, so long documents go a piece at a time."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from fewfit.arrays import Floats
 
-# Either takes a few milliseconds.
+# A piece of either size takes a few milliseconds.
 PIECE_BYTES, PIECE_NUMBERS = 1 << 18, 1 << 15
 # A document that nests deeper is parsed whole, and so refused.
 _MAX_DEPTH = 100

@@ -1,4 +1,4 @@
-"""Every setting. Each is read from the environment as FEWFIT_<NAME>."""
+"""Every setting, each read from the environment as FEWFIT_<NAME>, and checks of what they allow."""
 
 import ipaddress
 import re
@@ -13,35 +13,9 @@ from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from fewfit_service.wire.errors import InvalidError
 
-# The limit that a container, or systemd, puts on this process's memory.
-
-
-def memory_limit(
-    root: Path = Path("/sys/fs/cgroup"), own: Path = Path("/proc/self/cgroup")
-) -> int | None:
-    """The tightest limit in bytes, of this process's cgroup (v1 or v2) and those above it."""
-    groups = {Path()}
-    for line in _read(own).splitlines():
-        _, controllers, path = line.split(":", 2)
-        if not controllers or "memory" in controllers.split(","):
-            group = Path(path.lstrip("/"))
-            groups |= {group, *group.parents}
-    limits = (
-        _read(file).strip()
-        for group in groups
-        for file in (root / group / "memory.max", root / "memory" / group / "memory.limit_in_bytes")
-    )
-    return min((int(limit) for limit in limits if limit.isdecimal()), default=None)
-
-
-def _read(path: Path) -> str:
-    with suppress(OSError):
-        return path.read_text()
-    return ""
-
-
 FIT_BYTES = 8 << 30
-# The first parts of our own paths, which a root path could not be told from.
+CLUSTER = ("boto3", "cryptography", "dask", "distributed", "pyarrow")  # the extra's modules
+# A root path must not start with one of these, since the service's own paths do.
 _OWN_PATHS = ("v1", "v2", "docs", "health", "metrics", "openapi.json")
 
 Keys = Annotated[tuple[str, ...], NoDecode, Field(repr=False)]
@@ -118,10 +92,8 @@ class Settings(BaseSettings):
         return keys
 
 
-# The limit on the memory of one fit.
-
-
 def check_memory(needed: int, settings: Settings) -> None:
+    """Refuse a fit that needs more bytes than one may have."""
     if needed > settings.max_fit_bytes:
         detail = (
             f"This needs about {needed / 2**20:,.0f} MiB of memory, over the limit of "
@@ -129,12 +101,6 @@ def check_memory(needed: int, settings: Settings) -> None:
             "Use fewer rows or features, or raise FEWFIT_MAX_FIT_BYTES."
         )
         raise InvalidError("memory_limit", detail)
-
-
-# The parts of fewfit that a plain installation leaves out.
-
-
-CLUSTER = ("boto3", "cryptography", "dask", "distributed", "pyarrow")
 
 
 def require_cluster(*modules: str) -> None:
@@ -147,12 +113,33 @@ def require_cluster(*modules: str) -> None:
         raise InvalidError("missing_extra", detail)
 
 
-# Which hosts are this machine alone.
-
-
 @lru_cache(maxsize=64)  # a service without keys asks twice in every request
 def is_loopback(host: str) -> bool:
     try:
         return ipaddress.ip_address(host.strip("[]").removeprefix("::ffff:")).is_loopback
     except ValueError:
         return host.lower() == "localhost"
+
+
+def memory_limit(
+    root: Path = Path("/sys/fs/cgroup"), own: Path = Path("/proc/self/cgroup")
+) -> int | None:
+    """The tightest limit in bytes, of this process's cgroup (v1 or v2) and those above it."""
+    groups = {Path()}
+    for line in _read(own).splitlines():
+        _, controllers, path = line.split(":", 2)
+        if not controllers or "memory" in controllers.split(","):
+            group = Path(path.lstrip("/"))
+            groups |= {group, *group.parents}
+    limits = (
+        _read(file).strip()
+        for group in groups
+        for file in (root / group / "memory.max", root / "memory" / group / "memory.limit_in_bytes")
+    )
+    return min((int(limit) for limit in limits if limit.isdecimal()), default=None)
+
+
+def _read(path: Path) -> str:
+    with suppress(OSError):
+        return path.read_text()
+    return ""

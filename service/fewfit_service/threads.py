@@ -14,7 +14,7 @@ from fewfit_service.wire.errors import ServiceError
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# Work that is expected to take less than this runs on the loop: a thread would only delay it.
+# Work that is expected to take under 2 ms runs on the loop: a thread would only delay it.
 QUICK_SECONDS = 0.002
 # Python runs one thread at a time, so more of them would only keep the loop waiting for its turn.
 THREADS, MAX_WAITING = 2, 256
@@ -80,7 +80,7 @@ async def offload(seconds: float, work: Callable[P, T], *args: P.args, **kwargs:
 
 @contextmanager
 def collector_paused() -> Iterator[None]:
-    """For work that holds millions of objects: each pass over them would stop every thread."""
+    """Pauses garbage collection, whose passes over millions of objects would stop every thread."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

@@ -1,1 +1,1 @@
-"""All HTTP: the app, its routes, the inference protocol and the pages."""
+"""The HTTP API: its routes, and what they share."""

@@ -144,7 +144,7 @@ def _check_local(scope: Scope, headers: Mapping[bytes, bytes]) -> None:
 
 
 def _check_origin(headers: Mapping[bytes, bytes]) -> None:
-    if headers.get(b"sec-fetch-site") == b"same-origin":  # the browser's word, past any proxy
+    if headers.get(b"sec-fetch-site") == b"same-origin":  # set by the browser, not a proxy
         return
     scheme, _, host = headers[b"origin"].lower().partition(b"://")
     if scheme not in (b"http", b"https") or host != headers.get(b"host", b"").lower():

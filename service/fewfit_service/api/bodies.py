@@ -1,4 +1,7 @@
-"""JSON in and out. Bodies are bounded as they arrive, parsed once, and need no Content-Type."""
+"""Request bodies: limited in size as they arrive, decompressed, and parsed as JSON.
+
+They need no Content-Type. Bodies of over a megabyte are worked on one at a time.
+"""
 
 import asyncio
 import hashlib
@@ -22,40 +25,10 @@ from fewfit_service.threads import Gate, collector_paused
 from fewfit_service.wire.common import validate
 from fewfit_service.wire.errors import InvalidError, ServiceError
 
-# A request's Content-Encoding (RFC 9110, 8.4), unpacked no further than a limit.
-
-
 CHUNK_BYTES = 1 << 20
 GZIP = ("gzip", "x-gzip")
 UNPACKED = (*GZIP, "deflate")
 EITHER_HEADER = zlib.MAX_WBITS | 32  # gzip's, or zlib's as in `deflate`
-
-
-def coding_of(request: Request) -> str | None:
-    coding = request.headers.get("content-encoding", "").strip().lower()
-    return None if coding in ("", "identity") else coding
-
-
-async def unpack(chunks: AsyncIterator[bytes], coding: str) -> AsyncGenerator[bytes]:
-    """A little at a time, so that whoever reads can stop at a limit."""
-    if coding not in UNPACKED:
-        detail = f"Content-Encoding {coding[:50]!r} is not supported. Send gzip, or none."
-        accepted = {"Accept-Encoding": "gzip, deflate"}
-        raise ServiceError(415, "unsupported_encoding", detail, headers=accepted)
-    damaged = InvalidError("invalid_encoding", f"The body is not whole, valid {coding}.")
-    stream = zlib.decompressobj(EITHER_HEADER)
-    async for packed in chunks:
-        while packed:
-            if stream.eof:  # gzip allows several members, one after another
-                stream = zlib.decompressobj(EITHER_HEADER)
-            try:
-                yield await asyncio.to_thread(stream.decompress, packed, CHUNK_BYTES)
-            except zlib.error:
-                raise damaged from None
-            packed = stream.unused_data if stream.eof else stream.unconsumed_tail
-    yield stream.flush()
-    if not stream.eof:
-        raise damaged
 
 
 M = TypeVar("M", bound=BaseModel)
@@ -68,6 +41,44 @@ IdempotencyKey = Annotated[
     str | None,
     Header(description="Makes a retry safe: for 24 hours, the same request gets the same answer."),
 ]
+
+
+LARGE_BYTES = 1 << 20
+MAX_LARGE = 16  # in one process
+BYTE_SECONDS = 3e-8  # to parse a byte, roughly
+
+_held = Gate("large requests", at_once=MAX_LARGE, waiting=0)
+# One at a time: a parsed body takes twenty times its bytes, and two at once finish no sooner.
+_parsed = Gate("large requests", at_once=1, waiting=MAX_LARGE - 1, seconds=120)
+
+
+async def with_body(
+    request: Request, settings: Settings, answer: Callable[[bytes], Awaitable[Response]]
+) -> Response:
+    """Reads the body, and answers it when its turn has come."""
+    if (announced := announced_bytes(request)) is not None and announced <= LARGE_BYTES:
+        body = await read_body(request, settings)
+        # A compressed body may have grown.
+        return await (answer(body) if len(body) <= LARGE_BYTES else _in_turn(answer, body))
+    async with AsyncExitStack() as places:
+        size = 0
+
+        async def receive() -> Message:
+            nonlocal size
+            message = await request.receive()
+            before, size = size, size + len(message.get("body", b""))
+            if before <= LARGE_BYTES < size:
+                await places.enter_async_context(_held.turn())
+            return message
+
+        body = await read_body(Request(request.scope, receive), settings)
+        return await (answer(body) if len(body) <= LARGE_BYTES else _in_turn(answer, body))
+
+
+async def _in_turn(answer: Callable[[bytes], Awaitable[Response]], body: bytes) -> Response:
+    async with _parsed.turn():
+        with collector_paused():
+            return await answer(body)
 
 
 def announced_bytes(request: Request) -> int | None:
@@ -89,16 +100,43 @@ async def bounded(request: Request, limit: int, setting: str) -> AsyncGenerator[
         yield chunk
 
 
+def coding_of(request: Request) -> str | None:
+    coding = request.headers.get("content-encoding", "").strip().lower()
+    return None if coding in ("", "identity") else coding
+
+
 async def unpacked(
     chunks: AsyncIterator[bytes], coding: str, limit: int, setting: str
 ) -> AsyncGenerator[bytes]:
     """The chunks of a body with a Content-Encoding. The limit holds for what they unpack to."""
     size = 0
-    async for chunk in unpack(chunks, coding):
+    async for chunk in _decompress(chunks, coding):
         size += len(chunk)
         if size > limit:
             raise _too_large(limit, setting)
         yield chunk
+
+
+async def _decompress(chunks: AsyncIterator[bytes], coding: str) -> AsyncGenerator[bytes]:
+    """Undoes a Content-Encoding a megabyte at a time, so that the caller can stop at a limit."""
+    if coding not in UNPACKED:
+        detail = f"Content-Encoding {coding[:50]!r} is not supported. Send gzip, or none."
+        accepted = {"Accept-Encoding": "gzip, deflate"}
+        raise ServiceError(415, "unsupported_encoding", detail, headers=accepted)
+    damaged = InvalidError("invalid_encoding", f"The body is not whole, valid {coding}.")
+    stream = zlib.decompressobj(EITHER_HEADER)
+    async for packed in chunks:
+        while packed:
+            if stream.eof:  # gzip allows several members, one after another
+                stream = zlib.decompressobj(EITHER_HEADER)
+            try:
+                yield await asyncio.to_thread(stream.decompress, packed, CHUNK_BYTES)
+            except zlib.error:
+                raise damaged from None
+            packed = stream.unused_data if stream.eof else stream.unconsumed_tail
+    yield stream.flush()
+    if not stream.eof:
+        raise damaged
 
 
 def _too_large(limit: int, setting: str) -> ServiceError:
@@ -120,7 +158,7 @@ async def read_body(request: Request, settings: Settings) -> bytes:
 
 
 async def _receive(request: Request, limit: int, setting: str) -> bytes:
-    """All of `bounded` at once. Its asynchronous generators would cost a prediction 5%."""
+    """The whole body. It avoids `bounded`, whose generators would cost a prediction 5%."""
     chunks, size, announced = [], 0, announced_bytes(request) or 0
     while max(size, announced) <= limit:
         if (message := await request.receive())["type"] != "http.request":
@@ -180,45 +218,3 @@ def json_response(
     body: bytes | str, status: int = 200, headers: Mapping[str, str] | None = None
 ) -> Response:
     return Response(body, status, headers, "application/json")
-
-
-# JSON bodies of over a megabyte are worked on one at a time, and only so many may wait.
-
-
-LARGE_BYTES = 1 << 20
-MAX_LARGE = 16  # in one process
-# What parsing a byte takes, roughly.
-BYTE_SECONDS = 3e-8
-
-_held = Gate("large requests", at_once=MAX_LARGE, waiting=0)
-# Parsed, a body takes some twenty times its bytes. And two at once would finish no sooner.
-_parsed = Gate("large requests", at_once=1, waiting=MAX_LARGE - 1, seconds=120)
-
-
-async def with_body(
-    request: Request, settings: Settings, answer: Callable[[bytes], Awaitable[Response]]
-) -> Response:
-    """Reads the body, and answers it when its turn has come."""
-    if (announced := announced_bytes(request)) is not None and announced <= LARGE_BYTES:
-        body = await read_body(request, settings)
-        # A compressed body may have grown.
-        return await (answer(body) if len(body) <= LARGE_BYTES else _in_turn(answer, body))
-    async with AsyncExitStack() as places:
-        size = 0
-
-        async def receive() -> Message:
-            nonlocal size
-            message = await request.receive()
-            before, size = size, size + len(message.get("body", b""))
-            if before <= LARGE_BYTES < size:
-                await places.enter_async_context(_held.turn())
-            return message
-
-        body = await read_body(Request(request.scope, receive), settings)
-        return await (answer(body) if len(body) <= LARGE_BYTES else _in_turn(answer, body))
-
-
-async def _in_turn(answer: Callable[[bytes], Awaitable[Response]], body: bytes) -> Response:
-    async with _parsed.turn():
-        with collector_paused():
-            return await answer(body)

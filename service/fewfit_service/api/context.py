@@ -23,7 +23,7 @@ class Parts:
     queue: JobQueue
     catalog: Catalog
     watcher: JobWatcher
-    # Held while a file is in TMPDIR. Nobody waits for one: past the last, an upload is refused.
+    # Held while a file is in TMPDIR. If none is free, an upload is refused and does not wait.
     upload_slots: asyncio.Semaphore = field(
         default_factory=lambda: asyncio.Semaphore(UPLOADS_AT_ONCE)
     )

@@ -1,4 +1,4 @@
-"""Receives a file, as the raw body or as a multipart field, onto disk."""
+"""Files in and out: an upload, raw or multipart, saved to disk; and a download."""
 
 import asyncio
 import hashlib
@@ -33,6 +33,15 @@ from fewfit_service.wire.serving import TableFormat
 M = TypeVar("M", bound=BaseModel)
 
 FULL_BYTES = 64 << 10  # a disk with less than this free counts as full
+
+
+TABLE_TYPES = {"csv": "text/csv", "parquet": "application/vnd.apache.parquet"}
+MEDIA_TYPES = TABLE_TYPES | {"fewfit": "application/zip"}
+TABLE_RESPONSES: dict[int | str, dict[str, Any]] = {
+    200: {"content": {media: {} for media in TABLE_TYPES.values()}}
+}
+# nginx refuses an answer whose headers take over 4 KB.
+MAX_DETAILS_BYTES = 2_500
 
 
 @dataclass(frozen=True)
@@ -133,24 +142,12 @@ def _is_list(annotation: object) -> bool:
     return get_origin(annotation) is list or any(map(_is_list, get_args(annotation)))
 
 
-# Answers that are a file.
-
-
-TABLE_TYPES = {"csv": "text/csv", "parquet": "application/vnd.apache.parquet"}
-MEDIA_TYPES = TABLE_TYPES | {"fewfit": "application/zip"}
-TABLE_RESPONSES: dict[int | str, dict[str, Any]] = {
-    200: {"content": {media: {} for media in TABLE_TYPES.values()}}
-}
-# nginx refuses an answer whose headers take over 4 KB.
-MAX_DETAILS_BYTES = 2_500
-
-
 def format_of(request: Request, asked: TableFormat | None) -> TableFormat:
     return asked or ("parquet" if "parquet" in request.headers.get("accept", "") else "csv")
 
 
 def warning_headers(warnings: Sequence[Notice]) -> dict[str, str]:
-    """Every code, and as JSON as many of the warnings as fit."""
+    """One header with every warning's code, and one with as many messages as fit, as JSON."""
     if not warnings:
         return {}
     details = [vars(notice) for notice in warnings]

@@ -1,6 +1,7 @@
-"""Prometheus metrics. Requests are summed over this replica's processes.
+"""Prometheus metrics.
 
-Jobs are counted in the database, so every replica reports the same for workers on any machine.
+Requests are summed over this replica's processes. Jobs, workers and the versions' monitors are read
+from the database, so all replicas agree on them.
 """
 
 import os
@@ -27,16 +28,40 @@ from fewfit_service.storage.db import Database
 from fewfit_service.storage.failures import Cause
 from fewfit_service.storage.schema import jobs
 
-# The files through which a replica's API processes add up their metrics. One process needs none.
-#
-# prometheus_client maps sparse files into memory, and on a full disk a write to one kills the
-# process with SIGBUS. So their space is allocated first. A cleaner of TMPDIR may also remove them.
-
-
 FILE_BYTES = 1 << 20  # several times what every route, method and status take together
 
 
+METHODS = frozenset(HTTPMethod.__members__)
+REQUEST_BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5, 30)
+JOB_BUCKETS = (0.5, 1.0, 5.0, 15.0, 60.0, 300.0, 900.0, 3600.0)
+
+REQUESTS = Counter("fewfit_requests", "Requests answered.", ["method", "route", "status"])
+LATENCY = Histogram(
+    "fewfit_request_duration_seconds",
+    "Time to answer a request.",
+    ["method", "route"],
+    buckets=REQUEST_BUCKETS,
+)
+DATABASE_ERRORS = Counter("fewfit_database_errors", "Errors of the database.", ["cause"])
+
+
+# The name and help text of the gauge for each field of `Monitor`.
+MONITOR_GAUGES = {
+    "n_rows": ("fewfit_model_monitored_rows", "The latest appended rows that the others rest on."),
+    "error": ("fewfit_model_error", "The root of the mean deviance on those rows."),
+    "expected_error": ("fewfit_model_expected_error", "What the diagnostics promised for them."),
+    "coverage": ("fewfit_model_coverage", "The share of them inside their 90% intervals."),
+    "stale": ("fewfit_model_stale", "1 if the errors have grown so much that it is time to refit."),
+}
+
+
 class MetricFiles:
+    """The files through which a replica's API processes add up their metrics. One needs none.
+
+    prometheus_client maps sparse files into memory, and on a full disk a write to one kills the
+    process with SIGBUS. So their space is allocated first. A cleaner of TMPDIR may remove them.
+    """
+
     def __init__(self, forget_series: Callable[[], None]) -> None:
         folder = os.environ.get("PROMETHEUS_MULTIPROC_DIR")
         self.folder = Path(folder) if folder else None
@@ -62,20 +87,6 @@ class MetricFiles:
                 allocate(new := path.with_suffix(".new"), FILE_BYTES)
                 new.rename(path)
             self.usable = True
-
-
-METHODS = frozenset(HTTPMethod.__members__)
-REQUEST_BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5, 30)
-JOB_BUCKETS = (0.5, 1.0, 5.0, 15.0, 60.0, 300.0, 900.0, 3600.0)
-
-REQUESTS = Counter("fewfit_requests", "Requests answered.", ["method", "route", "status"])
-LATENCY = Histogram(
-    "fewfit_request_duration_seconds",
-    "Time to answer a request.",
-    ["method", "route"],
-    buckets=REQUEST_BUCKETS,
-)
-DATABASE_ERRORS = Counter("fewfit_database_errors", "Errors of the database.", ["cause"])
 
 
 def _forget_series() -> None:
@@ -157,7 +168,7 @@ def state_metrics(db: Database, is_up: bool, watchers: int) -> list[Metric]:
 
 
 def render(gauges: Iterable[Metric]) -> bytes:
-    """The exposition text of the counters, and of these."""
+    """The exposition text of the counters, and of `gauges`."""
     return generate_latest(_Scrape(gauges))
 
 
@@ -174,22 +185,9 @@ class _Scrape(Collector):
         yield from self.gauges
 
 
-# Each version's monitor, for Prometheus. It is in the database, so all replicas agree.
-
-
-# By the field of `Monitor`.
-GAUGES = {
-    "n_rows": ("fewfit_model_monitored_rows", "The latest appended rows that the others rest on."),
-    "error": ("fewfit_model_error", "The root of the mean deviance on those rows."),
-    "expected_error": ("fewfit_model_expected_error", "What the diagnostics promised for them."),
-    "coverage": ("fewfit_model_coverage", "The share of them inside their 90% intervals."),
-    "stale": ("fewfit_model_stale", "1 if the errors have grown so much that it is time to refit."),
-}
-
-
 def model_metrics(conn: sa.Connection) -> list[Metric]:
     monitors, families = monitoring.all_monitors(conn), list[Metric]()
-    for field, (name, description) in GAUGES.items():
+    for field, (name, description) in MONITOR_GAUGES.items():
         families.append(family := GaugeMetricFamily(name, description, labels=["model", "version"]))
         for monitor in monitors:
             if (value := getattr(monitor, field)) is not None:

@@ -1,4 +1,7 @@
-"""What the commands print of one dataset, version, job or answer, and of their progress."""
+"""What the commands print: datasets, versions, jobs, answers and progress.
+
+Results go to standard output, and everything else to standard error.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -29,9 +32,6 @@ from fewfit_service.wire.models import ModelVersion, Monitor
 from fewfit_service.wire.reading import Feature
 from fewfit_service.wire.serving import Adaptation, TableAdaptation
 
-# Text and tables on a terminal: results on standard output, and all else on standard error.
-
-
 T = TypeVar("T")
 
 MOST_ROWS = 50
@@ -41,6 +41,9 @@ PIPE_WIDTH = 1_000
 # Users' text is shown as it is, and never taken for markup.
 out = Console(markup=False, highlight=False, emoji=False)
 err = Console(markup=False, highlight=False, emoji=False, stderr=True)
+
+
+LABEL = TextColumn("{task.description}", markup=False)
 
 
 def show(result: T, as_json: bool, readable: Callable[[T], None]) -> None:
@@ -98,8 +101,6 @@ def _age(moment: datetime) -> str:
 
 if TYPE_CHECKING:
     import polars as pl
-
-LABEL = TextColumn("{task.description}", markup=False)
 
 
 @contextmanager
@@ -247,9 +248,6 @@ def scores(frame: "pl.DataFrame", n_added: int) -> None:
 
 def _kind(feature: Feature) -> str:
     return ("date" if feature.date else feature.type) + ", with gaps" * feature.has_gaps
-
-
-# The tables of what the service holds, a line for each thing.
 
 
 def models(found: Sequence[ModelVersion]) -> None:

@@ -37,7 +37,7 @@ class Dialect(TypedDict):
     ]
 
 
-class _Columns(TypedDict):
+class _ColumnFlags(TypedDict):
     task: Annotated[
         list[str] | None,
         Option(
@@ -74,7 +74,7 @@ class _Columns(TypedDict):
     ]
 
 
-class Upload(_Columns, Dialect):
+class Upload(_ColumnFlags, Dialect):
     pass
 
 

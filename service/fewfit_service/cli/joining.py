@@ -79,7 +79,7 @@ def _read(path: Path, options: Mapping[str, Any], scratch: Path) -> _Part:
     except ServiceError as error:
         raise InvalidError(error.code, f"{path}: {error.detail}") from None
     rows, warnings = pl.concat(batches, how="vertical_relaxed"), list(source.warnings)
-    # Only a table's last row is taken for a total, and in the joined one this would not be last.
+    # A file's final total is dropped here, since the service looks only at the joined table's end.
     places = {fold(name): str(place) for place, name in enumerate(source.names)}
     if label := total_label(rows, places.get(fold(tasks[0] if tasks else "task"), "0")):
         warnings.append(

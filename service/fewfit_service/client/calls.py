@@ -105,14 +105,12 @@ def fetch_all(schema: type[Page[T]], *parts: str, **query: object) -> Flow[list[
             return items
 
 
-# Reads the answers of a newer service, which may hold fields and values that this client lacks.
-#
-# An unknown field is ignored. An unknown word, such as a new kind of job, is kept as it is. So is
-# an object of an unknown shape, such as that job's `request`, which stays a dict.
-
-
 def parse(schema: type[M], content: bytes) -> M:
-    """Raises ValueError for what no fewfit service would answer."""
+    """Reads an answer, even a newer service's. Raises ValueError if it is not fewfit's at all.
+
+    An unknown field is ignored. An unknown word, such as a new kind of job, is kept as it is. So is
+    an object of an unknown shape, such as that job's `request`, which stays a dict.
+    """
     try:
         return schema.model_validate_json(content, extra="ignore")
     except ValidationError:

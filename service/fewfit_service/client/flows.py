@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Unpack, get_args
 
 from fewfit.evaluation import Cells
+
 from fewfit.features.spelling import fold
 from fewfit_service.client import options, payloads
 from fewfit_service.client.calls import Call, Flow, fetch, fetch_all, json_call, path, ref_of, send
@@ -310,9 +311,6 @@ def set_alias(name: str, alias: str, version: int) -> Flow[Alias]:
 def delete_alias(name: str, alias: str) -> Flow[None]:
     """Remove an `alias` of the model with this `name`. Its version stays."""
     yield from send(Call("DELETE", path("models", name, "aliases", alias)))
-
-
-# The clients' methods for Parquet files that the service reads and writes itself.
 
 
 _LISTS = ("features", "ignore", "categorical", "exact", "na_values")

@@ -1,4 +1,4 @@
-"""Paths, arrays and frames as request bodies."""
+"""Paths, arrays, and pandas and Polars frames as request bodies. Neither package is required."""
 
 import io
 import os
@@ -18,6 +18,7 @@ from fewfit.features.spelling import plain_number
 from fewfit_service.client.errors import ClientError
 
 BLOCK_BYTES = 1 << 20
+TYPED_CELL = (str, int, float, Decimal, date, time, timedelta, bytes, list, dict)
 
 
 @runtime_checkable
@@ -127,12 +128,6 @@ def _to_parquet(frame: Any) -> bytes:
 
 def _task_text(task: object) -> str:
     return "" if task is None or _is_gap(task) or task != task else str(task)
-
-
-# pandas and Polars frames as plain rows and columns. Neither package is imported.
-
-
-TYPED_CELL = (str, int, float, Decimal, date, time, timedelta, bytes, list, dict)
 
 
 def to_records(frame: Any) -> list[dict[str, Any]]:

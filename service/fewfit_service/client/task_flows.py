@@ -21,8 +21,6 @@ from fewfit_service.wire.serving import (
     TaskSummary,
 )
 
-# The answer to `predict_table`.
-
 
 class ScoredFile(bytes):
     """The bytes of a CSV or Parquet file, and the `warnings` that came with them."""

@@ -1,4 +1,7 @@
-"""An uploaded dataset's rows, which the database holds as chunks with an index of the tasks."""
+"""Chunks: consecutive rows of a dataset as Parquet, small enough to read for one task.
+
+The database holds an uploaded dataset as chunks, with an index of where each task's rows lie.
+"""
 
 import io
 from collections.abc import Container, Sequence
@@ -10,10 +13,15 @@ import sqlalchemy as sa
 
 from fewfit_service.storage.schema import dataset_chunks, dataset_tasks, datasets
 
-# A chunk: some consecutive rows of a dataset as Parquet, small enough to read for one task.
-
-
 CHUNK_BYTES = 2 << 20
+
+
+IDS_AT_A_TIME = 500
+
+_SPANS = sa.select(*dataset_tasks.c["task", "first_row", "n_rows"]).where(
+    dataset_tasks.c.dataset == sa.bindparam("dataset"),
+    dataset_tasks.c.task.in_(sa.bindparam("ids", expanding=True)),
+)
 
 
 def chunk_rows(n_features: int) -> int:
@@ -33,14 +41,6 @@ def decode_chunk(parquet: bytes, only: Container[str] | None = None) -> pl.DataF
         names = pl.read_parquet_schema(io.BytesIO(parquet))
         places = [place for place, name in enumerate(names) if name in only]
     return pl.read_parquet(io.BytesIO(parquet), columns=places, parallel="none")
-
-
-IDS_AT_A_TIME = 500
-
-_SPANS = sa.select(*dataset_tasks.c["task", "first_row", "n_rows"]).where(
-    dataset_tasks.c.dataset == sa.bindparam("dataset"),
-    dataset_tasks.c.task.in_(sa.bindparam("ids", expanding=True)),
-)
 
 
 @dataclass(frozen=True)

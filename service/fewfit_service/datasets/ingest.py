@@ -1,4 +1,7 @@
-"""Stores a table. It is committed chunk by chunk while hidden, then published in one step."""
+"""Stores an uploaded or simulated table.
+
+It is committed chunk by chunk while hidden, then published in one step.
+"""
 
 import time
 from collections.abc import Callable
@@ -134,9 +137,6 @@ def _touch(conn: sa.Connection, dataset_id: str, state: str) -> None:
         raise UnavailableError("upload_abandoned", detail)
 
 
-# The paper's simulation as a dataset, stored with its true coefficients.
-
-
 def check_simulation(request: SimulateRequest, settings: Settings) -> None:
     """Refuses a simulation that is too large to be fitted here."""
     if request.features > settings.max_columns:
@@ -153,6 +153,7 @@ def check_simulation(request: SimulateRequest, settings: Settings) -> None:
 
 
 def simulate(request: SimulateRequest) -> GroupedRows:
+    """The paper's simulation as a dataset, with its true coefficients."""
     world = fewfit.simulate(**request.model_dump(exclude={"name"}))
     names = [f"x{column}" for column in range(request.features)]
     ids = pl.Series("task", range(request.tasks)).cast(pl.String)

@@ -24,7 +24,7 @@ from fewfit_service.wire.errors import (
 )
 
 ABANDONED_SECONDS = 600
-# Reading a task from the index takes as long as reading this many cells from the chunks.
+# Reading a task from the index takes as long as reading 200 cells from the chunks.
 INDEX_CELLS = 200
 READY = datasets.c.state == "ready"
 _FOLDER = sa.select(datasets.c.folder).where(datasets.c.id == sa.bindparam("id"))

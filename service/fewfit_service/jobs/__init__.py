@@ -1,1 +1,1 @@
-"""Fits and evaluations: admitting them, their queue, and their state in the database."""
+"""Jobs: admitting them, their queue, their state in the database, and their folders."""

@@ -29,7 +29,7 @@ from fewfit_service.wire.jobs import (
 
 Learning = FitRequest | EvaluationRequest
 
-# The methods that can learn from a dataset that no one process holds.
+# The methods that can learn from a dataset that is spread over a cluster.
 ON_CLUSTER = ("auto", "meta_sp_ml", "meta_sp", "flexible")
 
 

@@ -1,7 +1,8 @@
-"""The folders that runs of import and score jobs write to, and their removal unless a run succeeds.
+"""The folders that import and score jobs read and write, and cleaning up after failed runs.
 
-A run's folder is noted when the run is claimed, and forgotten with its success. So however a run
-ends otherwise, even with its machine, any worker can clean up after it.
+URLs are checked against the allowed roots at submission, and again at each run. A run's output
+folder is recorded when the run is claimed, and the record is deleted when it succeeds. So if a run
+ends in any other way, even with its machine, any worker can clean up after it.
 """
 
 import time
@@ -17,13 +18,16 @@ from fewfit_service.objects import Place, Workspace, allowed, parse_url
 from fewfit_service.objects.places import LocalPlace
 from fewfit_service.objects.workspace import Delivery
 from fewfit_service.settings import Settings
-from fewfit_service.storage import backends as database_urls
+from fewfit_service.storage import backends
 from fewfit_service.storage.db import Database
 from fewfit_service.storage.schema import jobs, leftovers
 from fewfit_service.wire.errors import InvalidError, ServiceError, StartupError
 from fewfit_service.wire.jobs import UNFINISHED, ImportRequest, ScoreRequest
 
-# Where import and score jobs may read and write. It is checked at submission, and at each run.
+# A folder is cleaned at once, and again a minute later, when its run's process is surely gone.
+AGAIN_SECONDS = 60
+# An unreachable folder is tried every minute for a day, then given up: it may never have existed.
+MAX_FAILURES = 24 * 60
 
 
 def inputs(request: ImportRequest | ScoreRequest) -> dict[str, str]:
@@ -62,16 +66,10 @@ def _store(settings: Settings) -> Place | None:
     """On one machine with SQLite, it is by default a folder beside the database's file."""
     if settings.store_url:
         return parse_url(settings.store_url, "FEWFIT_STORE_URL").resolved()
-    database = database_urls.parse_url(settings.database_url)
+    database = backends.parse_url(settings.database_url)
     if settings.dask_scheduler or database.drivername != "sqlite":
         return None
     return LocalPlace.of(Path(f"{database.database}.store").resolve())
-
-
-# A folder is cleaned at once, and again after this long, by when its run's process is surely gone.
-AGAIN_SECONDS = 60
-# One that cannot be reached is tried so often, which takes a day. Its bucket may never have been.
-MAX_FAILURES = 24 * 60
 
 
 @dataclass(frozen=True)
@@ -92,12 +90,12 @@ class Output:
 
     @property
     def workspace(self) -> Workspace:
-        """An import's."""
+        """The folder of an import."""
         return Workspace(self.folder / f"{self.job}-{self.run}")
 
     @property
     def delivery(self) -> Delivery:
-        """A score job's."""
+        """The folder of a score job."""
         return Delivery(self.folder, f"{self.job}-{self.run}")
 
     def remove(self) -> None:

@@ -14,7 +14,7 @@ from fewfit_service.storage.db import Database
 from fewfit_service.storage.schema import jobs
 from fewfit_service.wire.jobs import Failure
 
-# Stored in every queue entry. A release that changed one would strand the jobs of the last.
+# Stored in every queue entry. Changing one would strand the jobs that an older release queued.
 APPLICATION = "fewfit"
 APPLICATION_VERSION = "1"
 QUEUE = "jobs"

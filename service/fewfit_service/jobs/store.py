@@ -169,9 +169,6 @@ def _job(row: Row) -> Job:
     return Job.model_validate({**row._asdict(), **(row.step or {})})
 
 
-# Deletions that concern jobs: of a job that has ended, and of a model that jobs are fitting.
-
-
 def delete_job(conn: sa.Connection, job_id: str) -> None:
     """A version that the job made stays."""
     if not (job := get(conn, job_id)).ended:

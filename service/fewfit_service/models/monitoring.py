@@ -1,4 +1,15 @@
-"""Every appended row is a free test, since it can be predicted before it is learned."""
+"""Monitors a version's errors on appended rows, and says when it is stale.
+
+Each appended row is predicted before it is learned, so it is a held-out test. The mean squared
+error is no guide: with heavy tails, one row doubles it. So each test below bounds a row's
+influence, and has a margin of about four standard errors, since it is repeated after every append.
+A version is stale if, on the latest rows, any of these holds:
+
+- intervals miss far more of them than they should;
+- intervals miss somewhat more, and the errors are well above the diagnostics' RMSE;
+- tasks are about equally noisy, and the usual error is well above the diagnostics' median;
+- the same tasks' errors outrank those in the version's earliest rows.
+"""
 
 import math
 import zlib
@@ -7,28 +18,16 @@ from typing import Any
 
 import numpy as np
 import sqlalchemy as sa
+from fewfit.diagnostics.held_out import LEVEL
+from fewfit.selection.error_sizes import log_ratios
 from numpy.typing import NDArray
 
 import fewfit
 from fewfit.arrays import Floats
-from fewfit.diagnostics.held_out import LEVEL
-from fewfit.selection.error_sizes import log_ratios
 from fewfit_service.models import store as models
 from fewfit_service.models.served import Served
 from fewfit_service.storage.schema import monitors
 from fewfit_service.wire.models import Monitor
-
-# Whether a version's errors on appended rows have grown by more than chance explains.
-#
-# The mean squared error cannot tell: with heavy tails, one row doubles it. Each test here gives a
-# row a bounded say, and has a margin of about four standard errors, since it is repeated without
-# end. The latest rows are stale if any of these holds:
-#
-# - intervals miss far more of them than they should;
-# - intervals miss somewhat more, and the errors are well above the diagnostics' RMSE;
-# - tasks are about equally noisy, and the usual error is well above the diagnostics' median;
-# - the same tasks' errors outrank those in the version's earliest rows.
-
 
 # One appended row, as it was predicted before it was learned.
 SCORE = np.dtype(
@@ -50,10 +49,10 @@ LATEST_ROWS, EARLIEST_ROWS, MIN_ROWS = 200, 400, 50
 MANY_MORE_MISSES, MORE_MISSES, LARGER_ERROR = 0.11, 0.07, 0.25
 MAX_RATIO = 3.0  # of a row's error to the expected one
 MAX_RANK_SCORE = 4.0
-# The mean of `log_ratios` is about −0.1, and 0.35 once errors double. Its margin has a part for the
-# rows, and so many deviations of how the tasks differ.
+# The mean of `log_ratios` is about −0.1, and 0.35 once errors double. Its margin combines
+# LARGER_LOG, for sampling noise, with TASK_DEVIATIONS standard deviations of the tasks' spread.
 LARGER_LOG, TASK_DEVIATIONS = 0.22, 2.5
-# Where tasks differ more than this, the busy ones may simply be the large and noisy ones.
+# Above MAX_TASK_SPREAD that test is skipped: the busy tasks may simply be the noisy ones.
 MAX_TASK_SPREAD = 0.2
 
 

@@ -7,10 +7,10 @@ from functools import cached_property
 from typing import Any
 
 import sqlalchemy as sa
+from fewfit.diagnostics.held_out import HeldOut
 
 import fewfit
 from fewfit.arrays import Floats
-from fewfit.diagnostics.held_out import HeldOut
 from fewfit.features import UnknownLevel
 from fewfit.features.spelling import fold
 from fewfit_service.models import store as models
@@ -21,7 +21,7 @@ from fewfit_service.wire.models import Fitted, ModelSubspace
 
 # A few bytes of JSON can stand for hundreds of levels or gaps, so a body's size is no bound.
 MAX_REQUEST_CELLS = 1 << 25
-# What a call into the library, a row, and a multiplication take, roughly.
+# Rough costs of a call into the library, of a row, and of a multiplication.
 CALL_SECONDS, ROW_SECONDS, PRODUCT_SECONDS = 5e-5, 5e-6, 2e-10
 FLEXIBLE_ROW_SECONDS = 4e-5  # a row also goes through the trees
 

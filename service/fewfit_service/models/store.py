@@ -65,7 +65,7 @@ def check_exists(conn: sa.Connection, name: str, version: int) -> None:
 
 
 class Changes(NamedTuple):
-    """How many writes a name has had."""
+    """A model's write counters, which caches poll."""
 
     to_tasks: int
     others: int

@@ -12,9 +12,6 @@ from fewfit_service.wire.errors import InvalidError, ServiceError
 __all__ = ["Entry", "Place", "StorageError", "Workspace", "parse_url"]
 
 
-# URLs to places, and the rule for which of them a job may read and write.
-
-
 _URL = re.compile(r"(file|s3)://([^/]*)(.*)", re.IGNORECASE)
 _BUCKET = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]*")
 _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f\ud800-\udfff]")

@@ -1,4 +1,8 @@
-"""What a disk and S3 have in common."""
+"""`Place`, a file or a folder, and its two kinds: on a disk and in S3.
+
+Every machine that uses a disk must mount it at the same path. S3's endpoint and credentials come
+from the environment, never from a URL.
+"""
 
 import io
 import logging
@@ -16,6 +20,12 @@ from typing import Any, Self
 
 from fewfit_service.settings import require_cluster
 from fewfit_service.wire.errors import ConflictError, UnavailableError
+
+TEMPORARY = ".tmp"
+
+
+CONNECT_SECONDS, READ_SECONDS, ATTEMPTS = 5, 60, 4
+_MOST_DELETED_AT_ONCE = 1_000
 
 
 class StorageError(UnavailableError):
@@ -122,13 +132,7 @@ class Place(ABC):
 
     @abstractmethod
     def delete_folder(self, parents: int = 0) -> None:
-        """Delete it with all that it holds, and then so many parents if they are left empty."""
-
-
-# Files on a disk, which every machine that uses them must mount at the same path.
-
-
-TEMPORARY = ".tmp"
+        """Delete it with all that it holds, and then up to `parents` parents if left empty."""
 
 
 class LocalPlace(Place):
@@ -196,7 +200,7 @@ class LocalPlace(Place):
 
     def create(self, data: bytes) -> None:
         self._create(data, durable=True)
-        # This also keeps the names of the files that were written or moved here before it.
+        # Syncing the folder also makes earlier writes and moves into it durable.
         with suppress(OSError):
             folder = os.open(self.path.parent, os.O_RDONLY)
             try:
@@ -251,13 +255,6 @@ class LocalPlace(Place):
 
 def _stamp(found: os.stat_result) -> str:
     return f"{found.st_size} {found.st_mtime_ns}"
-
-
-# Objects in S3. The endpoint and the credentials come from the environment, never a URL.
-
-
-CONNECT_SECONDS, READ_SECONDS, ATTEMPTS = 5, 60, 4
-_MOST_DELETED_AT_ONCE = 1_000
 
 
 class S3Place(Place):

@@ -1,4 +1,14 @@
-"""A folder that many workers write to, and that can be removed for good while they still do."""
+"""The folders that Dask's workers write to: a `Workspace`, and the `Delivery` of a job's results.
+
+A delivery reaches the user's folder whole or not at all, and never overwrites a file:
+
+    _fewfit-TAG/                 the files while they are written, under names that readers skip
+    INCOMPLETE.parquet           until all are moved in. It is not Parquet, so readers fail
+    part-00007-TAG.parquet       the files
+    _SUCCESS                     written after the last. Empty, or Polars would refuse the folder
+
+TAG names one run of one job, so whatever a run has left can be told from the rest.
+"""
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -11,12 +21,17 @@ from fewfit_service.wire.errors import ConflictError
 MARK = "_fewfit"
 
 
+STAGING, INCOMPLETE, SUCCESS = "_fewfit-", "INCOMPLETE.parquet", "_SUCCESS"
+MOVES_AT_ONCE = 16
+
+
 @dataclass(frozen=True)
 class Workspace:
-    """Dask cannot stop a task that has started, so one may write after its job was cleaned up.
+    """A folder that can be removed for good while workers still write to it.
 
-    Hence the folder holds a mark. Removal deletes the mark first, and a writer looks for it last.
-    So either the removal sees the file, or its writer sees no mark and deletes the file itself.
+    Dask cannot stop a task that has started, so the folder holds a marker file. Removal deletes the
+    marker first, and a writer looks for it last. So either the removal sees the writer's file, or
+    the writer sees no marker and deletes the file itself.
     """
 
     folder: Place
@@ -51,20 +66,6 @@ class Workspace:
 def removed(place: Place, code: str = "folder_removed") -> ConflictError:
     detail = f"{place.url} was removed, or some Dask worker does not share its disk."
     return ConflictError(code, detail)
-
-
-# How a job's files reach a folder of the user's: all or none, and never over another file.
-#
-#     _fewfit-TAG/                 the files while they are written, under names that readers skip
-#     INCOMPLETE.parquet           until all are moved in. It is not Parquet, so readers fail
-#     part-00007-TAG.parquet       the files
-#     _SUCCESS                     written after the last. Empty, or Polars would refuse the folder
-#
-# TAG names one run of one job. So whatever a run has left, at any point, can be told from the rest.
-
-
-STAGING, INCOMPLETE, SUCCESS = "_fewfit-", "INCOMPLETE.parquet", "_SUCCESS"
-MOVES_AT_ONCE = 16
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from typing import Literal
 
 from fewfit.explanation.axes import moment
 
-# An axis of counts is marked at its values, one of numbers at round ones. One of rows, which go
-# 0, 1, 3, 10, 100, is also logarithmic.
+# `counts` has a tick at each value, and `numbers` at round values. `rows` is `counts` on a
+# logarithmic scale, for values such as 0, 1, 3, 10, 100.
 Scale = Literal["counts", "rows", "numbers", "dates"]
 Style = Literal["main", "second", "third", "guide", "ink"]
 Mark = Literal["line", "marked_line", "dots", "bars", "band"]
@@ -89,7 +89,7 @@ def chart(
 
 def round_axis(low: float, high: float) -> Axis:
     """One that starts and ends at a round number."""
-    if high - low <= 0.001 * abs(high) or high - low < 1e-200:  # a trifle should look like one
+    if high - low <= 0.001 * abs(high) or high - low < 1e-200:  # do not magnify a tiny range
         low, high = (0, 1) if abs(high) < 1e-190 else (low - abs(low) / 50, high + abs(high) / 50)
     ticks = _round_ticks(low, high)
     return Axis(ticks[0], ticks[-1], {tick: tick_label(tick) for tick in ticks})

@@ -1,4 +1,4 @@
-"""What the pages plot about a version."""
+"""What the pages plot about a version, and the comparison of two versions."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,10 +6,10 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-
-from fewfit import Pipeline
 from fewfit.explanation import Explanation
 from fewfit.explanation.records import Effect, TaskFit
+
+from fewfit import Pipeline
 from fewfit_service.pages import phrases
 from fewfit_service.pages.charts import (
     Axis,
@@ -26,7 +26,8 @@ from fewfit_service.pages.phrases import Units
 from fewfit_service.pages.wording import USUAL_ROWS, count
 from fewfit_service.wire.models import ModelVersion
 
-# The errors of one or two versions, in the same measure if they have one.
+MOST_COLUMNS, MOST_DIRECTIONS, MOST_EIGENVALUES = 20, 8, 12
+ROWS = "rows that the new task has given"
 
 
 @dataclass(frozen=True)
@@ -69,10 +70,6 @@ class Comparison:
         if low >= 0.99 * high:
             return f"{given}, the two err about equally."
         return f"{given}, version {better} errs {1 - low / high:.0%} less than version {worse}."
-
-
-MOST_COLUMNS, MOST_DIRECTIONS, MOST_EIGENVALUES = 20, 8, 12
-ROWS = "rows that the new task has given"
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""From a dropped file to a fit.
+"""The forms that upload a file and fit it, and the API's options that follow from them.
 
 The browser keeps the file and sends it with each change of the form. So nothing is stored until
 the fit starts, and any replica can answer.
@@ -40,13 +40,13 @@ from fewfit_service.wire.errors import InvalidError, ServiceError
 from fewfit_service.wire.jobs import FitRequest, Job
 from fewfit_service.wire.reading import Missing, ReadOptions
 
-# What the forms to upload and to fit hold, and the API's options that follow from it.
-
-
 USUAL_METHODS = {
     "flexible": "flexible: curves, yes/no, counts",
     "auto": "auto: linear, and quicker",
 }
+
+
+router = page_router()
 
 
 class FitChoices(BaseModel):
@@ -134,7 +134,7 @@ class Choices(FitChoices, ReadOptions):
         return {name: option for option, _, name in pairs if option in COLUMN_OPTIONS}
 
     def fields(self) -> list[tuple[str, str]]:
-        """What has to be said of reading a file, as a form would send it."""
+        """The options for reading the file, as form fields."""
         given = self.model_dump(exclude=set(FitChoices.model_fields), exclude_defaults=True)
         lists = {name: v if isinstance(v, list) else [v] for name, v in given.items()}
         return [(name, str(value)) for name, values in lists.items() for value in values]
@@ -174,9 +174,6 @@ def _gap_codes(by_column: dict[str, list[str]]) -> list[str]:
     shared = set.intersection(*map(set, by_column.values()))
     own = [f"{name}:{c}" for name, codes in by_column.items() for c in codes if c not in shared]
     return [*sorted(shared), *own][:100]
-
-
-router = page_router()
 
 
 @dataclass

@@ -1,4 +1,4 @@
-"""The home page and a job's page, and the list of all the pages' routers."""
+"""The home page, and a job's page."""
 
 from typing import Any
 
@@ -12,18 +12,12 @@ from fewfit_service.datasets import store as datasets
 from fewfit_service.jobs import store as jobs
 from fewfit_service.jobs import workers
 from fewfit_service.models import store as models
-from fewfit_service.pages import fitting, reports, using
 from fewfit_service.pages.fitting import Choices
 from fewfit_service.pages.rendering import page, page_router, see
 from fewfit_service.wire.common import Paging
 from fewfit_service.wire.jobs import EvaluationResult
 
 documented, router = page_router(documented=True), page_router()
-
-ROUTERS = (
-    *(documented, reports.documented),
-    *(router, fitting.router, reports.router, using.router),
-)
 
 
 @documented.get("/")

@@ -7,23 +7,23 @@ from dataclasses import dataclass
 from urllib.parse import urlencode
 
 import numpy as np
-
 from fewfit.explanation import Explanation
 from fewfit.explanation.axes import date_text, moment
 from fewfit.explanation.records import Effect, Row, TaskFit
+
 from fewfit.features import Feature
 from fewfit_service.pages.wording import as_reported, count, figure
 from fewfit_service.wire.models import ModelVersion
 
-# An effect below this share of the largest, or of the usual error, is hardly worth a chart.
+# An effect under 3% of the largest, or of the usual error, gets no chart.
 SLIGHT = 0.03
-# A curve is called straight if a line explains this share of its variance.
+# A curve is called straight if a line explains 90% of its variance.
 STRAIGHT = 0.9
 
 # Warnings that concern the reading of effects, and not the predictions.
 OF_EFFECTS = ("constant_columns", "duplicated_columns", "collinear_columns")
 
-# Goes with every figure from the backtest.
+# The caveat that goes with every figure from the backtest.
 FLATTERED = (
     "The part of the model that all tasks share has seen these rows, so this can look better than "
     "new data will."

@@ -1,4 +1,4 @@
-"""Templates to answers, and forms to values."""
+"""Rendering templates, reading forms, and turning the options that a warning names into buttons."""
 
 import ast
 import asyncio
@@ -22,9 +22,6 @@ from fewfit_service.pages import phrases, wording
 from fewfit_service.wire.errors import InvalidError
 from fewfit_service.wire.reading import ReadOptions
 
-# Finds the options that a warning advises, so that a page can offer each as a button.
-
-
 UPLOAD_OPTIONS = frozenset(ReadOptions.model_fields)
 FIT_OPTIONS = frozenset({"method", "rank", "log", "family", "include_stored_tasks"})
 # The upload form sets these column by column.
@@ -35,7 +32,7 @@ _QUOTED = r"""(?<![\w`])(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
 _MARKED = re.compile(rf"({_QUOTED})|`([^`]+)`")
 
 
-class Piece(NamedTuple):
+class MessagePart(NamedTuple):
     """Part of a message. `option` is set where `text` is an option's name, or `name=value`."""
 
     text: str
@@ -48,15 +45,15 @@ class Piece(NamedTuple):
         return self.text.partition("=")[2] not in ("", "COLUMN", "NAME", "VALUE")
 
 
-def pieces(message: str) -> Iterator[Piece]:
+def pieces(message: str) -> Iterator[MessagePart]:
     end = 0
     for match in _MARKED.finditer(message):
         if code := match[2]:
             name = code.partition("=")[0]
-            yield Piece(message[end : match.start()])
-            yield Piece(code, True, name if name in UPLOAD_OPTIONS | FIT_OPTIONS else None)
+            yield MessagePart(message[end : match.start()])
+            yield MessagePart(code, True, name if name in UPLOAD_OPTIONS | FIT_OPTIONS else None)
             end = match.end()
-    yield Piece(message[end:])
+    yield MessagePart(message[end:])
 
 
 def quoted_names(message: str) -> list[str]:

@@ -1,4 +1,4 @@
-"""A version's report, and the page of each task that it fits worst."""
+"""A model's pages: a version's report, its worst-fitted tasks, and comparing and promoting."""
 
 import asyncio
 import re
@@ -6,9 +6,9 @@ from functools import lru_cache
 from typing import Annotated
 
 from fastapi import Query, Request, Response
+from fewfit.explanation import Explanation, explain
 
 import fewfit
-from fewfit.explanation import Explanation, explain
 from fewfit_service.api.context import Parts, Service
 from fewfit_service.api.openapi import Ref
 from fewfit_service.datasets import store as datasets
@@ -26,6 +26,9 @@ documented, router = page_router(documented=True), page_router()
 
 # A version that was stored without an explanation gets one from the start of its table.
 FIRST_ROWS, FIRST_CELLS = 10_000, 300_000
+
+
+USUAL_ALIAS = "live"  # as in `fewfit promote`
 
 
 @documented.get("/v1/models/{ref}/report")
@@ -80,12 +83,6 @@ def _explain_first_rows(db: Database, served: Served) -> Explanation:
         return Explanation()
     tasks = fewfit.Tasks.from_rows(x, y, rows[dataset.task].to_numpy(), encoder.roles)
     return explain(served.pipeline, tasks)
-
-
-# A model's versions: two of them side by side, and promoting one.
-
-
-USUAL_ALIAS = "live"  # as in `fewfit promote`
 
 
 @router.get("/ui/models/{ref}/versions")

@@ -94,14 +94,14 @@ def rivals(found: Iterable[Rival], shots: int) -> list[tuple[str, Rival]]:
     return [(RIVALS.get(rival.name, rival.name), rival) for rival in found if rival.shots == shots]
 
 
-class Place(NamedTuple):
+class Ranked(NamedTuple):
     method: str
     rank: str
     ratio: float | None  # None if it failed somewhere
     seconds: float
 
 
-def ranking(cells: Iterable[Cell]) -> list[Place]:
+def ranking(cells: Iterable[Cell]) -> list[Ranked]:
     """Each method and rank by its RMSE over the best one's, as a geometric mean over the shots."""
     ratios, seconds = defaultdict(list), defaultdict(list)
     for row in standings(cells).values():
@@ -111,7 +111,7 @@ def ranking(cells: Iterable[Cell]) -> list[Place]:
             ratios[key].append(None if cell.rmse is None else min(max(cell.rmse / best, 1), 1e300))
             seconds[key].append(cell.seconds or 0)
     places = [
-        Place(*key, _geometric_mean(found), statistics.fmean(seconds[key]))
+        Ranked(*key, _geometric_mean(found), statistics.fmean(seconds[key]))
         for key, found in ratios.items()
     ]
     return sorted(places, key=lambda place: place.ratio or math.inf)

@@ -1,8 +1,9 @@
-"""SQLite's file on its disk: keeping room to delete, giving space back, and making it whole.
+"""What differs between SQLite and Postgres: their URLs, their disk space, and SQLite's backup.
 
-A delete is a write, and so needs space of its own. A reserve file beside the database holds that
-space. When the disk is nearly full the reserve is released, and writes that would add data are
-refused, until there is room again.
+A delete is a write, and so needs space of its own. Each backend keeps a reserve for it. SQLite's is
+a file beside the database: when the disk is nearly full it is released, and writes that would add
+data are refused until there is room again. Postgres's is a table of filler, which is dropped when a
+delete or a VACUUM finds the disk full.
 """
 
 import os
@@ -24,9 +25,6 @@ from fewfit_service.processes import allocate
 from fewfit_service.storage.failures import Cause, DatabaseUnavailableError, cause_of
 from fewfit_service.wire.errors import StartupError
 
-# Reads FEWFIT_DATABASE_URL.
-
-
 # The URL's own query may set each of these otherwise.
 POSTGRES_DEFAULTS = {
     "client_encoding": "utf8",
@@ -41,7 +39,18 @@ _SEVERAL_HOSTS = re.compile(r"(\w+://(?:[^/]*@)?)([^/?@]*,[^/?@]*)([/?].*)?")
 _HOST = re.compile(r"\[?(.*?)\]?(?::(\d+))?")
 
 
+BUSY_SECONDS = 60
+RESERVE_BYTES = 16 << 20
+PAGES_AT_A_TIME = 256
+INCREMENTAL = 2  # the value of auto_vacuum with which a file can shrink while in use
+
+
+RESERVE_TABLE = "fewfit_reserve"
+RESERVE_ROWS = 60_000  # about 2 MB
+
+
 def parse_url(text: str) -> sa.URL:
+    """Reads FEWFIT_DATABASE_URL."""
     try:
         url = _with_hosts(text)
     except (sa.exc.ArgumentError, ValueError):
@@ -66,12 +75,6 @@ def _with_hosts(text: str) -> sa.URL:
         "target_session_attrs": "read-write",  # passes over standbys
     }
     return url.set(query={**query, **url.query})
-
-
-BUSY_SECONDS = 60
-RESERVE_BYTES = 16 << 20
-PAGES_AT_A_TIME = 256
-INCREMENTAL = 2  # the value of auto_vacuum with which a file can shrink while in use
 
 
 def tune(connection: sqlite3.Connection, _record: object) -> None:
@@ -125,7 +128,7 @@ class SqliteFile:
         return self._measure()[0]
 
     def _measure(self) -> tuple[bool, int, int]:
-        """That answer, the size that the reserve should have, and the size that it has."""
+        """Whether the disk is nearly full, and the reserve's wanted and actual sizes."""
         disk = shutil.disk_usage(self.path.parent)
         wanted = min(RESERVE_BYTES, disk.total // 8)
         try:
@@ -187,11 +190,8 @@ def checkpoint(conn: sa.Connection, seconds: float) -> bool:
         conn.rollback()
 
 
-# A copy of a SQLite database, taken while it is in use.
-
-
 def back_up(url: str, target: Path) -> None:
-    """The copy holds every commit made before it began. It appears whole, or not at all.
+    """Copies a SQLite database that is in use. The copy appears whole, or not at all.
 
     VACUUM INTO reads one snapshot. SQLite's backup API starts again after each write instead.
     """
@@ -227,25 +227,15 @@ def _sync(path: Path) -> None:
         os.close(descriptor)
 
 
-# Space on Postgres's disk: keeping room to delete, and giving space back.
-#
-# A delete may have to add a page, and so may the VACUUM that frees its rows. A table of filler
-# holds that room, and is dropped when one of them finds the disk full.
-
-
-RESERVE = "fewfit_reserve"
-RESERVE_ROWS = 60_000  # about 2 MB
-
-
 def hold_reserve(conn: sa.Connection) -> None:
-    """Unless the disk lacks the room, or another process is doing the same. Needs autocommit."""
+    """Creates Postgres's reserve, if it is missing and there is room. Needs autocommit."""
     with suppress(sa.exc.DBAPIError):
         rows = f"SELECT generate_series(1, {RESERVE_ROWS})"
-        conn.exec_driver_sql(f"CREATE UNLOGGED TABLE IF NOT EXISTS {RESERVE} AS {rows}")
+        conn.exec_driver_sql(f"CREATE UNLOGGED TABLE IF NOT EXISTS {RESERVE_TABLE} AS {rows}")
 
 
 def release_reserve(conn: sa.Connection) -> None:
-    conn.exec_driver_sql(f"DROP TABLE IF EXISTS {RESERVE}")
+    conn.exec_driver_sql(f"DROP TABLE IF EXISTS {RESERVE_TABLE}")
 
 
 def may_use_reserve(error: BaseException) -> bool:

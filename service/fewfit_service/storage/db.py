@@ -1,4 +1,4 @@
-"""Connections and transactions, alike on SQLite and Postgres."""
+"""Connections and transactions, alike on SQLite and Postgres, and helpers for each `store.py`."""
 
 import asyncio
 import contextvars
@@ -39,7 +39,10 @@ T = TypeVar("T")
 Work = Callable[Concatenate[sa.Connection, P], T]
 Query = sa.Select[*tuple[Any, ...]]
 Row = sa.Row[*tuple[Any, ...]]
+Q = TypeVar("Q", bound=Query)
 
+ARRAYS_FORMAT = 1
+ADVISORY_LOCK = int.from_bytes(b"fewfit")
 PATIENCE_SECONDS = 1.0
 CONNECTION_WAIT_SECONDS = 5
 MAX_WAITING = 1_000  # reads in one process, and as many writes
@@ -48,20 +51,10 @@ MAX_WAITING = 1_000  # reads in one process, and as many writes
 POSTGRES_ISOLATION = "READ COMMITTED"
 
 
-def new_id(prefix: str) -> str:
-    """An id that sorts by the time it was made."""
-    return f"{prefix}_{time.time_ns() // 1000:014x}{secrets.token_hex(4)}"
-
-
-def insert(conn: sa.Connection, table: sa.Table) -> sqlite.Insert | postgresql.Insert:
-    """An INSERT that can say ON CONFLICT."""
-    return sqlite.insert(table) if conn.dialect.name == "sqlite" else postgresql.insert(table)
-
-
 class Database:
     """The async methods are for the event loop. The other methods block.
 
-    Any of them raises `DatabaseUnavailableError` for a state of the database that may pass.
+    Any of them raises `DatabaseUnavailableError` if the database fails in a temporary way.
     """
 
     def __init__(self, url: str, connections: int = 16) -> None:
@@ -136,7 +129,7 @@ class Database:
 
     @contextmanager
     def explaining(self) -> Iterator[None]:
-        """Logs a database error, and raises `DatabaseUnavailableError` for one that may pass."""
+        """Logs a database error, and raises `DatabaseUnavailableError` for a temporary one."""
         try:
             yield
         except DatabaseUnavailableError as error:
@@ -192,7 +185,7 @@ class Database:
             self._outside_transaction(backends.hold_reserve)
 
     def make_whole(self) -> bool:
-        """After this SQLite's one file holds every commit so far. Returns whether it does."""
+        """Moves SQLite's write-ahead log into the main file. Returns whether it could."""
         with suppress(DatabaseUnavailableError):
             return not self.is_sqlite or self._outside_transaction(backends.checkpoint, 10)
         return False
@@ -257,12 +250,6 @@ class Database:
         self.engine.dispose()
 
 
-# Makes processes that start together on one database take turns.
-
-
-ADVISORY_LOCK = int.from_bytes(b"fewfit")
-
-
 @contextmanager
 def start_lock(db: Database) -> Iterator[None]:
     """Held by one process at a time, of all that start on this database."""
@@ -279,10 +266,14 @@ def start_lock(db: Database) -> Iterator[None]:
         yield
 
 
-# One page of a query's rows.
+def new_id(prefix: str) -> str:
+    """An id that sorts by the time it was made."""
+    return f"{prefix}_{time.time_ns() // 1000:014x}{secrets.token_hex(4)}"
 
 
-Q = TypeVar("Q", bound=Query)
+def insert(conn: sa.Connection, table: sa.Table) -> sqlite.Insert | postgresql.Insert:
+    """An INSERT that can say ON CONFLICT."""
+    return sqlite.insert(table) if conn.dialect.name == "sqlite" else postgresql.insert(table)
 
 
 def window(query: Q, key: sa.ColumnElement[Any], paging: Paging, *, descending: bool = False) -> Q:
@@ -295,13 +286,8 @@ def window(query: Q, key: sa.ColumnElement[Any], paging: Paging, *, descending: 
     return query.order_by(key.desc() if descending else key).limit(paging.limit + 1)
 
 
-# Named arrays as bytes: NumPy's npz, with a format version and without pickle.
-
-
-ARRAYS_FORMAT = 1
-
-
 def pack_arrays(arrays: Mapping[str, NDArray[Any]]) -> bytes:
+    """Named arrays as NumPy's npz, with a format version and without pickle."""
     buffer = io.BytesIO()
     # The bit masks of trees shrink tenfold. Compressing floats would only take time.
     has_masks = any(array.dtype == np.uint32 for array in arrays.values())

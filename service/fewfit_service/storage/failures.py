@@ -1,6 +1,6 @@
-"""Tells the database's errors apart, and logs them.
+"""Classifies and logs the database's errors, and probes whether it answers.
 
-A `Cause` is a state of the database that may pass, so the caller gets a 503 and may try again. Any
+A `Cause` is a temporary state of the database, so the caller gets a 503 and may try again. Any
 other error is a fault of the statement or of the stored data, and is raised as it is.
 """
 
@@ -17,7 +17,8 @@ import sqlalchemy as sa
 from fewfit_service.logs import log
 from fewfit_service.wire.errors import UnavailableError
 
-QUIET_SECONDS = 10  # an outage fails every request, and one line tells as much as a thousand
+QUIET_SECONDS = 10  # between log lines for the same error, since an outage fails every request
+PROBE_SECONDS = 2
 
 
 class Cause(StrEnum):
@@ -113,16 +114,10 @@ class FailureLog:
             log.error("database error", cause=label, error=kind, sqlstate=code)
 
 
-# Asks whether the database answers, within a bounded time.
-
-
-TIMEOUT_SECONDS = 2
-
-
 class Probe:
-    """Keeps a connection of its own, so it works while the server takes no new ones.
+    """Asks whether the database answers, within a bounded time. For one thread at a time.
 
-    One thread at a time may use it.
+    It keeps a connection of its own, so it works while the server takes no new ones.
     """
 
     def __init__(self, url: sa.URL, failures: FailureLog) -> None:
@@ -167,7 +162,7 @@ def _replies(connection: Any) -> bool:
     """Drives libpq directly, since psycopg would wait for a frozen server without end."""
     import psycopg
 
-    libpq, deadline = connection.pgconn, time.monotonic() + TIMEOUT_SECONDS
+    libpq, deadline = connection.pgconn, time.monotonic() + PROBE_SECONDS
     libpq.send_query(b"SELECT 1")
     with selectors.DefaultSelector() as selector:
         selector.register(libpq.socket, selectors.EVENT_READ)

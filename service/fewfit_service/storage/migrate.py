@@ -21,7 +21,7 @@ OLDEST_SQLITE = (3, 35)  # which brought RETURNING
 
 
 class DatabaseDownError(StartupError):
-    """The database is not there to be asked. Nothing shows that a setting is wrong."""
+    """The database cannot be reached, so waiting may help. A wrong password is not this error."""
 
 
 def migrate(db: Database) -> None:
@@ -138,7 +138,7 @@ def _adopt_first_release(conn: sa.Connection) -> str | None:
     if not (tables.has_table("alembic_version") and tables.has_table("task_batches")):
         return None
     ours = "WHERE version_num = '0001'"
-    # Its row stays, raised: 0.1.0 then refuses to start, while its running replicas stay ready.
+    # Its row is kept and bumped: 0.1.0 then refuses to start, but its running replicas stay ready.
     if not conn.exec_driver_sql(f"UPDATE alembic_version SET version_num = '0002' {ours}").rowcount:
         return None
     if conn.dialect.name == "postgresql":  # new tables go beside the old, whatever the search path

@@ -161,7 +161,7 @@ monitors = sa.Table(
     sa.Column("name", Key, primary_key=True),
     sa.Column("version", sa.Integer, primary_key=True),
     sa.Column("n_rows", sa.BigInteger, nullable=False),  # that were ever scored
-    sa.Column("earliest", sa.LargeBinary, nullable=False),  # arrays of `models.staleness.SCORE`
+    sa.Column("earliest", sa.LargeBinary, nullable=False),  # arrays of `models.monitoring.SCORE`
     sa.Column("latest", sa.LargeBinary, nullable=False),
     sa.ForeignKeyConstraint(
         ["name", "version"], ["versions.name", "versions.version"], ondelete="CASCADE"
@@ -182,9 +182,6 @@ idempotency_keys = sa.Table(
 )
 
 
-# Where DBOS keeps the queue's tables.
-
-
 MAX_NAME_BYTES = 63  # of a name in Postgres
 
 _OUR_SCHEMA = sa.text(
@@ -194,7 +191,7 @@ _OUR_SCHEMA = sa.text(
 
 
 def queue_schema(conn: sa.Connection) -> str:
-    """Each install in a Postgres database has its own, named after the schema of its tables."""
+    """The schema of DBOS's tables. On Postgres it is named after ours, so installs can coexist."""
     ours = "public" if conn.dialect.name == "sqlite" else conn.execute(_OUR_SCHEMA).scalar_one()
     if ours == "public":
         return "dbos"

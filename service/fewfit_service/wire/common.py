@@ -1,4 +1,7 @@
-"""Types that the requests and answers of several domains share."""
+"""What several domains share: request bodies, pages of a list, and health.
+
+A page's cursor is its last item's sort key, in a form that is safe for URLs.
+"""
 
 import base64
 from collections.abc import Callable, Mapping, Sequence
@@ -8,6 +11,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from fewfit_service.wire.errors import InvalidError, ServiceError
 
+T = TypeVar("T")
 M = TypeVar("M", bound=BaseModel)
 
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
@@ -25,12 +29,6 @@ def validate(schema: type[M], fields: Mapping[str, Any]) -> M:
         return schema.model_validate(fields)
     except ValidationError as error:
         raise ServiceError.invalid(error.errors()) from None
-
-
-# Lists come a page at a time. A cursor is the last item's sort key, in a form safe for URLs.
-
-
-T = TypeVar("T")
 
 
 class Page(BaseModel, Generic[T]):
@@ -56,7 +54,7 @@ class Paging(BaseModel):
         return key
 
     def page(self, items: Sequence[T], key: Callable[[T], object]) -> Page[T]:
-        """The page of the items found, of which one over the limit shows that more follow."""
+        """A page of `items`. The caller fetches one over the limit, to show whether more follow."""
         if len(items) <= self.limit:
             return Page(items=list(items), next=None)
         last = str(key(items[self.limit - 1])).encode()
@@ -66,9 +64,6 @@ class Paging(BaseModel):
 
 def bad_cursor() -> InvalidError:
     return InvalidError("invalid_cursor", "`cursor` must be the `next` of an earlier page.")
-
-
-# What callers get from the health routes.
 
 
 class Health(BaseModel):

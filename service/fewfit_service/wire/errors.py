@@ -15,9 +15,7 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict
 
-# What a model or an alias may be called, as patterns and in words.
-
-
+# What a model or an alias may be called, as patterns and, for refusals, in words.
 NAME = r"[A-Za-z0-9][A-Za-z0-9._-]{0,99}"
 ALIAS = r"[A-Za-z][A-Za-z0-9._-]{0,99}"
 

@@ -1,4 +1,4 @@
-"""What a caller may say about a file."""
+"""The options for reading a file, and the roles of its columns as answers describe them."""
 
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -81,9 +81,6 @@ class ReadOptions(Dialect):
     positive: str | None = Field(
         default=None, description="For a target of two words: the one that counts as 1."
     )
-
-
-# The columns of a table. Answers describe a feature as the library does.
 
 
 __all__ = ["Feature", "TableRoles"]

@@ -1,6 +1,6 @@
 """The fork server, from which each job's process starts with the kernels loaded.
 
-It is half of the service's memory, so the worker keeps it only while there is work about.
+It is half of the service's memory, so the worker keeps it only while a job is likely.
 """
 
 import importlib

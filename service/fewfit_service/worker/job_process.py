@@ -1,4 +1,7 @@
-"""What a job does, in a process of its own. It reads the database and writes nothing to it."""
+"""What a job does, in a process of its own. It reads the database and writes nothing to it.
+
+The package `cluster` needs an extra, so it is imported only by the jobs that run on Dask.
+"""
 
 import math
 import os
@@ -12,11 +15,11 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 
 import numpy as np
+from fewfit.explanation import explain
+from fewfit.passes.moments import extremes
 
 import fewfit
 from fewfit import kernels
-from fewfit.explanation import explain
-from fewfit.passes.moments import extremes
 from fewfit.passes.sampling import is_taken_whole
 from fewfit.pipeline.ranges import Ranges
 from fewfit.progress import Report, part_of
@@ -176,9 +179,6 @@ def _reporter(pipe: Connection) -> Report:
     return report
 
 
-# Starts the jobs that run on Dask. It loads `cluster` only then, since that needs an extra.
-
-
 def import_files(
     request: ImportRequest, output: Output, settings: Settings, scratch: Path, report: Report
 ) -> NewImport:
@@ -207,7 +207,7 @@ def score_files(
 
 
 def needs_cluster(request: FitRequest, dataset: Dataset, settings: Settings) -> bool:
-    """Whether a fit runs on Dask. It starts no cluster for a table that it would only take back."""
+    """Whether a fit runs on Dask. A table small enough to fit in this process does not."""
     is_small = is_taken_whole(dataset.n_rows, dataset.width) and not request.include_stored_tasks
     return bool(dataset.source) and (bool(settings.dask_scheduler) or not is_small)
 
@@ -239,7 +239,7 @@ def training_on_cluster(
 
 @contextmanager
 def _removed_on_failure(output: Output) -> Iterator[None]:
-    """So that nothing is left by the time the failure shows. `leftovers.sweep` tries again."""
+    """Cleans up before the failure is reported. `folders.sweep` tries again."""
     try:
         yield
     except Exception:

@@ -198,9 +198,6 @@ def _putting_off(chore: str) -> Iterator[None]:
         log.warning(f"{chore} put off", exc_info=error)
 
 
-# Finds the jobs of dead workers, and queues them again.
-
-
 class Lookout:
     """Requeues a running job whose heartbeat has not changed for `looks_allowed` checks in a row.
 

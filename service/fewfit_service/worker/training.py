@@ -28,8 +28,8 @@ from fewfit_service.wire.jobs import EvaluationRequest, FitRequest
 
 Result = TypeVar("Result")
 
-# Gives a table's chunks anew each time. The rows of a task are consecutive. Given the names
-# of the columns that are needed, it may leave the others out.
+# Reads a table's chunks from the start, grouped by task. Its argument names the columns that are
+# needed, or is None for all.
 Frames = Callable[[Collection[str] | None], Iterator[pl.DataFrame]]
 
 
@@ -43,7 +43,7 @@ class Training:
 
 
 def patiently(read: Callable[..., Result], *args: object) -> Result:
-    """Waits for a database that is away: until the job's time limit, at worst."""
+    """Retries `read` through a database outage, until the job's time limit at worst."""
     while True:
         with suppress(DatabaseUnavailableError):
             return read(*args)

@@ -1,1 +1,1 @@
-"""The routes of /v1, in a file for each kind of resource; and health and metrics."""
+"""The routes, in a file for each resource. A file's docstring names its paths."""

@@ -43,7 +43,7 @@ async def upload_dataset(
         options = upload.options
         name = options.name or (upload.filename or "table")[:MAX_NAME_LENGTH]
         content = await asyncio.to_thread(upload.digest) if idempotency_key else b""
-        given = options.model_dump_json(exclude_unset=True)  # the same in a later release
+        given = options.model_dump_json(exclude_unset=True)  # stable across releases
         ticket = bodies.ticket_for(request, idempotency_key, content, given.encode())
         read = partial(ingest.from_file, upload.path, name, options, service.settings)
         return await _create(service, read, ticket)

@@ -1,4 +1,8 @@
-"""/v2"""
+"""/v2: the Open Inference Protocol over REST, with the binary tensor extension.
+
+A tensor travels as JSON, or as raw little-endian bytes after the JSON. `_to_predict` turns the
+input tensors into the rows of an ordinary `predict`.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -37,6 +41,12 @@ from fewfit_service.wire.inference import (
 )
 from fewfit_service.wire.reading import Feature
 from fewfit_service.wire.serving import PredictRequest
+
+HEADER_LENGTH = "Inference-Header-Content-Length"
+
+
+OPTIONS = PredictRequest.model_fields.keys() - {"x"}
+
 
 router = APIRouter(tags=["inference protocol"])
 hot = APIRouter(tags=["inference protocol"])  # called by `Front` itself, so nothing is injected
@@ -86,7 +96,7 @@ async def model_metadata(name: Name, service: Service) -> ModelMetadata:
         name=served.name,
         versions=[str(number) for number in numbers],
         platform="fewfit",
-        inputs=inputs_of(served.pipeline.encoder.features),
+        inputs=_inputs_of(served.pipeline.encoder.features),
         outputs=[TensorMetadata(name=name, datatype="FP64", shape=[-1]) for name in OUTPUTS],
     )
 
@@ -122,11 +132,11 @@ async def model_infer(request: Request, name: Name) -> Response:
             len(body) * BYTE_SECONDS,
             request.headers.get(HEADER_LENGTH),
         )
-        asked = await offload(seconds, read_tensors, body, header_length, settings)
+        asked = await offload(seconds, _read_tensors, body, header_length, settings)
 
         async def predict(served: Served) -> predicting.Forecast:
             features = served.pipeline.encoder.features
-            wanted = await offload(seconds, to_predict, asked, features)
+            wanted = await offload(seconds, _to_predict, asked, features)
             return await predicting.predict(catalog, wanted, served)
 
         forecast = await catalog.using(name, predict)
@@ -145,7 +155,7 @@ def _respond(forecast: predicting.Forecast, asked: InferenceRequest) -> Response
             "warnings": ", ".join(dict.fromkeys(notice.code for notice in warnings)),
             "warning_details": " ".join(notice.message for notice in warnings),
         }
-    return write_tensors(about, {"prediction": values.pop("predictions"), **values}, asked)
+    return _write_tensors(about, {"prediction": values.pop("predictions"), **values}, asked)
 
 
 @hot.post(
@@ -158,22 +168,16 @@ async def version_infer(request: Request, name: Name, version: Version) -> Respo
     return await model_infer(request, f"{name}@{version}")
 
 
-# Tensors to and from the wire: JSON, or raw little-endian bytes after the JSON.
+def _invalid(detail: str) -> ServiceError:
+    return ServiceError(400, "_invalid", detail)
 
 
-HEADER_LENGTH = "Inference-Header-Content-Length"
-
-
-def invalid_tensor(detail: str) -> ServiceError:
-    return ServiceError(400, "invalid_tensor", detail)
-
-
-def read_tensors(body: bytes, header_length: str | None, settings: Settings) -> InferenceRequest:
+def _read_tensors(body: bytes, header_length: str | None, settings: Settings) -> InferenceRequest:
     """The request, with every input's `data` as a flat list."""
     cut = len(body)
     if header_length is not None:
         if not header_length.isdecimal() or len(header_length) > 18 or int(header_length) > cut:
-            raise invalid_tensor(f"{HEADER_LENGTH} must be the number of bytes of the body's JSON.")
+            raise _invalid(f"{HEADER_LENGTH} must be the number of bytes of the body's JSON.")
         cut = int(header_length)
     request = bodies.parse(InferenceRequest, body[:cut], settings)
     for tensor in request.inputs:
@@ -183,14 +187,12 @@ def read_tensors(body: bytes, header_length: str | None, settings: Settings) -> 
         elif type(size) is int and 0 <= size <= len(body) - cut:
             tensor.data, cut = _decode(tensor, body[cut : cut + size]), cut + size
         else:
-            raise invalid_tensor(
-                f"The body lacks the binary_data_size bytes of input {tensor.name!r}."
-            )
+            raise _invalid(f"The body lacks the binary_data_size bytes of input {tensor.name!r}.")
         if len(tensor.data) != math.prod(tensor.shape):
             counted = f"Input {tensor.name!r} has {len(tensor.data)} values"
-            raise invalid_tensor(f"{counted}, but its shape is {tensor.shape}.")
+            raise _invalid(f"{counted}, but its shape is {tensor.shape}.")
     if cut != len(body):
-        raise invalid_tensor(f"The body has {len(body) - cut} bytes that belong to no input.")
+        raise _invalid(f"The body has {len(body) - cut} bytes that belong to no input.")
     return request
 
 
@@ -209,9 +211,7 @@ def _decode(tensor: InputTensor, raw: bytes) -> list[Any]:
         dtype = np.dtype(tensor.datatype.lower().replace("fp", "float")).newbyteorder("<")
         array = np.frombuffer(raw, dtype)
     except ValueError:
-        raise invalid_tensor(
-            f"The bytes of input {tensor.name!r} are not {tensor.datatype}."
-        ) from None
+        raise _invalid(f"The bytes of input {tensor.name!r} are not {tensor.datatype}.") from None
     starts = range(0, len(array), PIECE_NUMBERS)
     return [value for start in starts for value in array[start : start + PIECE_NUMBERS].tolist()]
 
@@ -227,7 +227,7 @@ def _strings(raw: bytes) -> Iterator[str]:
         start = end
 
 
-def write_tensors(
+def _write_tensors(
     about: dict[str, Any], found: Mapping[str, Floats], request: InferenceRequest
 ) -> Response:
     """The outputs that were asked for, or all; each as bytes if it was asked for so."""
@@ -238,9 +238,7 @@ def write_tensors(
     outputs, tail = [], []
     for name in wanted or found:
         if name not in found:
-            raise invalid_tensor(
-                f"Output {name!r} needs the request parameter `level`, such as 0.9."
-            )
+            raise _invalid(f"Output {name!r} needs the request parameter `level`, such as 0.9.")
         output: dict[str, Any] = {"name": name, "datatype": "FP64", "shape": [len(found[name])]}
         if wanted.get(name, {}).get("binary_data", all_binary):
             tail.append(found[name].astype("<f8").tobytes())
@@ -255,13 +253,7 @@ def write_tensors(
     return Response(b"".join([head, *tail]), headers=headers, media_type="application/octet-stream")
 
 
-# Between the protocol's tensors and predict's rows.
-
-
-OPTIONS = PredictRequest.model_fields.keys() - {"x"}
-
-
-def inputs_of(features: list[Feature]) -> list[TensorMetadata]:
+def _inputs_of(features: list[Feature]) -> list[TensorMetadata]:
     """One matrix if every feature is a number, and otherwise a tensor for each."""
     if not any(map(_is_text, features)):
         inputs = [TensorMetadata(name="x", datatype="FP64", shape=[-1, len(features)])]
@@ -275,17 +267,15 @@ def inputs_of(features: list[Feature]) -> list[TensorMetadata]:
     return [*inputs, TensorMetadata(name="task", datatype="BYTES", shape=[-1])]
 
 
-def to_predict(request: InferenceRequest, features: list[Feature]) -> PredictRequest:
+def _to_predict(request: InferenceRequest, features: list[Feature]) -> PredictRequest:
     tensors = {tensor.name: tensor for tensor in request.inputs}
     if len(tensors) < len(request.inputs):
-        raise invalid_tensor("Two inputs have the same name.")
+        raise _invalid("Two inputs have the same name.")
     options = {k: v for k, v in (request.parameters or {}).items() if k in OPTIONS}
     named = next((name for name in tensors if fold(name) == "task"), None)
     if named and all(fold(feature.name) != "task" for feature in features):
         if "task" in options:
-            raise invalid_tensor(
-                "The task is given both as an input and as a parameter. Give it once."
-            )
+            raise _invalid("The task is given both as an input and as a parameter. Give it once.")
         ids = _values(tensors.pop(named))
         options["task"] = ids[0] if len(ids) == 1 else ids
     if tensors.keys() == {"x"} and len(features) != 1:
@@ -301,21 +291,19 @@ def _is_text(feature: Feature) -> bool:
 
 def _values(tensor: InputTensor) -> list[Any]:
     if tensor.shape[1:] not in ([], [1]):
-        raise invalid_tensor(
-            f"Input {tensor.name!r} must have shape [n] or [n, 1], not {tensor.shape}."
-        )
+        raise _invalid(f"Input {tensor.name!r} must have shape [n] or [n, 1], not {tensor.shape}.")
     return tensor.data or []
 
 
 def _matrix_rows(x: InputTensor, features: list[Feature]) -> list[list[Any]]:
     width, data = len(features), x.data or []
     if x.shape[1:] != [width] or not width:
-        raise invalid_tensor(f"Input 'x' must have shape [n, {width}], not {x.shape}.")
+        raise _invalid(f"Input 'x' must have shape [n, {width}], not {x.shape}.")
     return [data[start : start + width] for start in range(0, len(data), width)]
 
 
 def _column_rows(tensors: dict[str, InputTensor]) -> list[dict[str, Any]]:
     columns = {name: _values(tensor) for name, tensor in tensors.items()}
     if len({len(values) for values in columns.values()}) != 1:
-        raise invalid_tensor("Give input 'x', or one tensor per feature, all of the same length.")
+        raise _invalid("Give input 'x', or one tensor per feature, all of the same length.")
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]

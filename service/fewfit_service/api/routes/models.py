@@ -1,4 +1,4 @@
-"""/v1/models: versions, aliases, subspaces and monitors."""
+"""/v1/models: versions, aliases, subspaces, monitors and exports."""
 
 import asyncio
 from typing import Annotated
@@ -83,9 +83,6 @@ async def get_subspace(ref: Ref, service: Service) -> Response:
     return bodies.json_response(
         await asyncio.to_thread(lambda: served.subspace().model_dump_json())
     )
-
-
-# /v1/models/{ref}/export: a version that predicts without the service.
 
 
 @router.get(

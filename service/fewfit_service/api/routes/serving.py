@@ -112,7 +112,7 @@ async def adapt_table(
     await catalog.version(ref)  # refuses an unknown model before the file is sent
     async with files.receive(request, AdaptTableOptions, settings) as upload, service.table_slots:
         content = await asyncio.to_thread(upload.digest) if idempotency_key else b""
-        given = upload.options.model_dump_json(exclude_unset=True)  # the same in a later release
+        given = upload.options.model_dump_json(exclude_unset=True)  # stable across releases
         ticket = bodies.ticket_for(request, idempotency_key, content, given.encode())
         store = partial(
             adapt_file, service.db, catalog, settings, upload.path, upload.options, ticket
