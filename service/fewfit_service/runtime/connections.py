@@ -1,12 +1,13 @@
 """HTTP connections: uvicorn's httptools protocol, with bounds on their number and their silence."""
 
 import asyncio
-from typing import Any
+from typing import Any, cast
 
 import httptools
 from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
 
 from fewfit_service.logs import log
+from fewfit_service.runtime.gathering import GatheringTransport
 from fewfit_service.settings import Settings
 from fewfit_service.wire.errors import ServiceError, UnavailableError
 
@@ -28,7 +29,7 @@ class Connection(HttpToolsProtocol):
         self._refused = False
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
-        super().connection_made(transport)
+        super().connection_made(cast(asyncio.Transport, GatheringTransport(transport, self.loop)))
         self._timer = self.loop.call_later(self._timeout / CHECKS, self._check)
         if len(self.connections) > self._max_connections:
             self.connections.discard(self)
@@ -41,6 +42,10 @@ class Connection(HttpToolsProtocol):
     def connection_lost(self, exc: Exception | None) -> None:
         self._timer.cancel()
         super().connection_lost(exc)
+
+    def eof_received(self) -> None:
+        """A caller that has only closed its own half still waits. The loop closes the rest next."""
+        cast(GatheringTransport, self.transport).flush()
 
     def data_received(self, data: bytes) -> None:
         if self._refused:
