@@ -54,7 +54,8 @@ __all__ = [
     "warm_up",
 ]
 
-sys.meta_path.append(OldModules())
+# First, or an old folder with only its cache left in it would pass for a package.
+sys.meta_path.insert(0, OldModules())
 
 if not TYPE_CHECKING:
 

@@ -229,9 +229,3 @@ def _period_fields(text: str) -> _Fields:
     quarter = found["quarter"] or found["quarter_first"]
     month = str(3 * int(quarter) - 2) if quarter else found["month"] or found["month_first"]
     return found["year"] or found["last"], month, "1"
-
-
-def __getattr__(name: str) -> object:
-    from fewfit.features import date_formats
-
-    return getattr(date_formats, name)

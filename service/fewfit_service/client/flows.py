@@ -7,9 +7,8 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Unpack, get_args
 
-from fewfit.evaluation import Cells
-
 from fewfit.features.spelling import fold
+from fewfit.inspection.evaluation import Cells
 from fewfit_service.client import options, payloads
 from fewfit_service.client.calls import Call, Flow, fetch, fetch_all, json_call, path, ref_of, send
 from fewfit_service.client.errors import JobError

@@ -11,8 +11,8 @@ import fewfit
 from fewfit import kernels
 from fewfit.arrays import Floats
 from fewfit.features.spelling import other_spellings
+from fewfit.passes.columns import standardise
 from fewfit.passes.marginal import posterior_means
-from fewfit.passes.scaling import standardise
 from fewfit.pipeline.ranges import Tally
 from fewfit_service.cluster.partitions import joined
 from fewfit_service.datasets.imported import without_zeros

@@ -18,12 +18,12 @@ from typing import Any
 
 import numpy as np
 import sqlalchemy as sa
-from fewfit.diagnostics.held_out import LEVEL
-from fewfit.selection.error_sizes import log_ratios
 from numpy.typing import NDArray
 
 import fewfit
 from fewfit.arrays import Floats
+from fewfit.inspection.held_out import LEVEL
+from fewfit.validation.rivals import log_ratios
 from fewfit_service.models import store as models
 from fewfit_service.models.served import Served
 from fewfit_service.storage.schema import monitors

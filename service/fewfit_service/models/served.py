@@ -7,12 +7,12 @@ from functools import cached_property
 from typing import Any
 
 import sqlalchemy as sa
-from fewfit.diagnostics.held_out import HeldOut
 
 import fewfit
 from fewfit.arrays import Floats
 from fewfit.features import UnknownLevel
 from fewfit.features.spelling import fold
+from fewfit.inspection.held_out import HeldOut
 from fewfit_service.models import store as models
 from fewfit_service.storage import db
 from fewfit_service.storage.schema import datasets, versions

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Literal
 
-from fewfit.explanation.axes import moment
+from fewfit.inspection.axes import moment
 
 # `counts` has a tick at each value, and `numbers` at round values. `rows` is `counts` on a
 # logarithmic scale, for values such as 0, 1, 3, 10, 100.

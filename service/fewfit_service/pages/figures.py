@@ -6,10 +6,10 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from fewfit.explanation import Explanation
-from fewfit.explanation.records import Effect, TaskFit
 
 from fewfit import Pipeline
+from fewfit.inspection.explanation import Explanation
+from fewfit.inspection.records import Effect, TaskFit
 from fewfit_service.pages import phrases
 from fewfit_service.pages.charts import (
     Axis,

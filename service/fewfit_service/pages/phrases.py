@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from urllib.parse import urlencode
 
 import numpy as np
-from fewfit.explanation import Explanation
-from fewfit.explanation.axes import date_text, moment
-from fewfit.explanation.records import Effect, Row, TaskFit
 
 from fewfit.features import Feature
+from fewfit.inspection.axes import date_text, moment
+from fewfit.inspection.explanation import Explanation
+from fewfit.inspection.records import Effect, Row, TaskFit
 from fewfit_service.pages.wording import as_reported, count, figure
 from fewfit_service.wire.models import ModelVersion
 

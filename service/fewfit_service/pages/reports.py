@@ -6,9 +6,9 @@ from functools import lru_cache
 from typing import Annotated
 
 from fastapi import Query, Request, Response
-from fewfit.explanation import Explanation, explain
 
 import fewfit
+from fewfit.inspection.explanation import Explanation, explain
 from fewfit_service.api.context import Parts, Service
 from fewfit_service.api.openapi import Ref
 from fewfit_service.datasets import store as datasets

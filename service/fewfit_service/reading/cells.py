@@ -13,13 +13,12 @@ from functools import partial
 import polars as pl
 
 from fewfit.features import Dates
+from fewfit.features.columns import as_value, gap_dates, row_cells
 from fewfit.features.dates import DAY, to_microseconds
-from fewfit.features.levels import Levels
-from fewfit.features.rows import row_cells
+from fewfit.features.encodings import label_of
+from fewfit.features.feature import Levels
 from fewfit.features.spelling import BLANKS
-from fewfit.features.terms.level import label_of
-from fewfit.features.values import as_value, gap_dates
-from fewfit.pipeline.answers import to_answer
+from fewfit.pipeline.target import to_answer
 from fewfit_service.wire.reading import Feature, Mark
 
 DATETIME = pl.Datetime("us")

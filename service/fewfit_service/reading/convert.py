@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import polars as pl
-from fewfit.features.levels import Levels
-from fewfit.features.terms.date import count_hours, with_cycles
 
 from fewfit import Notice
 from fewfit.features.cells import MAX_LEVEL
 from fewfit.features.columns import read_values
+from fewfit.features.encodings import count_hours, with_cycles
+from fewfit.features.feature import Levels
 from fewfit.features.spelling import count, fold, plain_number, show, show_all, tidy
 from fewfit_service.reading.cells import Notation, spelled
 from fewfit_service.reading.roles import ID_RULE, JOINER, Roles, id_parts, read_ids

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import polars as pl
 
-from fewfit.features.dates import is_date_name
+from fewfit.features.date_formats import is_date_name
 from fewfit_service.reading.formats import open_source
 from fewfit_service.reading.kinds import may_hold_dates
 from fewfit_service.reading.source import (

@@ -7,7 +7,8 @@ from typing import Literal
 
 from fewfit import Notice
 from fewfit.features import Dates, Feature
-from fewfit.features.dates import is_date_name, to_moment
+from fewfit.features.date_formats import is_date_name
+from fewfit.features.dates import to_moment
 from fewfit.features.spelling import show, show_all
 from fewfit_service.reading.roles import Roles
 from fewfit_service.reading.source import Source, is_unnamed

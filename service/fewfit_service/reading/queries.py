@@ -17,8 +17,8 @@ from fewfit import Notice
 from fewfit.arrays import Floats
 from fewfit.features import Encoder
 from fewfit.features.cells import MAX_LEVEL
-from fewfit.features.dates import DateSurvey, check_format
-from fewfit.features.levels import Levels
+from fewfit.features.date_formats import DateSurvey, check_format
+from fewfit.features.feature import Levels
 from fewfit.features.spelling import fold, show, show_all
 from fewfit.pipeline import Target
 from fewfit_service.reading.cells import DATETIME, Notation, spelled, trimmed

@@ -16,7 +16,7 @@ import polars as pl
 
 from fewfit import Notice
 from fewfit.features import Dates
-from fewfit.features.dates import DateSurvey
+from fewfit.features.date_formats import DateSurvey
 from fewfit_service.reading.cells import CURRENCY, distinct_cells, plain, read_numbers
 from fewfit_service.reading.cleaning import Cleaning
 from fewfit_service.reading.source import CELL_BYTES, Part, RawFile, Source

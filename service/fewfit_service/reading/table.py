@@ -10,9 +10,9 @@ import polars as pl
 
 from fewfit import Notice
 from fewfit.features import Dates
-from fewfit.features.dates import DateSurvey, check_format
+from fewfit.features.date_formats import DateSurvey, check_format
 from fewfit.features.spelling import make_unique, show, show_all
-from fewfit.pipeline.answers import is_obvious, order_answers
+from fewfit.pipeline.target import is_obvious, order_answers
 from fewfit_service.reading import suspicions
 from fewfit_service.reading.cells import Notation
 from fewfit_service.reading.cleaning import Cleaning, codes_by_column

@@ -15,11 +15,11 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 
 import numpy as np
-from fewfit.explanation import explain
-from fewfit.passes.moments import extremes
 
 import fewfit
 from fewfit import kernels
+from fewfit.inspection.explanation import explain
+from fewfit.passes.columns import extremes
 from fewfit.passes.sampling import is_taken_whole
 from fewfit.pipeline.ranges import Ranges
 from fewfit.progress import Report, part_of
