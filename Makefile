@@ -13,7 +13,7 @@ run: $(TO_RUN)  ## serve on port 8000, with the flights example fitted
 
 test: $(TO_DEVELOP)  ## every test, on SQLite and on Postgres
 	$(BIN)/python -c "import fewfit; fewfit.warm_up()"
-	$(BIN)/pytest -q -n 4 --dist loadgroup --no-loadscope-reorder $(ARGS)
+	$(BIN)/pytest -q --disable-plugin-autoload -p xdist -n 4 --dist loadgroup --no-loadscope-reorder $(ARGS)
 
 callers: .venv/generator  ## openapi-python-client, which `make test` then uses
 

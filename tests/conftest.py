@@ -1,8 +1,25 @@
+import gc
+import os
 from pathlib import Path
 
 import pytest
 
 TESTS = Path(__file__).parent
+
+# The tests' processes already fill the cores, and a library's idle threads would spin on them.
+for library in ("OPENBLAS", "OMP"):
+    os.environ.setdefault(f"{library}_NUM_THREADS", "1")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Collecting imports every library. The garbage collector need not walk them, then or later."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -15,10 +32,14 @@ def pytest_collection_modifyitems(items):
         key=lambda item: not {"core", "reading"}.isdisjoint(item.path.relative_to(TESTS).parts)
     )
     for item in items:
-        params = item.callspec.params if hasattr(item, "callspec") else {}
-        shared = params.get("server") or params.get("one_server")
-        shared = "dask" if item.path.parent == TESTS / "cluster" else shared
+        shared = "dask" if item.path.parent == TESTS / "cluster" else shared_database(item)
         item.add_marker(pytest.mark.xdist_group(shared or str(item.path)))
+
+
+def shared_database(item):
+    """The kind of database of the shared server that a test uses, if it uses one."""
+    params = item.callspec.params if hasattr(item, "callspec") else {}
+    return params.get("server") or params.get("one_server")
 
 
 def pytest_make_parametrize_id(val, argname):

@@ -56,6 +56,7 @@ class Process:
     def __init__(self, folder: Path, *args: str, prefix: Sequence[str] = (), **settings: object):
         self._command = [*prefix, self.program, *args]
         self.folder = folder
+        self.database_url = str(settings.get("database_url", f"sqlite:///{folder}/fewfit.db"))
         self._environment = environment(**settings)
         self.start()
 

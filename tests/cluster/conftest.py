@@ -7,14 +7,23 @@ from tests.dask_cluster import S3, Dask
 from tests.harness import Server
 
 ADMIN, PREDICT = "admin-key-0123456789", "predict-key-0123456789"
+# By default each of Dask's processes wakes 50 to 100 times a second, to measure itself.
+IDLE_DASK = {
+    "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "1s",
+    "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL": "5s",
+    "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__GIL__ENABLED": "False",
+    "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
+    "DASK_DISTRIBUTED__WORKER__MEMORY__MONITOR_INTERVAL": "1s",
+}
 
 
 @pytest.fixture(scope="package")
 def s3_server(tmp_path_factory):
+    """It also sets the environment of every process that the tests here start."""
     with S3(tmp_path_factory.mktemp("s3")) as server, pytest.MonkeyPatch.context() as patch:
         for name in ("AWS_PROFILE", "AWS_SESSION_TOKEN", "AWS_ENDPOINT_URL_S3"):
             patch.delenv(name, raising=False)
-        for name, value in server.settings.items():
+        for name, value in (server.settings | IDLE_DASK).items():
             patch.setenv(name, value)
         yield server
 

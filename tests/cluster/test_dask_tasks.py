@@ -10,11 +10,11 @@ import pandas as pd
 import pytest
 from dask import delayed
 from dask.sizeof import sizeof
+from fewfit.cluster.held import HeldTasks, HeldValues
 from numpy.testing import assert_allclose
 
 import fewfit
 from fewfit.cluster import DaskTasks, on_workers, task_set
-from fewfit.cluster.held import HeldTasks, HeldValues
 from fewfit.passes import pursuit, sampling
 from tests.core.problems import ragged
 from tests.harness import until

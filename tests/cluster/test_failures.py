@@ -167,7 +167,7 @@ def test_with_no_scheduler_a_job_starts_its_own_and_the_store_may_be_in_s3(s3, t
     source = write_parts(TABLE, tmp_path / "rows", 2)
     settings = {"data_roots": tmp_path.as_uri(), "store_url": "s3://store/sets"}
     with (
-        Server(tmp_path, max_fit_bytes="1.5GB", **settings) as server,
+        Server(tmp_path, max_fit_bytes="1.5GB", warm_seconds="inf", **settings) as server,
         Client(server.ready().url) as client,
     ):
         command = [FEWFIT, "import", source, "--name=shops", "--json", f"--url={server.url}"]
@@ -178,11 +178,8 @@ def test_with_no_scheduler_a_job_starts_its_own_and_the_store_may_be_in_s3(s3, t
         plain = FitRequest(dataset=small.id, model="shops")
         refit = plain.model_copy(update={"include_stored_tasks": True})
         cases = (plain, small), (plain, large), (refit, small)
-        assert [job_process.needs_cluster(*case, Settings()) for case in cases] == [
-            False,
-            True,
-            True,
-        ]
+        needed = [job_process.needs_cluster(*case, Settings()) for case in cases]
+        assert needed == [False, True, True]
         twin = ok(server.http.post("/v1/datasets", content=as_parquet(TABLE)))
         for each, name in (dataset, "shops"), (twin, "twin"):
             client.fit(each["id"], name, method="meta_sp", rank=2)
@@ -193,4 +190,6 @@ def test_with_no_scheduler_a_job_starts_its_own_and_the_store_may_be_in_s3(s3, t
         ok(server.http.delete("/v1/models/shops"))
         ok(server.http.delete(f"/v1/datasets/{dataset['id']}"))
         until(lambda: "Contents" not in s3.list_objects_v2(Bucket="store"))
-        assert "distributed" not in server.log
+        said = [line for line in server.log.splitlines() if "distributed" in line]
+        # On a busy machine, Dask warns of a worker that is slow to stop.
+        assert [line for line in said if "still alive" not in line] == []

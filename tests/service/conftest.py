@@ -1,3 +1,9 @@
+"""Fixtures of the service's tests.
+
+A test that takes `server` or `api` runs twice, on SQLite and on Postgres. Use them where the SQL
+matters, and otherwise `one_server` or `http`. For a model, take `shops` before you run a fit.
+"""
+
 import uuid
 from contextlib import ExitStack, closing
 
@@ -5,8 +11,10 @@ import pytest
 
 from fewfit_service.storage.db import Database
 from fewfit_service.storage.migrate import migrate
+from tests.conftest import shared_database
 from tests.harness import CannotMountError, Postgres, serving, small_disk
-from tests.service.helpers import fit, fit_flights, shop_rows, upload
+from tests.service.helpers import fit_flights
+from tests.service.in_process import add_shops
 
 
 @pytest.fixture(scope="session")
@@ -54,19 +62,26 @@ def new_disk():
 
 
 @pytest.fixture(scope="session")
-def servers(tmp_path_factory):
-    """Starts one shared server for each kind of database, when it is first asked for."""
+def servers(request, tmp_path_factory):
+    """One shared server for each kind of database, from its first test to its last.
+
+    An idle server polls its database, which would slow the tests that come after.
+    """
+    last_tests = {shared_database(item): item for item in request.session.items}
     with ExitStack() as stack:
         running = {}
 
         def server(request):
             if request.param not in running:
                 url = new_database(request, tmp_path_factory.mktemp("database"))
-                running[request.param] = stack.enter_context(
-                    serving(database_url=url, warm_seconds="inf")
-                )
-                fit_flights(running[request.param].http)
-            return running[request.param]
+                own = stack.enter_context(ExitStack())
+                started = own.enter_context(serving(database_url=url, warm_seconds="inf"))
+                fit_flights(started.http)
+                running[request.param] = started, own.close
+            started, stop = running[request.param]
+            if request.node is last_tests[request.param]:
+                request.addfinalizer(stop)
+            return started
 
         yield server
 
@@ -89,12 +104,17 @@ def api(server):
 
 
 @pytest.fixture
+def http(one_server):
+    return one_server.http
+
+
+@pytest.fixture
 def name():
     return f"model-{uuid.uuid4().hex[:8]}"
 
 
 @pytest.fixture
-def shops(api, name):
-    """The path of a model that is this test's own."""
-    fit(api, upload(api, shop_rows())["id"], name)
-    return f"/v1/models/{name}"
+def shops(request, name):
+    """The path of this test's own model of `shop_rows`, on the server that the test uses."""
+    used = "one_server" if "one_server" in request.fixturenames else "server"
+    return add_shops(request.getfixturevalue(used), name)

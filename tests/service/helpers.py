@@ -62,6 +62,17 @@ def refused(response, status, code=None):
     return problem["detail"]
 
 
+def assert_checks_the_origin(server):
+    for origin in ("https://elsewhere.example", "null", "http://127.0.0.1:1"):
+        response = server.http.delete("/v1/models/none", headers={"Origin": origin})
+        refused(response, 403, "foreign_origin")
+    refused(server.http.delete("/v1/models/none", headers={"Origin": server.url}), 404)
+    behind_a_proxy = {"Origin": "https://example.com:8443", "Sec-Fetch-Site": "same-origin"}
+    refused(server.http.delete("/v1/models/none", headers=behind_a_proxy), 404)
+    same_site = behind_a_proxy | {"Sec-Fetch-Site": "same-site"}
+    refused(server.http.delete("/v1/models/none", headers=same_site), 403, "foreign_origin")
+
+
 def upload(api, rows, **options):
     return ok(api.post("/v1/datasets", content=to_csv(rows), params=options), 201)
 
@@ -152,3 +163,15 @@ def every_item(api, path, **params):
         if page["next"] is None:
             return items
         cursor = {"cursor": page["next"]}
+
+
+def has_ended(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def worker_of(server):
+    """The worker process of a server whose fork server is running."""
+    return until(lambda: fork_servers(server))[0].parent()

@@ -23,7 +23,7 @@ NOT_USE = re.compile(r"^(make|pip|git|fewfit serve|python3? (-m|examples/)|\. |s
 
 @pytest.fixture(scope="module")
 def example():
-    with serving("--example") as server:
+    with serving("--example", warm_seconds="inf") as server:
         yield server
 
 
@@ -73,7 +73,7 @@ def test_the_readme_has_the_curl_lines_that_serve_prints(example):
 
 def test_the_example_is_fitted_once(example):
     before = every_item(example.http, "/v1/jobs")
-    settings = Settings(database_url=f"sqlite:///{example.folder}/fewfit.db")
+    settings = Settings(database_url=example.database_url)
     assert seeding.set_up(settings, example.url, wait=True) in example.output
     assert every_item(example.http, "/v1/jobs") == before
 

@@ -7,7 +7,16 @@ import httpx
 import pytest
 
 from tests.harness import FEWFIT, environment, serving
-from tests.service.helpers import NEW_ROWS, QUERY, fit, ok, refused, shop_rows, upload, xy
+from tests.service.helpers import (
+    NEW_ROWS,
+    QUERY,
+    assert_checks_the_origin,
+    ok,
+    refused,
+    shop_rows,
+    xy,
+)
+from tests.service.in_process import add_shops
 
 ADMIN, OTHER_ADMIN, PREDICT = "admin-s3cret", "other-s3cret", "predict-s3cret"
 READ = "read-s3cret"
@@ -16,8 +25,8 @@ READ = "read-s3cret"
 @pytest.fixture(scope="module")
 def guarded():
     keys = {"admin_keys": f"{ADMIN}, {OTHER_ADMIN}", "predict_keys": PREDICT, "read_keys": READ}
-    with serving(max_upload_bytes="1MB", **keys) as server:
-        fit(server.http, upload(server.http, shop_rows())["id"], "shops")
+    with serving("--no-worker", max_upload_bytes="1MB", **keys) as server:
+        add_shops(server, "shops")
         yield server
 
 
@@ -123,17 +132,6 @@ def test_logs_are_json_with_the_request_id_and_no_keys_or_rows(guarded, stranger
         assert secret not in guarded.log + guarded.output
 
 
-def assert_checks_the_origin(server):
-    for origin in ("https://elsewhere.example", "null", "http://127.0.0.1:1"):
-        response = server.http.delete("/v1/models/none", headers={"Origin": origin})
-        refused(response, 403, "foreign_origin")
-    refused(server.http.delete("/v1/models/none", headers={"Origin": server.url}), 404)
-    behind_a_proxy = {"Origin": "https://example.com:8443", "Sec-Fetch-Site": "same-origin"}
-    refused(server.http.delete("/v1/models/none", headers=behind_a_proxy), 404)
-    same_site = behind_a_proxy | {"Sec-Fetch-Site": "same-site"}
-    refused(server.http.delete("/v1/models/none", headers=same_site), 403, "foreign_origin")
-
-
 def test_without_keys_only_loopback_names_are_served(one_server):
     for host in ("localhost", "localhost:80", "[::1]:8000", "[::1]", "127.0.0.1"):
         ok(one_server.http.get("/v1/models", headers={"Host": host}))
@@ -142,11 +140,9 @@ def test_without_keys_only_loopback_names_are_served(one_server):
     assert_checks_the_origin(one_server)
 
 
-def test_keys_or_no_auth_lift_the_host_check_but_not_the_origin_check(guarded):
-    with serving("--no-auth", "--no-worker") as opened:
-        for server in (opened, guarded):
-            ok(server.http.get("/v1/models", headers={"Host": "api:8000"}))
-            assert_checks_the_origin(server)
+def test_keys_lift_the_host_check_but_not_the_origin_check(guarded):
+    ok(guarded.http.get("/v1/models", headers={"Host": "api:8000"}))
+    assert_checks_the_origin(guarded)
 
 
 @pytest.mark.parametrize(

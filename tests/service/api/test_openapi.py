@@ -34,8 +34,10 @@ def example_requests(document):
             yield from ((method, template.format(**values), body) for body in bodies)
 
 
-def test_every_example_works_and_no_request_gets_an_undocumented_answer(database_url, tmp_path):
-    with serving("--example", database_url=database_url, max_fit_bytes="40MB") as server:
+def test_every_example_works_and_no_request_gets_an_undocumented_answer(postgres, tmp_path):
+    """On Postgres, which refuses more values than SQLite does."""
+    settings = {"database_url": postgres.new_database(), "max_fit_bytes": "40MB"}
+    with serving("--example", warm_seconds="inf", **settings) as server:
         api = server.http
         requests = list(example_requests(api.get("/openapi.json").json()))
         for method, path, body in requests:

@@ -136,8 +136,7 @@ def test_warnings_reach_the_terminal_with_remedies_that_work(fewfit, name, tmp_p
         assert "'price' is 900" in said
 
 
-def test_a_renamed_task_column_is_refused_with_its_remedy(one_server, fewfit, name, tmp_path):
-    fit(one_server.http, upload(one_server.http, shop_rows())["id"], name)
+def test_a_renamed_task_column_is_refused_with_its_remedy(fewfit, name, shops, tmp_path):
     rows = [{"shop": row.pop("task")} | row for row in shop_rows()]
     (tmp_path / "renamed.csv").write_bytes(to_csv(rows))
     (tmp_path / "one.csv").write_bytes(to_csv(rows[:8]))

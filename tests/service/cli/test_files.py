@@ -9,14 +9,13 @@ import polars as pl
 import pytest
 from pytest import approx  # noqa: PT013
 
-from tests.service.helpers import adapted, fit, ok, predicted, shop_rows, to_csv, upload
+from tests.service.helpers import adapted, ok, predicted, shop_rows, to_csv
 
 ROWS = shop_rows()
 
 
-def test_adapt_stores_every_task_of_a_file_and_predict_pipes_csv(one_server, fewfit, name):
-    api, model, rows = one_server.http, f"/v1/models/{name}", shop_rows(3, 4, 5, prefix="other")
-    fit(api, upload(api, ROWS)["id"], name)
+def test_adapt_stores_every_task_of_a_file_and_predict_pipes_csv(one_server, fewfit, name, shops):
+    api, model, rows = one_server.http, shops, shop_rows(3, 4, 5, prefix="other")
     Path("many.csv").write_bytes(to_csv(rows))
     assert "3 tasks" in fewfit(f"adapt {name} many.csv --query query.csv", code=1).stderr
     assert "Stored 12 rows of 3 tasks" in fewfit(f"adapt {name} many.csv").stdout

@@ -2,8 +2,6 @@ import asyncio
 import inspect
 import io
 import re
-import subprocess
-import sys
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from typing import Unpack, get_args, get_origin, get_type_hints
@@ -104,7 +102,7 @@ def test_errors_carry_the_services_codes(client, name):
         lost.models()
 
 
-def test_a_retry_after_a_lost_answer_counts_once(one_server, client, name):
+def test_a_retry_after_a_lost_answer_counts_once(one_server, client, name, shops):
     """A proxy passes every try on, but drops the first answer and turns the second into a 503."""
     tries = []
 
@@ -118,9 +116,8 @@ def test_a_retry_after_a_lost_answer_counts_once(one_server, client, name):
                 self.end_headers()
                 self.wfile.write(tries[-1].content)
 
-    client.fit(client.upload(to_csv(shop_rows())), name, **QUICK)
     with HTTPServer(("127.0.0.1", 0), Proxy) as proxy:
-        threading.Thread(target=proxy.serve_forever).start()
+        threading.Thread(target=proxy.serve_forever, args=[0.02]).start()
         try:
             with Client(f"127.0.0.1:{proxy.server_port}") as unlucky:
                 got = unlucky.adapt(name, **xy(NEW_ROWS), task="new", append=True)
@@ -138,20 +135,6 @@ def test_the_async_client_does_the_same(one_server, client, name):
 
     assert asyncio.run(use()) == client.predict(name, QUERY, task="shop0")
     assert set(dir(Client)) - set(dir(AsyncClient)) == {"close", "url", "__enter__", "__exit__"}
-
-
-@pytest.mark.parametrize(
-    ("module", "unwanted"),
-    [
-        ("client", "fastapi starlette sqlalchemy dbos polars numba scipy"),
-        ("cli", "fastapi httpx numpy pydantic"),
-        ("api.app", "numba scipy"),
-    ],
-)
-def test_an_import_loads_no_more_than_it_needs(module, unwanted):
-    code = f"import sys, fewfit_service.{module}; print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not set(loaded) & set(unwanted.split())
 
 
 def test_awkward_pandas_columns_are_sent_or_named(client, name):

@@ -34,28 +34,36 @@ def shop_table():
 
 @pytest.fixture(scope="module")
 def guarded():
-    with serving(admin_keys=ADMIN, predict_keys=PREDICT, root_path=ROOT) as server:
+    with serving(
+        admin_keys=ADMIN, predict_keys=PREDICT, root_path=ROOT, warm_seconds="inf"
+    ) as server:
         yield server
 
 
-@pytest.fixture
-def page(guarded):
-    """It fails the test if a script breaks, a dialog opens, or a request leaves the root path."""
+@pytest.fixture(scope="module")
+def browser():
     chromium = shutil.which("chromium") or shutil.which("google-chrome")
     if not chromium and not os.environ.get("CI"):
         pytest.skip("needs chromium on PATH")
-    allowed, faults = (guarded.url + ROOT, "data:", "blob:"), []
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=chromium, args=OFFLINE)
-        page = browser.new_page(http_credentials={"username": "anyone", "password": ADMIN})
-        page.set_default_timeout(240_000)
-        expect.set_options(timeout=240_000)
-        page.on("console", lambda m: "Content Security" in m.text and faults.append(m.text))
-        page.on("pageerror", lambda error: faults.append(error))
-        page.on("dialog", lambda dialog: faults.append(dialog.message) or dialog.dismiss())
-        page.on("request", lambda r: r.url.startswith(allowed) or faults.append(r.url))
-        yield page
+        yield browser
         browser.close()
+
+
+@pytest.fixture
+def page(guarded, browser):
+    """It fails the test if a script breaks, a dialog opens, or a request leaves the root path."""
+    allowed, faults = (guarded.url + ROOT, "data:", "blob:"), []
+    page = browser.new_page(http_credentials={"username": "anyone", "password": ADMIN})
+    page.set_default_timeout(240_000)
+    expect.set_options(timeout=240_000)
+    page.on("console", lambda m: "Content Security" in m.text and faults.append(m.text))
+    page.on("pageerror", lambda error: faults.append(error))
+    page.on("dialog", lambda dialog: faults.append(dialog.message) or dialog.dismiss())
+    page.on("request", lambda r: r.url.startswith(allowed) or faults.append(r.url))
+    yield page
+    page.close()
     assert faults == []
 
 

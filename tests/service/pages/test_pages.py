@@ -6,7 +6,6 @@ import sqlite3
 from contextlib import closing
 
 import numpy as np
-import psutil
 import pytest
 
 from fewfit_service.pages import rendering
@@ -71,12 +70,11 @@ def test_a_report_leads_with_the_drivers_and_tells_when_to_refit(one_server, nam
     assert '<option value="true" selected>learn from them too' in api.get(refit).text
 
 
-def test_a_typed_task_gets_what_adapt_gives_and_a_bad_cell_is_named(one_server, name):
+def test_a_typed_task_gets_what_adapt_gives_and_a_bad_cell_is_named(one_server, name, shops):
     api, page = one_server.http, f"/ui/models/{name}/try"
-    fit(api, upload(api, shop_rows())["id"], name)
     known = [cell for row in without(NEW_ROWS[:3], "task") for cell in row.values()]
     form = {"known": ["", "", "", "", *known], "query": list(QUERY[0].values())}
-    expected = adapted(api, f"/v1/models/{name}", NEW_ROWS[:3])[0]
+    expected = adapted(api, shops, NEW_ROWS[:3])[0]
     shown = re.search(r"Predicted y (\S+) 90% interval", words(api.post(page, data=form)))
     assert float(shown[1]) == pytest.approx(expected, rel=1e-3)
     assert "Row 5" in words(api.post(page, data=form | {"more": "row"}))
@@ -86,15 +84,14 @@ def test_a_typed_task_gets_what_adapt_gives_and_a_bad_cell_is_named(one_server, 
     refused(api.post(page, data={"query": "1"}), 422, "invalid_form")
 
 
-def test_a_version_without_an_explanation_gets_one_from_its_table(one_server, name):
+def test_a_version_without_an_explanation_gets_one_from_its_table(one_server, name, shops):
     api = one_server.http
-    fit(api, upload(api, shop_rows())["id"], name)
-    before = words(api.get(f"/v1/models/{name}/report"))
-    url = psutil.Process(one_server.popen.pid).environ()["FEWFIT_DATABASE_URL"]
-    with closing(sqlite3.connect(url.removeprefix("sqlite:///"), timeout=30)) as db, db:
+    before = words(api.get(f"{shops}/report"))
+    path = one_server.database_url.removeprefix("sqlite:///")
+    with closing(sqlite3.connect(path, timeout=30)) as db, db:
         forget = "UPDATE versions SET explanation = NULL WHERE name = ? AND explanation > ''"
         assert db.execute(forget, [name]).rowcount == 1
-    assert words(api.get(f"/v1/models/{name}/report")) == before
+    assert words(api.get(f"{shops}/report")) == before
 
 
 def test_columns_can_be_forced_in_left_out_or_read_as_labels(one_server):

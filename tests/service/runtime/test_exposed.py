@@ -1,5 +1,6 @@
 """An API as it is exposed: behind a proxy under a path, and to callers who stall or crowd it."""
 
+import os
 import re
 import shutil
 import socket
@@ -13,7 +14,16 @@ import pytest
 
 from fewfit_service.api.context import UPLOADS_AT_ONCE
 from tests.harness import Process, free_port, paused, serving, until
-from tests.service.helpers import metric, ok, refused, shop_rows, submit, to_csv, upload
+from tests.service.helpers import (
+    assert_checks_the_origin,
+    metric,
+    ok,
+    refused,
+    shop_rows,
+    submit,
+    to_csv,
+    upload,
+)
 
 MANUAL = Path(__file__).parents[3] / "docs/deploying.md"
 TIMEOUT, KEEP_ALIVE, MAX_CONNECTIONS = 2, 4, 120
@@ -116,6 +126,11 @@ def test_a_proxy_may_keep_the_root_path_or_take_it_off(server, root):
     assert server.http.get(f"{root}/v2/nothing").json().keys() == {"error"}
 
 
+def test_no_auth_lifts_the_host_check_but_not_the_origin_check(server):
+    ok(server.http.get("/v1/models", headers={"Host": "api:8000"}))
+    assert_checks_the_origin(server)
+
+
 def test_stalled_connections_are_closed_and_busy_ones_are_not(server, connect, queued):
     live = b"GET /health/live HTTP/1.1\r\nHost: api\r\n\r\n"
     started = time.monotonic()
@@ -192,9 +207,9 @@ def test_a_worker_that_cannot_start_shows_in_metrics_and_on_the_home_page(server
     api = server.http
     assert "No worker is ready" in api.get("/").text
     (tmp_path / "numba.py").write_text("raise ImportError('a broken install')")
-    database = f"sqlite:///{server.folder}/fewfit.db"
-    prefix = ["env", f"PYTHONPATH={tmp_path}"]
-    with Process(tmp_path, "worker", prefix=prefix, database_url=database) as worker:
+    path = filter(None, [str(tmp_path), os.environ.get("PYTHONPATH")])
+    prefix = ["env", f"PYTHONPATH={os.pathsep.join(path)}"]
+    with Process(tmp_path, "worker", prefix=prefix, database_url=server.database_url) as worker:
         worker.wait_for(lambda: metric(api, "fewfit_workers_failing"))
         assert metric(api, "fewfit_workers") == 0
         assert "ended while loading its libraries" in api.get("/").text

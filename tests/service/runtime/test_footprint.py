@@ -6,16 +6,21 @@ import sys
 import pytest
 
 FITTING = {"numba", "scipy", "xgboost"}
-UNNEEDED = {
-    "app": FITTING | {"alembic"},
+OPTIONAL = {"psycopg", "dask", "boto3", "pandas", "pyarrow"}
+# Each dictionary is imported by one process, in this order: from the lightest to the heaviest.
+SERVING = {
+    "cli": {"fastapi", "httpx", "numpy", "pydantic"},
+    "client": FITTING | {"fastapi", "starlette", "sqlalchemy", "dbos", "polars"},
     "runtime.launch": FITTING | {"polars", "fastapi", "uvicorn", "alembic"},  # the worker's parent
     "worker.loop": FITTING | {"polars", "fastapi", "jinja2", "alembic"},
-    "worker.preload": {"xgboost", "fastapi", "uvicorn", "dbos", "alembic"},
+    "app": FITTING | {"alembic"},
 }
+FORK_SERVER = {"worker.preload": {"xgboost", "fastapi", "uvicorn", "dbos", "alembic"}}
 
 
-@pytest.mark.parametrize("module", UNNEEDED)
-def test_a_process_leaves_heavy_libraries_out(module):
-    code = f"import sys, fewfit_service.{module}; print(*sys.modules)"
-    loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
-    assert not loaded & (UNNEEDED[module] | {"psycopg", "dask", "boto3", "pandas", "pyarrow"})
+@pytest.mark.parametrize("unneeded", [SERVING, FORK_SERVER], ids=["serving", "fork server"])
+def test_a_module_leaves_heavy_libraries_out(unneeded):
+    code = "\n".join(f"import sys, fewfit_service.{name}; print(*sys.modules)" for name in unneeded)
+    lines = subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()
+    for (module, libraries), loaded in zip(unneeded.items(), lines, strict=True):
+        assert not set(loaded.split()) & (libraries | OPTIONAL), module

@@ -10,6 +10,7 @@ from contextlib import closing
 
 import httpx
 import pytest
+from prometheus_client.parser import text_string_to_metric_families
 
 from fewfit_service.storage.db import Database
 from fewfit_service.tasks import store as stored_tasks
@@ -19,7 +20,6 @@ from tests.harness import (
     Server,
     environment,
     filled,
-    serving,
     small_disk,
     until,
 )
@@ -43,6 +43,7 @@ from tests.service.helpers import (
     upload,
     xy,
 )
+from tests.service.in_process import api_in_thread
 
 MODEL = "/v1/models/shops"
 
@@ -70,9 +71,8 @@ def server(tmp_path_factory, disks):
         (folder / f"{module}.py").write_text("PASSWORD = 'not the standard library'")
     (too_long := temporary / ("x" * 120)).mkdir()
     prefix = ["env", f"TMPDIR={too_long}"]
-    with Server(
-        folder, "--workers=2", prefix=prefix, database_url=f"sqlite:///{data}/fewfit.db"
-    ) as server:
+    settings = {"database_url": f"sqlite:///{data}/fewfit.db", "warm_seconds": "inf"}
+    with Server(folder, "--workers=2", prefix=prefix, **settings) as server:
         fit(server.ready().http, upload(server.http, shop_rows())["id"], "shops")
         yield server
         server.terminate()
@@ -81,6 +81,25 @@ def server(tmp_path_factory, disks):
 def test_jobs_run_with_a_long_tmpdir_and_modules_in_the_working_folder(server):
     assert ok(server.http.get(MODEL))["version"] == 1
     assert metric(server.http, "fewfit_workers") == 1
+
+
+def test_metrics_sum_over_processes_by_route_template(server):
+    with httpx.Client(limits=httpx.Limits(max_keepalive_connections=0), trust_env=False) as fresh:
+        for i in range(40):
+            fresh.get(f"{server.url}/v1/datasets/secret{i}")
+    text = server.http.get("/metrics").text
+    samples = [s for family in text_string_to_metric_families(text) for s in family.samples]
+
+    def total(name, **labels):
+        return sum(
+            s.value for s in samples if s.name == name and labels.items() <= s.labels.items()
+        )
+
+    assert total("fewfit_requests_total", route="/v1/datasets/{id}", status="404") == 40
+    assert total("fewfit_request_duration_seconds_count", route="/v1/datasets/{id}") == 40
+    assert total("fewfit_job_duration_seconds_count", status="succeeded") >= 1
+    assert (total("fewfit_queue_depth"), total("fewfit_database_up")) == (0, 1)
+    assert "secret" not in text
 
 
 def on_new_connections(server, count):
@@ -164,7 +183,7 @@ def stored_targets(path, task):
     return [y for batch in batches for y in batch.y]
 
 
-def test_a_backup_taken_under_load_restores_with_every_acknowledged_write(server, disks, tmp_path):
+def test_a_backup_taken_under_load_restores_with_every_acknowledged_write(server, tmp_path):
     api, acknowledged, over = server.http, [], threading.Event()
     fitting(api, running := submit_long(api, "endless"))
 
@@ -178,7 +197,7 @@ def test_a_backup_taken_under_load_restores_with_every_acknowledged_write(server
         try:
             until(lambda: len(acknowledged) > 20)
             before = len(acknowledged)
-            variables = environment(database_url=f"sqlite:///{disks[0]}/fewfit.db")
+            variables = environment(database_url=server.database_url)
             subprocess.run([FEWFIT, "backup", "backup.db"], cwd=tmp_path, env=variables, check=True)
         finally:
             over.set()
@@ -189,10 +208,10 @@ def test_a_backup_taken_under_load_restores_with_every_acknowledged_write(server
     held = stored_targets(tmp_path / "backup.db", "load")
     assert len(held) >= before
     assert held == acknowledged[: len(held)]
-    with serving("--no-worker", database_url=f"sqlite:///{tmp_path}/backup.db") as restored:
-        assert ok(restored.http.get(f"{MODEL}/tasks/load"))["n_rows"] == len(held)
-        assert predicted(restored.http, MODEL, "shop0") == predicted(api, MODEL, "shop0")
-        assert job(restored.http, running)["status"] == "running"  # for a worker to take over
+    with api_in_thread(f"sqlite:///{tmp_path}/backup.db") as restored:
+        assert ok(restored.get(f"{MODEL}/tasks/load"))["n_rows"] == len(held)
+        assert predicted(restored, MODEL, "shop0") == predicted(api, MODEL, "shop0")
+        assert job(restored, running)["status"] == "running"  # for a worker to take over
 
 
 def test_the_file_alone_is_whole_after_a_clean_stop(server, disks, tmp_path):

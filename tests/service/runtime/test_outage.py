@@ -24,6 +24,7 @@ from tests.service.helpers import (
     upload,
     xy,
 )
+from tests.service.in_process import api_in_thread
 
 MODEL = "/v1/models/shops"
 
@@ -40,7 +41,10 @@ def running(tmp_path_factory):
         prefix = ["env", f"PGDATABASE={url.database}"]
         postgres.stop()
         with Server(
-            tmp_path_factory.mktemp("outage"), prefix=prefix, database_url=unnamed
+            tmp_path_factory.mktemp("outage"),
+            prefix=prefix,
+            database_url=unnamed,
+            warm_seconds="inf",
         ) as server:
             server.wait_for(lambda: server.events("waiting for the database"))
             meanwhile = [server.http.get(f"/health/{what}") for what in ("live", "ready")]
@@ -98,8 +102,7 @@ def test_writers_that_wait_for_a_lock_hold_up_no_reader(running):
 
 
 def test_a_write_waits_for_sqlites_lock_while_reads_go_on(tmp_path):
-    with Server(tmp_path, "--no-worker") as server, ThreadPoolExecutor() as pool:
-        api = server.ready().http
+    with api_in_thread(f"sqlite:///{tmp_path}/fewfit.db") as api, ThreadPoolExecutor() as pool:
         with closing(sqlite3.connect(tmp_path / "fewfit.db", timeout=30)) as other:
             other.execute("BEGIN IMMEDIATE")
             writing = pool.submit(upload, api, shop_rows())

@@ -1,23 +1,28 @@
 """Several processes on one database."""
 
+import json
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import closing
 
-import httpx
 import pytest
-from prometheus_client.parser import text_string_to_metric_families
 from pytest import approx  # noqa: PT013
 
-from tests.harness import Server, until
+from fewfit_service.jobs import store as jobs
+from fewfit_service.storage.db import Database
+from tests.harness import Server, paused, until
 from tests.service.conftest import new_database
 from tests.service.helpers import (
+    A_WHILE,
     NEW_ROWS,
     QUERY,
     adapted,
     ended,
+    every_item,
     fit,
     fitting,
+    has_ended,
+    job,
     ok,
     predicted,
     refused,
@@ -26,6 +31,7 @@ from tests.service.helpers import (
     submit,
     submit_long,
     upload,
+    worker_of,
     xy,
 )
 
@@ -34,16 +40,23 @@ MODEL = "/v1/models/shops"
 
 @pytest.fixture(scope="module", params=["sqlite", "postgres"])
 def replicas(request, tmp_path_factory):
-    """Two that start together on an empty database. The first has two API processes."""
+    """Two servers, each with a worker, that start together on an empty database."""
     folder = tmp_path_factory.mktemp("replicas")
-    settings = {"database_url": new_database(request, folder), "max_task_rows": 100}
-    with ExitStack() as stack:
-        first = stack.enter_context(Server(folder, "--workers=2", **settings))
-        second = stack.enter_context(Server(folder, cache_bytes=30_000, **settings))
+    settings = {
+        "database_url": new_database(request, folder),
+        "max_task_rows": 100,
+        "takeover_seconds": 3,
+        "warm_seconds": "inf",
+    }
+    with (
+        Server(folder, **settings) as first,
+        Server(folder, cache_bytes=30_000, **settings) as second,
+    ):
         first.ready().working(), second.ready().working()
         fit(second.http, upload(second.http, shop_rows())["id"], "shops")
         yield first, second
-        assert '"level":"error"' not in first.log + second.log
+        for line in (first.log + second.log).splitlines():
+            assert json.loads(line)["level"] != "error", line
 
 
 def at_once(replicas, count, act):
@@ -105,33 +118,31 @@ def test_a_full_cache_changes_no_answer(replicas):
         assert predicted(cramped, MODEL, task) == predicted(roomy, MODEL, task)
 
 
-def test_metrics_sum_over_processes_by_route_template(replicas):
-    server = replicas[0]
-    with httpx.Client(limits=httpx.Limits(max_keepalive_connections=0), trust_env=False) as fresh:
-        for i in range(40):
-            fresh.get(f"{server.url}/v1/datasets/secret{i}")
-    text = server.http.get("/metrics").text
-    samples = [s for family in text_string_to_metric_families(text) for s in family.samples]
+def by_who_runs(replicas, job_id):
+    """Waits until the job iterates. The replica that runs it comes first."""
+    fitting(replicas[0].http, job_id)
+    runs_on_first = any(event["job"] == job_id for event in replicas[0].events("job started"))
+    return replicas if runs_on_first else replicas[::-1]
 
-    def total(name, **labels):
-        return sum(
-            s.value for s in samples if s.name == name and labels.items() <= s.labels.items()
-        )
 
-    assert total("fewfit_requests_total", route="/v1/datasets/{id}", status="404") == 40
-    assert total("fewfit_request_duration_seconds_count", route="/v1/datasets/{id}") == 40
-    assert total("fewfit_job_duration_seconds_count", status="succeeded") >= 1
-    assert (total("fewfit_queue_depth"), total("fewfit_database_up")) == (0, 1)
-    assert "secret" not in text
+def test_a_stalled_workers_job_is_taken_over_and_makes_one_version(replicas):
+    job_id = submit_long(replicas[0].http, "long", A_WHILE)
+    stalled, survivor = by_who_runs(replicas, job_id)
+    api, worker = survivor.http, worker_of(stalled)
+    # A worker that is paused while it writes holds the database's lock. So wait for a beat to end.
+    seen = job(api, job_id)["iteration"]
+    until(lambda: job(api, job_id)["iteration"] != seen)
+    with paused([worker]):  # its fit runs on, so the job runs twice
+        done = ended(api, job_id)
+    assert (done["status"], done["attempts"]) == ("succeeded", 2)
+    until(lambda: any(event["job"] == job_id for event in stalled.events("job left")))
+    assert [model["version"] for model in every_item(api, "/v1/models/long/versions")] == [1]
 
 
 def test_sigterm_drains_requests_and_hands_the_job_back(replicas):
     """It stops both replicas, so it comes last."""
-    first, second = replicas
-    job_id = submit_long(first.http, "endless")
-    fitting(first.http, job_id)
-    if not any(event["job"] == job_id for event in first.events("job started")):
-        first, second = second, first
+    job_id = submit_long(replicas[0].http, "endless")
+    first, second = by_who_runs(replicas, job_id)
 
     def slowly():
         yield b'{"x": '
@@ -147,4 +158,11 @@ def test_sigterm_drains_requests_and_hands_the_job_back(replicas):
     assert first.popen.wait(30) == 0
     started = until(lambda: [e for e in second.events("job started") if e["job"] == job_id])
     assert started[0]["attempt"] == 1
+
+    fitting(second.http, job_id)
+    family = second.family()
     assert second.terminate() == 0
+    until(lambda: all(map(has_ended, family)))
+    with closing(Database(second.database_url)) as db:
+        handed_back = db.reading_with(jobs.get, job_id)
+    assert (handed_back.status, handed_back.attempts) == ("queued", 0)

@@ -56,7 +56,7 @@ class Replica:
 def replica(server, shops, name, monkeypatch):
     monkeypatch.setattr("fewfit_service.serving.catalog.TRUST_SECONDS", 600)
     with (
-        closing(Database(server._environment["FEWFIT_DATABASE_URL"])) as db,
+        closing(Database(server.database_url)) as db,
         asyncio.Runner() as runner,
     ):
         replica = Replica(db, runner, name)

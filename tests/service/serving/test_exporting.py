@@ -57,9 +57,8 @@ def test_an_export_has_the_tasks_as_the_service_serves_them(api, name, shops):
     refused(api.get(f"{shops}@2/export"), 404)
 
 
-def test_flexible_with_dates_gaps_and_words_and_a_task_that_it_refuses(one_server, name):
-    api, model, rows = one_server.http, f"/v1/models/{name}", shop_rows(20, 8)
-    fit(api, upload(api, rows)["id"], name)
+def test_flexible_with_dates_gaps_and_words_and_a_task_that_it_refuses(one_server, name, shops):
+    api, model, rows = one_server.http, shops, shop_rows(20, 8)
     store(api, model, "older", NEW_ROWS)
     for index, row in enumerate(rows):
         row |= {"on": f"2024-03-{1 + index % 8:02}", "ads": row["ads"] if index % 7 else None}
@@ -80,7 +79,7 @@ def test_flexible_with_dates_gaps_and_words_and_a_task_that_it_refuses(one_serve
 
 
 def test_tasks_that_load_would_refuse_are_not_exported(one_server, tmp_path, monkeypatch):
-    db = Database(one_server._environment["FEWFIT_DATABASE_URL"])
+    db = Database(one_server.database_url)
     try:
         served = db.reading_with(Served.load, "flights")
         monkeypatch.setattr(archive, "MAX_BYTES", archive.MAX_JSON_BYTES + 100_000)

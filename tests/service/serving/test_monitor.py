@@ -11,25 +11,23 @@ def append(api, model, rows):
     return ok(api.get(f"{model}/monitor"))
 
 
-def test_each_appended_row_is_predicted_before_it_is_learned(http, name):
-    model = f"/v1/models/{name}"
-    fit(http, upload(http, shop_rows())["id"], name)
-    store(http, model, "replaced", NEW_ROWS)
-    empty = ok(http.get(f"{model}/monitor"))
+def test_each_appended_row_is_predicted_before_it_is_learned(http, shops):
+    store(http, shops, "replaced", NEW_ROWS)
+    empty = ok(http.get(f"{shops}/monitor"))
     assert (empty["n_rows"], empty["error"], empty["stale"]) == (0, None, False)
 
     errors, covered = [], []
     for row in NEW_ROWS[:2]:
         query = {"x": [row], "task": "new0", "level": 0.9, "unknown_task": "population"}
-        before = ok(http.post(f"{model}/predict", json=query))
+        before = ok(http.post(f"{shops}/predict", json=query))
         errors.append(row["y"] - before["predictions"][0])
         covered.append(before["lower"][0] <= row["y"] <= before["upper"][0])
         body = {**xy([row]), "task": "new0", "append": True}
         for _ in range(2):  # a retry counts once
-            ok(http.post(f"{model}/adapt", json=body, headers={"Idempotency-Key": str(row["y"])}))
+            ok(http.post(f"{shops}/adapt", json=body, headers={"Idempotency-Key": str(row["y"])}))
 
-    promised = [line["model"] for line in ok(http.get(model))["diagnostics"]["held_out"][:2]]
-    found = ok(http.get(f"{model}/monitor"))
+    promised = [line["model"] for line in ok(http.get(shops))["diagnostics"]["held_out"][:2]]
+    found = ok(http.get(f"{shops}/monitor"))
     assert (found["n_rows"], found["coverage"]) == (2, np.mean(covered))
     assert found["error"] == approx(np.sqrt(np.mean(np.square(errors))), rel=1e-5)
     assert found["expected_error"] == approx(np.sqrt(np.mean(np.square(promised))), rel=1e-5)

@@ -10,6 +10,7 @@ from alembic.runtime.migration import MigrationContext
 from pytest import approx  # noqa: PT013
 
 import fewfit
+from fewfit_service.jobs import store as jobs
 from fewfit_service.storage.db import Database
 from fewfit_service.storage.idempotency import Subject, Ticket, forget, once, recall
 from fewfit_service.storage.migrate import alembic_config, migrate
@@ -17,7 +18,10 @@ from fewfit_service.storage.schema import VERSION_TABLE, metadata
 from fewfit_service.wire.errors import StartupError
 from tests.harness import serving
 from tests.service.helpers import ended, ok
+from tests.service.in_process import api_in_thread, new_version
 from tests.service.storage.snapshot import FIXTURES, FOLDER
+
+DATABASES = sorted(FIXTURES.glob("database-*.json"))
 
 
 @pytest.fixture
@@ -112,16 +116,30 @@ def test_an_answer_that_the_first_release_stored_is_replayed_until_its_subject_g
         assert conn.scalar(sa.text("SELECT * FROM alembic_version")) == "0002"
 
 
-@pytest.mark.parametrize("file", sorted(FIXTURES.glob("database-*.json")), ids=lambda f: f.stem)
-def test_each_releases_database_opens_and_answers_the_same(db, database_url, file, tmp_path):
-    kept = json.loads(file.read_text().replace(FOLDER, str(tmp_path)))
+def restore_release(db, file, folder):
+    """A release's tables and its imported dataset's files. Returns all that the fixture holds."""
+    kept = json.loads(file.read_text().replace(FOLDER, str(folder)))
     for name, content in kept.get("files", {}).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_bytes(base64.b64decode(content))
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(base64.b64decode(content))
     db.writing_with(restore, kept)
-    with serving(database_url=database_url, takeover_seconds=1) as server:
+    return kept
+
+
+@pytest.mark.parametrize("file", DATABASES, ids=lambda file: file.stem)
+def test_each_releases_database_opens_and_answers_the_same(db, database_url, file, tmp_path):
+    kept = restore_release(db, file, tmp_path)
+    with api_in_thread(database_url) as api:
         for method, path, body, answer in kept["answers"]:
-            assert_holds(answer, ok(server.http.request(method, path, json=body)))
+            assert_holds(answer, ok(api.request(method, path, json=body)))
+    queued = db.reading_with(jobs.get, kept["queued"])
+    assert new_version(db, queued.request).info["diagnostics"]["dist2"] is not None
+
+
+def test_serve_upgrades_the_oldest_database_and_runs_its_queued_job(postgres, tmp_path):
+    with closing(Database(url := postgres.new_database())) as db:
+        kept = restore_release(db, DATABASES[0], tmp_path)
+    with serving(database_url=url, takeover_seconds=1, warm_seconds="inf") as server:
         assert ended(server.http, kept["queued"])["status"] == "succeeded"
         assert ok(server.http.get("/v1/models/queued"))["diagnostics"]["dist2"] is not None
 

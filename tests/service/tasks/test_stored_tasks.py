@@ -55,13 +55,13 @@ def test_a_training_task_is_a_task_like_any_other(api, name, shops):
     assert store(api, shops, "shop1", NEW_ROWS[:2], append=True)["n_rows"] == 2
 
 
-def test_rows_that_a_refit_also_has_count_once(api, name, shops):
+def test_rows_that_a_refit_also_has_count_once(http, name, shops):
     first, second, third = NEW_ROWS[:3]
-    store(api, shops, "new0", [first, first, second], append=True)
-    fit(api, upload(api, [*shop_rows(), first, second, third])["id"], name)
-    expected = adapted(api, shops, [first, first, second, third])
-    assert predicted(api, shops, "new0") == approx(expected)
-    assert ok(api.get(f"{shops}@1/tasks/new0"))["n_rows"] == 3
+    store(http, shops, "new0", [first, first, second], append=True)
+    fit(http, upload(http, [*shop_rows(), first, second, third])["id"], name)
+    expected = adapted(http, shops, [first, first, second, third])
+    assert predicted(http, shops, "new0") == approx(expected)
+    assert ok(http.get(f"{shops}@1/tasks/new0"))["n_rows"] == 3
 
 
 def test_a_refit_can_include_the_stored_tasks(api, name, shops):
@@ -79,19 +79,19 @@ def test_a_refit_can_include_the_stored_tasks(api, name, shops):
         assert predicted(api, f"{shops}@2", task) == approx(predicted(api, f"{shops}@3", task))
 
 
-def test_a_version_that_needs_more_than_was_stored_says_what(api, name):
-    model, full = f"/v1/models/{name}", upload(api, shop_rows())["id"]
-    fit(api, upload(api, without(shop_rows(), "ads"))["id"], name)
-    store(api, model, "lacking", without(NEW_ROWS, "ads"))
-    store(api, model, "whole", NEW_ROWS)
-    fit(api, full, name)
-    lacking = api.post(f"{model}/predict", json={"x": QUERY, "task": "lacking"})
+def test_a_version_that_needs_more_than_was_stored_says_what(http, name):
+    model, full = f"/v1/models/{name}", upload(http, shop_rows())["id"]
+    fit(http, upload(http, without(shop_rows(), "ads"))["id"], name)
+    store(http, model, "lacking", without(NEW_ROWS, "ads"))
+    store(http, model, "whole", NEW_ROWS)
+    fit(http, full, name)
+    lacking = http.post(f"{model}/predict", json={"x": QUERY, "task": "lacking"})
     assert "ads" in refused(lacking, 409, "missing_feature")
-    assert predicted(api, model, "whole") == approx(adapted(api, model, NEW_ROWS))
-    assert store(api, model, "lacking", NEW_ROWS)["n_rows"] == 9
+    assert predicted(http, model, "whole") == approx(adapted(http, model, NEW_ROWS))
+    assert store(http, model, "lacking", NEW_ROWS)["n_rows"] == 9
 
-    fit(api, upload(api, shop_rows(), target="ads", ignore="y")["id"], name)
-    refused(api.get(f"{model}/tasks/whole"), 409, "different_target")
+    fit(http, upload(http, shop_rows(), target="ads", ignore="y")["id"], name)
+    refused(http.get(f"{model}/tasks/whole"), 409, "different_target")
 
 
 def test_ids_are_any_printable_text_spelled_as_given(api, shops):
@@ -130,8 +130,8 @@ def test_an_append_sent_twice_with_one_key_counts_once(api, name, shops):
     refused(api.post(f"{shops}/predict", json=body), 409, "revision_not_reached")
 
 
-def test_stored_rows_cannot_take_a_refit_past_the_limit_on_levels(api, name, shops):
+def test_stored_rows_cannot_take_a_refit_past_the_limit_on_levels(http, name, shops):
     rows = [NEW_ROWS[0] | {"day": f"day {i}"} for i in range(500)]
-    store(api, shops, "new", rows, unknown_level="average")
-    refit = submit(api, ok(api.get(shops))["dataset"], name, include_stored_tasks=True)
-    assert ended(api, refit)["error"]["code"] == "too_many_levels"
+    store(http, shops, "new", rows, unknown_level="average")
+    refit = submit(http, ok(http.get(shops))["dataset"], name, include_stored_tasks=True)
+    assert ended(http, refit)["error"]["code"] == "too_many_levels"

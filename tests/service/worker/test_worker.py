@@ -1,13 +1,10 @@
 """Jobs always end, whatever happens to their processes."""
 
-import signal
 import time
 
-import psutil
 import pytest
 
 from tests.harness import Process, Server, paused, until
-from tests.service.conftest import new_database
 from tests.service.helpers import (
     A_WHILE,
     NEW_ROWS,
@@ -17,7 +14,7 @@ from tests.service.helpers import (
     fit_process,
     fitting,
     fork_servers,
-    job,
+    has_ended,
     ok,
     predicted,
     refused,
@@ -27,119 +24,84 @@ from tests.service.helpers import (
     submit,
     submit_long,
     upload,
+    worker_of,
 )
+from tests.service.in_process import api_in_thread
 
 
-@pytest.fixture(scope="module", params=["sqlite", "postgres"])
-def server_alone(request, tmp_path_factory):
-    """An API with no worker, and the settings for one."""
-    folder = tmp_path_factory.mktemp("alone")
-    settings = {"database_url": new_database(request, folder), "takeover_seconds": 2}
-    with Server(folder, "--no-worker", max_queued_jobs=2, **settings) as server:
-        yield server.ready().http, settings
-
-
-def versions(api, name):
-    return [model["version"] for model in every_item(api, f"/v1/models/{name}/versions")]
-
-
-def test_nothing_is_lost_to_kill_9_and_the_job_finishes(tmp_path, database_url):
-    with Server(tmp_path, database_url=database_url, takeover_seconds=2) as server:
-        api = server.ready().http
+@pytest.fixture(scope="module")
+def restarted(tmp_path_factory):
+    """A server on the files of one that was killed during a job, and what that one had answered."""
+    folder, settings = tmp_path_factory.mktemp("killed"), {"warm_seconds": "inf"}
+    with Server(folder, **settings) as killed:
+        api = killed.ready().http
         dataset = upload(api, shop_rows())
         fit(api, dataset["id"], "shops")
         store(api, "/v1/models/shops", "new", NEW_ROWS)
         before = predicted(api, "/v1/models/shops", "new")
         interrupted = submit_long(api, "long", A_WHILE)
         fitting(api, interrupted)
-        server.kill()
-
-        server.start()
-        server.ready()
-        assert ok(api.get(f"/v1/datasets/{dataset['id']}")) == dataset
-        assert predicted(api, "/v1/models/shops", "new") == before
-        done = ended(api, interrupted)
-        assert (done["status"], done["attempts"]) == ("succeeded", 2)
-        assert versions(api, "long") == [1]
+        killed.kill()
+    with Server(folder, "--workers=2", takeover_seconds=2, **settings) as server:
+        yield server.ready(), dataset, before, interrupted
 
 
-def test_workers_take_over_from_each_other(tmp_path, server_alone):
-    api, settings = server_alone
-    with Process(tmp_path, "worker", **settings) as stalled:
-        job_id = submit_long(api, "long", A_WHILE)
-        fitting(api, job_id)
-        with Process(tmp_path, "worker", **settings) as survivor:
-            pause_between_transactions(stalled, api)  # its fit runs on, so the job runs twice
-            done = ended(api, job_id)
-            assert (done["status"], done["attempts"]) == ("succeeded", 2)
-            stalled.popen.send_signal(signal.SIGCONT)
-            until(lambda: stalled.events("job left"))
-            assert versions(api, "long") == [1]
-            assert stalled.terminate() == 0
-
-            job_id = submit_long(api, "endless")
-            fitting(api, job_id)
-            family = survivor.family()
-            assert survivor.terminate() == 0
-            handed_back = job(api, job_id)
-            assert (handed_back["status"], handed_back["attempts"]) == ("queued", 0)
-            until(lambda: all(map(has_ended, family)))
-            ok(api.post(f"/v1/jobs/{job_id}/cancel"))
+def test_nothing_is_lost_to_kill_9_and_the_job_finishes(restarted):
+    server, dataset, before, interrupted = restarted
+    api = server.http
+    assert ok(api.get(f"/v1/datasets/{dataset['id']}")) == dataset
+    assert predicted(api, "/v1/models/shops", "new") == before
+    done = ended(api, interrupted)
+    assert (done["status"], done["attempts"]) == ("succeeded", 2)
+    assert [model["version"] for model in every_item(api, "/v1/models/long/versions")] == [1]
 
 
-def has_ended(process):
-    try:
-        return process.status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
+def test_serve_replaces_a_dead_worker_and_takes_its_children_with_it(restarted):
+    """It kills the server, so it is the last to use it."""
+    server, *_ = restarted
+    api = server.working().http
+    worker_of(server).kill()
+    assert fit(api, simulate(api)["id"], "after") == 1
+
+    fitting(api, submit_long(api, "endless"))
+    family = server.family()
+    server.popen.kill()
+    until(lambda: all(map(has_ended, family)))
 
 
-def pause_between_transactions(worker, api):
-    """A process that is paused while it writes holds the database's lock, which is another test."""
-    running = every_item(api, "/v1/jobs")[0]["id"]
-    seen = job(api, running)["iteration"]
-    until(lambda: job(api, running)["iteration"] != seen)  # a beat has just committed
-    worker.popen.send_signal(signal.SIGSTOP)
-
-
-def test_a_job_that_kills_its_process_fails_after_three_attempts(server, api, name):
-    job_id = submit_long(api, name)
+def test_a_job_that_kills_its_process_fails_after_three_attempts(one_server, http, name):
+    job_id = submit_long(http, name)
     for attempt in (1, 2, 3):
-        fitting(api, job_id, attempt)
-        fit_process(server).kill()
-    done = ended(api, job_id)
+        fitting(http, job_id, attempt)
+        fit_process(one_server).kill()
+    done = ended(http, job_id)
     assert (done["status"], done["attempts"]) == ("failed", 3)
     assert "SIGKILL" in done["error"]["detail"]
-    assert fit(api, simulate(api)["id"], name) == 1
+    assert fit(http, simulate(http)["id"], name) == 1
 
 
-def test_the_limits_on_jobs(tmp_path, server_alone):
-    api, settings = server_alone
-    endless = submit_long(api, "endless")
-    wide = simulate(api, tasks=8000, rows=1, features=2000)["id"]
-    large = submit(api, wide, "large", params={"step_size": 1e-5, "max_iter": 1000})
-    dataset = simulate(api)["id"]
-    full = api.post("/v1/jobs", json={"dataset": dataset, "model": "third"})
-    assert "FEWFIT_MAX_QUEUED_JOBS" in refused(full, 429, "queue_full")
-    assert int(full.headers["retry-after"]) > 0
-
-    with Process(tmp_path, "worker", max_job_seconds=3, max_fit_bytes=1, **settings):
-        assert ended(api, endless)["error"]["code"] == "time_limit"
-        assert ended(api, large)["error"]["code"] == "memory_limit"
-        assert fit(api, dataset, "third") == 1
+def test_the_queue_is_bounded(database_url):
+    with api_in_thread(database_url, max_queued_jobs=2) as api:
+        wanted = {"dataset": simulate(api)["id"], "model": "any"}
+        *admitted, full = (api.post("/v1/jobs", json=wanted) for _ in range(3))
+        assert "FEWFIT_MAX_QUEUED_JOBS" in refused(full, 429, "queue_full")
+        assert int(full.headers["retry-after"]) > 0
+        first, _ = (ok(response, 202)["id"] for response in admitted)
+        ok(api.post(f"/v1/jobs/{first}/cancel"))
+        ok(api.post("/v1/jobs", json=wanted), 202)
 
 
-def test_serve_replaces_a_dead_worker_and_takes_its_children_with_it(tmp_path):
-    with Server(tmp_path, "--workers=2") as server:
-        api = server.ready().working().http
-        simulate(api)
-        until(lambda: fork_servers(server))[0].parent().kill()
-        assert fit(api, simulate(api)["id"], "after") == 1
-
-        fitting(api, submit_long(api, "endless"))
-        family = server.family()
-        server.popen.kill()
-        until(lambda: all(map(has_ended, family)))
+def test_a_job_is_stopped_at_its_limits_and_the_worker_goes_on(tmp_path):
+    """The API has higher limits than the worker, or it would refuse these jobs."""
+    url, limits = f"sqlite:///{tmp_path}/fewfit.db", {"max_job_seconds": 3, "max_fit_bytes": 1}
+    with api_in_thread(url) as api:
+        endless = submit_long(api, "endless")
+        wide = simulate(api, tasks=8000, rows=1, features=2000)["id"]
+        large = submit(api, wide, "large", params={"step_size": 1e-5, "max_iter": 1000})
+        with Process(tmp_path, "worker", database_url=url, warm_seconds="inf", **limits):
+            assert ended(api, endless)["error"]["code"] == "time_limit"
+            assert ended(api, large)["error"]["code"] == "memory_limit"
+            assert fit(api, simulate(api)["id"], "third") == 1
 
 
 def test_the_fork_server_is_there_only_while_work_is_about(tmp_path):

@@ -36,14 +36,14 @@ def test_an_upload_says_what_was_understood(api):
     assert ok(api.get(response.headers["location"])) == dataset
 
 
-def test_every_way_of_sending_a_table_agrees(api):
+def test_every_way_of_sending_a_table_agrees(http):
     data = to_csv(ROWS)
     answers = [
-        api.post("/v1/datasets?ignore=ads", content=data),
-        api.post("/v1/datasets?features=price&features=day", content=gzip.compress(data)),
-        api.post("/v1/datasets?features=price,day", content=iter([data[:50], data[50:]])),
-        api.post("/v1/datasets?ignore=ads", content=json.dumps(ROWS)),
-        api.post("/v1/datasets", files={"file": ("a.csv", data)}, data={"ignore": "ads"}),
+        http.post("/v1/datasets?ignore=ads", content=data),
+        http.post("/v1/datasets?features=price&features=day", content=gzip.compress(data)),
+        http.post("/v1/datasets?features=price,day", content=iter([data[:50], data[50:]])),
+        http.post("/v1/datasets?ignore=ads", content=json.dumps(ROWS)),
+        http.post("/v1/datasets", files={"file": ("a.csv", data)}, data={"ignore": "ads"}),
     ]
     understood = [(ok(answer)["n_rows"], ok(answer)["features"]) for answer in answers]
     assert understood == [understood[0]] * len(answers)
@@ -63,10 +63,10 @@ def test_every_way_of_sending_a_table_agrees(api):
         ({"content": b"x", "headers": {"content-type": "multipart/form-data"}}, "boundary"),
     ],
 )
-def test_a_bad_upload_names_its_cause_and_stores_nothing(api, request_parts, cause):
-    before = ids(api)
-    assert cause in refused(api.post("/v1/datasets", **request_parts), 422)
-    assert ids(api) == before
+def test_a_bad_upload_names_its_cause_and_stores_nothing(http, request_parts, cause):
+    before = ids(http)
+    assert cause in refused(http.post("/v1/datasets", **request_parts), 422)
+    assert ids(http) == before
 
 
 def test_an_upload_is_stored_once_for_one_key(api, name):
@@ -96,8 +96,8 @@ def test_a_simulation_keeps_its_truth(api, name):
         ({"tasks": "2", "rows": 2}, "tasks"),
     ],
 )
-def test_an_impossible_simulation_is_refused(api, wanted, cause):
-    assert cause in refused(api.post("/v1/datasets/simulate", json=wanted), 422)
+def test_an_impossible_simulation_is_refused(http, wanted, cause):
+    assert cause in refused(http.post("/v1/datasets/simulate", json=wanted), 422)
 
 
 def test_pages_hold_every_dataset_once_newest_first(api):

@@ -19,9 +19,11 @@ def client(one_server):
 
 
 @pytest.fixture
-def numeric(one_server, name):
-    fit(one_server.http, simulate(one_server.http, features=4)["id"], name)
-    return name
+def numeric(http):
+    """The name of a model of four numeric features, which these tests share and do not change."""
+    if not http.get("/v1/models/numeric").is_success:
+        fit(http, simulate(http, features=4)["id"], "numeric")
+    return "numeric"
 
 
 def tensor(name, values, **how):

@@ -52,11 +52,11 @@ def test_a_fit_makes_a_version_with_its_lineage(api, name):
         ({"dataset": "ds_none"}, 404, "ds_none"),
     ],
 )
-def test_a_bad_job_is_refused_at_submission(api, name, change, status, cause):
-    wanted = {"dataset": upload(api, shop_rows(5, 3))["id"], "model": name, **change}
-    before = every_item(api, "/v1/jobs")
-    assert cause in refused(api.post("/v1/jobs", json=wanted), status)
-    assert len(every_item(api, "/v1/jobs")) == len(before)
+def test_a_bad_job_is_refused_at_submission(http, name, change, status, cause):
+    wanted = {"dataset": upload(http, shop_rows(5, 3))["id"], "model": name, **change}
+    before = every_item(http, "/v1/jobs")
+    assert cause in refused(http.post("/v1/jobs", json=wanted), status)
+    assert len(every_item(http, "/v1/jobs")) == len(before)
 
 
 @pytest.mark.parametrize(
@@ -86,15 +86,15 @@ def test_cancel_stops_queued_and_running_jobs(server, api, name):
     assert "WorkflowCancelled" not in server.log
 
 
-def test_events_tell_of_iterations_and_the_end(api, name):
-    job_id, events = submit_long(api, name), []
-    with api.stream("GET", f"/v1/jobs/{job_id}/events") as response:
+def test_events_tell_of_iterations_and_the_end(http, name):
+    job_id, events = submit_long(http, name), []
+    with http.stream("GET", f"/v1/jobs/{job_id}/events") as response:
         assert response.headers["content-type"].startswith("text/event-stream")
         lines = filter(None, response.iter_lines())
         for event, data in zip(lines, lines, strict=True):
             events.append((event, json.loads(data.removeprefix("data: "))))
             if events[-1][1]["loss"]:
-                api.post(f"/v1/jobs/{job_id}/cancel")
+                http.post(f"/v1/jobs/{job_id}/cancel")
     *steps, (last, final) = events
     assert {event for event, _ in steps} == {"event: iteration"}
     assert steps[-1][1]["iteration"] > 0
@@ -132,9 +132,9 @@ def test_an_evaluation_scores_each_method_at_each_stage(api):
     assert scores["meta_sp", "test-test"]["dist2"] < 0.2
 
 
-def test_a_field_of_several_types_is_named_plainly(api):
+def test_a_field_of_several_types_is_named_plainly(http):
     wanted = {"dataset": "any", "model": "m", "rank": 0}
-    detail = refused(api.post("/v1/jobs", json=wanted), 422, "invalid_request")
+    detail = refused(http.post("/v1/jobs", json=wanted), 422, "invalid_request")
     assert detail == "`rank`: Input should be greater than or equal to 1, or be 'auto'."
 
 

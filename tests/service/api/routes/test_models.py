@@ -57,8 +57,8 @@ def test_odd_refs_are_not_found(api):
         refused(api.get(f"/v1/models/{ref}"), 404)
 
 
-def test_the_subspace_is_enough_to_adapt_by_oneself(api, shops):
-    found = ok(api.get(f"{shops}/subspace"))
+def test_the_subspace_is_enough_to_adapt_by_oneself(http, shops):
+    found = ok(http.get(f"{shops}/subspace"))
     assert found["columns"][:3] == ["(intercept)", "price", "ads"]
     assert np.array(found["basis"]) @ np.array(found["basis"]).T == approx(np.eye(2))
 
@@ -79,4 +79,4 @@ def test_the_subspace_is_enough_to_adapt_by_oneself(api, shops):
         "posterior": covariance @ x.T @ np.linalg.solve(gram, y - x @ mean),
     }.items():
         expected = query @ (mean + shift) * found["target_scale"] + found["target_centre"]
-        assert adapted(api, shops, NEW_ROWS, solver=solver) == approx(expected)
+        assert adapted(http, shops, NEW_ROWS, solver=solver) == approx(expected)

@@ -33,14 +33,14 @@ def flight_with(value):
     return json.dumps(FLIGHT | {"temp": "VALUE"}).replace('"VALUE"', value)
 
 
-def test_rows_in_any_form_give_the_same_prediction(api):
+def test_rows_in_any_form_give_the_same_prediction(http):
     rows = [
         FLIGHT,
         dict(reversed(FLIGHT.items())),
         list(FLIGHT.values()),
         FLIGHT | {"season": " Winter", "note": {"extra": None}},
     ]
-    got = ok(api.post(f"{FLIGHTS}/predict", content=json.dumps({"x": rows, "task": "EWR-IAD"})))
+    got = ok(http.post(f"{FLIGHTS}/predict", content=json.dumps({"x": rows, "task": "EWR-IAD"})))
     assert got["predictions"] == approx([got["predictions"][0]] * 4)
     assert 35 < got["predictions"][0] < 60  # the route's own; all routes average 150 minutes
 
@@ -92,24 +92,24 @@ def test_bodies_are_bounded(one_server):
     assert "FEWFIT_MAX_JSON_BYTES" in refused(post(endless), 413)
 
 
-def test_an_unseen_level_can_be_the_training_mix(api, shops):
+def test_an_unseen_level_can_be_the_training_mix(http, shops):
     rows = [QUERY[0] | {"day": day} for day in ("rest", "work", "strike")]
-    got = ok(api.post(f"{shops}/predict", json={"x": rows, "unknown_level": "average"}))
+    got = ok(http.post(f"{shops}/predict", json={"x": rows, "unknown_level": "average"}))
     share = np.mean([row["day"] == "rest" for row in shop_rows()])
     rest, work, strike = got["predictions"]
     assert strike == approx(share * rest + (1 - share) * work)
 
 
-def test_no_rows_and_no_task_give_the_population(api, shops):
-    population = predicted(api, shops, None)
-    assert adapted(api, shops, []) == population
-    assert predicted(api, shops, "nobody", unknown_task="population") == population
-    refused(api.post(f"{shops}/predict", json={"x": QUERY, "task": "nobody"}), 404)
-    assert ok(api.post(f"{shops}/predict", json={"x": [], "task": []}))["predictions"] == []
+def test_no_rows_and_no_task_give_the_population(http, shops):
+    population = predicted(http, shops, None)
+    assert adapted(http, shops, []) == population
+    assert predicted(http, shops, "nobody", unknown_task="population") == population
+    refused(http.post(f"{shops}/predict", json={"x": QUERY, "task": "nobody"}), 404)
+    assert ok(http.post(f"{shops}/predict", json={"x": [], "task": []}))["predictions"] == []
 
 
-def test_coefficients_are_in_the_callers_units(api, shops):
-    got = ok(api.post(f"{shops}/adapt", json={**xy(NEW_ROWS), "query": QUERY[:1]}))
+def test_coefficients_are_in_the_callers_units(http, shops):
+    got = ok(http.post(f"{shops}/adapt", json={**xy(NEW_ROWS), "query": QUERY[:1]}))
     by = got["coefficients"]
     expected = got["intercept"] + 2.0 * by["price"] + 0.5 * by["ads"] + by["day=work"]
     assert got["predictions"] == approx([expected])
@@ -124,22 +124,22 @@ def test_a_large_request_of_many_tasks_matches_small_ones(api, shops):
     assert np.all(np.less(got["lower"], got["upper"]))
 
 
-def test_log_columns_come_back_on_their_own_scale(api, name):
+def test_log_columns_come_back_on_their_own_scale(http, name):
     def logged(rows):
         return [row | {c: np.log(row[c]) for c in ("price", "y") if c in row} for row in rows]
 
-    fit(api, upload(api, shop_rows())["id"], name, log=["price", "Y"])
-    fit(api, upload(api, logged(shop_rows()))["id"], name)
+    fit(http, upload(http, shop_rows())["id"], name, log=["price", "Y"])
+    fit(http, upload(http, logged(shop_rows()))["id"], name)
     ours, by_hand = (
-        ok(api.post(f"/v1/models/{name}@{n}/adapt", json={**xy(rows), "query": q, "level": 0.9}))
+        ok(http.post(f"/v1/models/{name}@{n}/adapt", json={**xy(rows), "query": q, "level": 0.9}))
         for n, rows, q in [(1, NEW_ROWS, QUERY), (2, logged(NEW_ROWS), logged(QUERY))]
     )
     for key in ("predictions", "lower", "upper"):
         assert ours[key] == approx(np.exp(by_hand[key]), rel=1e-5)
 
 
-def test_a_table_is_scored_in_order_with_every_row_accounted_for(api, shops):
-    store(api, shops, "=1+1", NEW_ROWS)
+def test_a_table_is_scored_in_order_with_every_row_accounted_for(http, shops):
+    store(http, shops, "=1+1", NEW_ROWS)
     rows = [
         {"task": "shop7", **QUERY[0]},
         {"task": "nobody", **QUERY[0]},
@@ -148,24 +148,24 @@ def test_a_table_is_scored_in_order_with_every_row_accounted_for(api, shops):
         {"task": "shop7", **QUERY[1], "price": 1e308},
         {"task": "shop7", **QUERY[1]},
     ]
-    response = api.post(f"{shops}/predict/table?level=0.9", content=to_csv(rows))
+    response = http.post(f"{shops}/predict/table?level=0.9", content=to_csv(rows))
     scored = list(csv.DictReader(io.StringIO(response.content.decode("utf-8-sig"))))
     assert [bool(row["error"]) for row in scored] == [False, True, False, True, True, False]
     assert response.headers["fewfit-unscored-rows"] == "3"
-    first, last = predicted(api, shops, "shop7")
-    expected = [first, predicted(api, shops, "=1+1")[1], last]
+    first, last = predicted(http, shops, "shop7")
+    expected = [first, predicted(http, shops, "=1+1")[1], last]
     assert [float(row["prediction"]) for row in scored if row["upper"]] == approx(expected)
     assert not scored[2]["task"].startswith("=")
 
     options = {"format": "parquet", "task_id": "shop7"}
-    response = api.post(f"{shops}/predict/table", params=options, content=to_csv(QUERY))
+    response = http.post(f"{shops}/predict/table", params=options, content=to_csv(QUERY))
     assert pl.read_parquet(response.content)["prediction"].to_list() == approx([first, last])
 
 
-def test_a_table_names_its_tasks_as_the_training_table_did(api, name):
+def test_a_table_names_its_tasks_as_the_training_table_did(http, name):
     rows = [{"Store": row.pop("task"), **row} for row in shop_rows()]
-    fit(api, upload(api, rows, task="Store")["id"], name)
+    fit(http, upload(http, rows, task="Store")["id"], name)
     path = f"/v1/models/{name}"
     table = to_csv([{"Store": "shop3", **row} for row in QUERY])
-    scored = pl.read_csv(api.post(f"{path}/predict/table", content=table).content)
-    assert scored["prediction"].to_list() == approx(predicted(api, path, "shop3"))
+    scored = pl.read_csv(http.post(f"{path}/predict/table", content=table).content)
+    assert scored["prediction"].to_list() == approx(predicted(http, path, "shop3"))

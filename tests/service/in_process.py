@@ -1,0 +1,62 @@
+"""The API and a fit inside the test's own process, which saves seconds of starting and waiting."""
+
+import socket
+import threading
+from contextlib import closing, contextmanager
+from dataclasses import replace
+
+import httpx
+import uvicorn
+
+from fewfit.progress import ignore
+from fewfit_service.app import create_app
+from fewfit_service.jobs import store as jobs
+from fewfit_service.settings import Settings
+from fewfit_service.storage.db import Database, new_id
+from fewfit_service.storage.migrate import migrate
+from fewfit_service.wire.jobs import FitRequest, Step
+from fewfit_service.worker import job_process, training
+from tests.service.helpers import shop_rows, upload
+
+_fitted_shops = []
+
+
+@contextmanager
+def api_in_thread(database_url, **settings):
+    """A client of an API that has no worker. The database is migrated first."""
+    with closing(Database(database_url)) as db:
+        migrate(db)
+    app = create_app(Settings(database_url=database_url, **settings))
+    server = uvicorn.Server(uvicorn.Config(app, log_config=None, ws="none", loop="asyncio"))
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        url = f"http://127.0.0.1:{listener.getsockname()[1]}"
+        (thread := threading.Thread(target=server.run, args=[[listener]])).start()
+        try:
+            with httpx.Client(base_url=url, timeout=120, trust_env=False) as client:
+                yield client
+        finally:
+            server.should_exit = True
+            thread.join()
+
+
+def new_version(db, request):
+    """What a job's process makes of a fit request."""
+    return job_process.fit(request, training.load(db, request, Settings()), ignore)
+
+
+def add_shops(server, name):
+    """Leaves what `fit(api, upload(api, shop_rows())["id"], name)` would, and returns the path.
+
+    The dataset, the job and the version are new each time, but the model is fitted only once.
+    """
+    dataset = upload(server.http, shop_rows())["id"]
+    request = FitRequest(dataset=dataset, model=name, method="meta_sp", rank=2)
+    run = jobs.Run(new_id("job"), 1)
+    with closing(Database(server.database_url)) as db:
+        if not _fitted_shops:
+            _fitted_shops.append(new_version(db, request))
+        with db.writing() as conn:
+            jobs.create(conn, run.job, request)
+            jobs.claim(conn, run)
+            jobs.finish(conn, run, Step(), replace(_fitted_shops[0], name=name))
+    return f"/v1/models/{name}"
