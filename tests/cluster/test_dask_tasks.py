@@ -10,12 +10,13 @@ import pandas as pd
 import pytest
 from dask import delayed
 from dask.sizeof import sizeof
-from fewfit.cluster.held import HeldTasks, HeldValues
 from numpy.testing import assert_allclose
 
 import fewfit
 from fewfit.cluster import DaskTasks, on_workers, task_set
-from fewfit.passes import pursuit, sampling
+from fewfit.cluster.on_workers import HeldTasks, HeldValues
+from fewfit.linear import pursuit
+from fewfit.passes import sampling
 from tests.core.problems import ragged
 from tests.harness import until
 
@@ -100,7 +101,7 @@ def test_a_table_larger_than_the_sample_is_screened_fitted_and_judged_alike(dask
 
 def test_flexible_says_which_sample_it_learned_from(dask, monkeypatch):
     monkeypatch.setattr(sampling, "ROWS", 600)
-    monkeypatch.setattr("fewfit.fitting.flexible.sample.MAX_ROWS", 300)
+    monkeypatch.setattr("fewfit.flexible.sample.MAX_ROWS", 300)
     parted = cut(dask, fewfit.simulate(600, 3, 1, 1).tasks, 2)
     (notice,) = (n for n in fewfit.fit(parted, "flexible").warnings if n.code == "sampled")
     assert "300 of 1,800 rows, in 100 of 600 tasks" in notice.message
