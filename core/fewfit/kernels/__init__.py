@@ -15,7 +15,6 @@ if TYPE_CHECKING:
     from fewfit.kernels import blocks as blocks
     from fewfit.kernels import columns as columns
     from fewfit.kernels import factored as factored
-    from fewfit.kernels import least_squares as least_squares
     from fewfit.kernels import low_rank as low_rank
     from fewfit.kernels import marginal as marginal
     from fewfit.kernels import products as products

@@ -1,7 +1,4 @@
-"""Run work on one partition as blocks of whole tasks, on the cores that the process may use.
-
-Add up what blocks of tasks return, without holding every block's result at once.
-"""
+"""Threads: split a partition into blocks of whole tasks, and limit BLAS to the allowed cores."""
 
 import math
 import os
@@ -24,36 +21,12 @@ from fewfit.tasks import Tasks, TaskSet
 R = TypeVar("R")
 Sums = TypeVar("Sums", bound=tuple[Any, ...])
 
-
-def sum_blocks(tasks: Tasks, work: Callable[[int, int], Sums], effort: int = 1) -> Sums:
-    """The sums, entry by entry, of the tuples that `work(first, last)` returns.
-
-    They are added in the tasks' order, so the rounding does not depend on which thread is faster.
-    """
-    total: tuple[Any, ...] = ()
-    waiting: dict[int, tuple[int, Sums]] = {}
-    done, lock = 0, Lock()
-
-    def run(first: int, last: int) -> None:
-        nonlocal total, done
-        result = work(first, last)
-        with lock:
-            waiting[first] = last, result
-            while done in waiting:
-                done, part = waiting.pop(done)
-                total = add(total, part) if total else part
-
-    with blas_threads(1):  # the blocks already take every core
-        map_blocks(tasks, run, effort)
-    return cast(Sums, total)
-
-
-# In cells of x. A smaller block is not worth a thread; a larger one makes large temporaries.
+# A block's cells of x. Less work than MIN_BLOCK is not worth a thread, and more than MAX_BLOCK
+# makes large temporaries.
 MIN_BLOCK = 400_000
 MAX_BLOCK = 4_000_000
-# From this many columns on, factorising a Gram matrix gains from threads.
+# With more than WIDE columns, BLAS factorises a Gram matrix faster on several threads.
 WIDE = 300
-
 
 _ONE_CORE = ContextVar("one_core", default=False)
 
@@ -62,7 +35,7 @@ def map_blocks(tasks: Tasks, work: Callable[[int, int], R], effort: int = 1) -> 
     """`work(first, last)` for consecutive ranges of tasks with about equal rows, in their order.
 
     Blocks run at once, so `work` should release the GIL and write only to its own tasks' rows.
-    `effort` is roughly its time over that of a product of x with a vector.
+    `effort` is its rough cost, in products of x with a vector.
     """
     cells = tasks.x.size
     threads = max(1, effort * cells // MIN_BLOCK)
@@ -88,6 +61,29 @@ def map_blocks(tasks: Tasks, work: Callable[[int, int], R], effort: int = 1) -> 
         if not helper.cancel():
             helper.result()
     return [results[block] for block in range(len(edges) - 1)]
+
+
+def sum_blocks(tasks: Tasks, work: Callable[[int, int], Sums], effort: int = 1) -> Sums:
+    """The sums, entry by entry, of the tuples that `work(first, last)` returns.
+
+    They are added in the tasks' order, so the rounding does not depend on which thread is faster.
+    """
+    total: tuple[Any, ...] = ()
+    waiting: dict[int, tuple[int, Sums]] = {}
+    done, lock = 0, Lock()
+
+    def run(first: int, last: int) -> None:
+        nonlocal total, done
+        result = work(first, last)
+        with lock:
+            waiting[first] = last, result
+            while done in waiting:
+                done, part = waiting.pop(done)
+                total = add(total, part) if total else part
+
+    with blas_threads(1):  # the blocks already take every core
+        map_blocks(tasks, run, effort)
+    return cast(Sums, total)
 
 
 @contextmanager

@@ -3,20 +3,14 @@
 import numpy as np
 
 from fewfit.arrays import Floats
-from fewfit.kernels import lanes
 from fewfit.kernels.blocks import map_blocks
-from fewfit.kernels.jit import In1, In2, Out2, kernel
-from fewfit.kernels.lanes import LANES
-from fewfit.kernels.rows import read
+from fewfit.kernels.jit import In1, In2, Out2, kernel, read_ahead
 from fewfit.tasks import Tasks
-
-# Rows that are added up in registers before their sums are stored.
-_GROUP = 8
 
 
 def moments(tasks: Tasks, values: Floats) -> tuple[Floats, Floats]:
     """The mean (k,) and standard deviation (k,) of the columns of `values` (N, k)."""
-    # Sums about the first row keep their digits when the mean dwarfs the spread.
+    # Subtracting the first row avoids cancellation when the mean is much larger than the spread.
     origin = values[0]
 
     def block(first: int, last: int) -> Floats:
@@ -55,15 +49,12 @@ def standardise(tasks: Tasks, centre: Floats, scale: Floats, intercept: bool) ->
 
 @kernel
 def _add_moments(x: In2, origin: In1, sums: Out2) -> None:
-    for first in range(0, len(x), _GROUP):
-        for j in range(0, x.shape[1], LANES):
-            total, squares = lanes.load(sums[0], j), lanes.load(sums[1], j)
-            for i in range(first, min(first + _GROUP, len(x))):
-                values = read(x[i], j) - lanes.load(origin, j)
-                total += values
-                squares += values * values
-            lanes.store(sums[0], j, total)
-            lanes.store(sums[1], j, squares)
+    for i in range(len(x)):
+        read_ahead(x[i])
+        for j in range(x.shape[1]):
+            value = x[i, j] - origin[j]
+            sums[0, j] += value
+            sums[1, j] += value * value
 
 
 @kernel
@@ -79,7 +70,8 @@ def _add_even_moments(x: In2, centre: In1, sums: Out2) -> None:
 def _standardise(x: In2, centre: In1, factor: In1, out: Out2) -> None:
     lead = out.shape[1] - x.shape[1]
     for i in range(len(x)):
+        read_ahead(x[i])
         out[i, 0] = 1.0
         row = out[i, lead:]
-        for j in range(0, x.shape[1], LANES):
-            lanes.store(row, j, (read(x[i], j) - lanes.load(centre, j)) * lanes.load(factor, j))
+        for j in range(x.shape[1]):
+            row[j] = (x[i, j] - centre[j]) * factor[j]

@@ -1,4 +1,4 @@
-"""Residuals and gradients at Θ = WB, fused into one pass that never forms Θ."""
+"""Meta-SP's step: residuals and gradients at Θ = WB, in one pass that never forms Θ."""
 
 from dataclasses import dataclass
 
@@ -6,27 +6,40 @@ import numpy as np
 
 from fewfit.arrays import Floats
 from fewfit.kernels.blocks import map_blocks
-from fewfit.kernels.jit import In1, In2, Offsets, Out1, Out2, kernel
-from fewfit.kernels.rows import add, add_rows, dot, multiply
+from fewfit.kernels.jit import (
+    In1,
+    In2,
+    Offsets,
+    Out1,
+    Out2,
+    add_rows,
+    dot,
+    kernel,
+    matvec,
+    read_ahead,
+)
 from fewfit.tasks import Tasks
 
-# The products with B take this many tasks at once, whose θ and g then stay in the cache.
-_GROUP = 32
+# The gradient in B is updated once for each _BATCH tasks, while their g_t are still in the cache.
+_BATCH = 30
 
 
 @dataclass(frozen=True, eq=False)
 class Curvature:
-    """Each task's step is 1/c_t, with c (T,) in `values`.
+    """Each task's curvature c_t, whose inverse is its step size.
 
-    A step raises c_t to the curvature ‖X_t Δθ_t‖² / ‖Δθ_t‖² met on the task's last move. For that,
-    `fitted` (N,) keeps X_t θ_t from the step before.
+    A step raises c_t to ‖X_t Δθ_t‖² / ‖Δθ_t‖², the curvature along the task's last move.
+
+    Attributes:
+        values: c (T,).
+        fitted: (N,) X_t θ_t at the last step, from which the next finds X_t Δθ_t.
     """
 
     values: Floats
     fitted: Floats
 
     def restarted(self, factor: float) -> "Curvature":
-        """c times the factor. The next step learns nothing from the jump that precedes it."""
+        """c times the factor, for use after a jump. With NaN in `fitted`, the next step keeps c."""
         return Curvature(self.values * factor, np.full_like(self.fitted, np.nan))
 
 
@@ -62,7 +75,7 @@ def _run(
     moved: Floats,
     look_ahead: float,
 ) -> tuple[Floats, Floats, Floats]:
-    """Updates `curvature` in place. B's gradient is weighted by W plus `look_ahead` steps."""
+    """Updates `curvature` in place. B's gradient is Σ (w_t + look_ahead · δ_t) g_tᵀ."""
     weights, basis = np.ascontiguousarray(weights), np.ascontiguousarray(basis)
     residual, steps = np.empty(tasks.n_rows), np.empty_like(weights)
 
@@ -107,28 +120,25 @@ def _step(
     steps: Out2,
     total: Out2,
 ) -> None:
-    across, more = basis.T.copy(), np.empty_like(total)
-    theta, gradients = np.empty((_GROUP, x.shape[1])), np.empty((_GROUP, x.shape[1]))
-    for first in range(0, len(weights), _GROUP):
-        last = min(first + _GROUP, len(weights))
-        multiply(weights[first:last], basis, theta)
-        gradients[:] = 0.0
+    theta, gradients = np.empty(x.shape[1]), np.empty((_BATCH, x.shape[1]))
+    ahead = np.empty((len(basis), _BATCH))
+    for first in range(0, len(weights), _BATCH):
+        last = min(first + _BATCH, len(weights))
         for t in range(first, last):
-            start, stop, change = offsets[t], offsets[t + 1], 0.0
+            start, stop, change, gradient = offsets[t], offsets[t + 1], 0.0, gradients[t - first]
+            theta[:], gradient[:] = 0.0, 0.0
+            add_rows(theta, weights[t], basis, 0)
             for i in range(start, stop):
-                prediction = dot(x[i], theta[t - first])
+                read_ahead(x[i])
+                prediction = dot(x[i], theta)
                 change += (prediction - fitted_before[i]) ** 2
                 fitted[i], residual[i] = prediction, y[i] - offset - prediction
+            add_rows(gradient, residual[start:stop], x[start:stop], 0)  # X_t is still in the cache
             if change > curvature[t] * moved[t] > 0:
                 curvature[t] = change / moved[t]
-            # While X_t is still in the cache.
-            add_rows(gradients[t - first], residual[start:stop], x[start:stop], 0)
-
-        multiply(gradients[: last - first], across, steps[first:last])
-        ahead = np.empty((len(basis), last - first))
-        for t in range(first, last):
+            matvec(basis, gradient, steps[t])
             for k in range(len(basis)):
                 steps[t, k] /= curvature[t]
                 ahead[k, t - first] = weights[t, k] + look_ahead * steps[t, k]
-        multiply(ahead, gradients[: last - first], more)
-        add(total, more)
+        for k in range(len(basis)):
+            add_rows(total[k], ahead[k, : last - first], gradients, 0)

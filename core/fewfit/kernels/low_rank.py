@@ -1,24 +1,36 @@
-"""Each task's posterior under y = Zw + noise, with Z = XL and w ~ N(0, I).
+"""Each task's posterior under y = Zw + noise, with Z = XL and random effects w ~ N(0, I).
 
-Arrays hold the tasks on their last axis, so that the small systems are solved many at a time.
+The small systems are solved by the sweep operator. Arrays hold the tasks on their last axis, so
+that the innermost loop runs over tasks and vectorises.
 """
 
 import numpy as np
 
 from fewfit.arrays import Floats, Ints
-from fewfit.kernels import lanes
-from fewfit.kernels.jit import In1, In2, In3, Offsets, Out2, Out3, inline, kernel
-from fewfit.kernels.lanes import LANES
-from fewfit.kernels.rows import multiply
+from fewfit.kernels.jit import (
+    UNROLL,
+    In1,
+    In2,
+    In3,
+    Offsets,
+    Out2,
+    Out3,
+    add_rows,
+    inline,
+    kernel,
+    matvec,
+    read_ahead,
+    scale,
+)
 
-# In multiplications. Below this size BLAS skips the packing that triples a thin product's time.
-_SMALL_PRODUCT = 500_000
+# Tasks are swept _BATCH at a time, so that their matrices stay in the cache.
+_BATCH = 96
 
 
 def project(x: Floats, loadings: Floats) -> Floats:
     """(n, s) Z = XL."""
     z = np.empty((len(x), loadings.shape[1]))
-    _project(x, np.ascontiguousarray(loadings), z)
+    _project(x, np.ascontiguousarray(loadings.T), z)
     return z
 
 
@@ -52,33 +64,33 @@ def sweep(matrices: Floats, noise: float) -> Floats:
 def sweep_transformed(
     grams: Floats, transform: Floats, noise: float
 ) -> tuple[Floats, Floats, Floats]:
-    """`sweep` for each AGAᵀ, never stored: the pivots, the sum of the results, and w (s, T)."""
+    """`sweep` for AGAᵀ, given each task's Gram matrix G and one `transform` A.
+
+    Returns the pivots (s, T), the sum of the swept matrices, and the posterior means (s, T).
+    """
     size, _, count = grams.shape
-    pivots, weights = np.empty((size - 1, count)), np.empty((size - 1, count))
-    totals = np.zeros((size, size, LANES))
-    _sweep_transformed(np.ascontiguousarray(grams), transform, noise, pivots, weights, totals)
+    pivots, effects = np.empty((size - 1, count)), np.empty((size - 1, count))
+    totals = np.zeros((size, size, _BATCH))
+    _sweep_transformed(np.ascontiguousarray(grams), transform, noise, pivots, effects, totals)
     lower = totals.sum(axis=2)
-    return pivots, lower + np.tril(lower, -1).T, weights
+    return pivots, lower + np.tril(lower, -1).T, effects
 
 
 def gradient(x: Floats, z: Floats, y: Floats, offsets: Ints, swept: Floats, noise: float) -> Floats:
-    """(s, d) σ² times the log likelihood's gradient in Lᵀ: Σ (r wᵀ − ZS)ᵀX, with r = y − Zw."""
-    factors = np.empty_like(z)
-    _row_factors(z, y, offsets, swept, noise, factors, np.empty((z.shape[1], z.shape[1] + 1)))
+    """(s, d) σ² times the log likelihood's gradient in Lᵀ: Σ (r wᵀ − ZS)ᵀX.
+
+    w and S are a task's posterior mean and covariance, read from `swept`, and r = y − Zw.
+    """
     total = np.zeros((z.shape[1], x.shape[1]))
-    for rows in _pieces(len(x), total.size):
-        total += factors[rows].T @ x[rows]
+    _add_gradient(x, z, y, offsets, swept, noise, total)
     return total
 
 
-def _pieces(n_rows: int, cost_per_row: int) -> list[slice]:
-    step = max(256, _SMALL_PRODUCT // cost_per_row)
-    return [slice(start, start + step) for start in range(0, n_rows, step)]
-
-
 @kernel
-def _project(x: In2, loadings: In2, z: Out2) -> None:
-    multiply(x, loadings, z)
+def _project(x: In2, directions: In2, z: Out2) -> None:
+    for i in range(len(x)):
+        read_ahead(x[i])
+        matvec(directions, x[i], z[i])
 
 
 @kernel
@@ -93,91 +105,99 @@ def _grams(columns: In2, offsets: Offsets, out: Out3) -> None:
 
 
 @inline
-def _sweep_lanes(a: Out3, noise: float, pivots: Out2, first: int, column: Out2) -> None:
-    """`sweep` for `a` (s + 1, s + 1, LANES), the lower triangles of the tasks from `first` on."""
+def _sweep_batch(a: Out3, count: int, noise: float, pivots: Out2, first: int, column: Out2) -> None:
+    """`sweep` for the lower triangles `a` (s + 1, s + 1, count) of the tasks from `first` on.
+
+    `column` (s + 2, count) is scratch space.
+    """
     size = len(a)
+    inverse = column[size]
     for k in range(size - 1):
-        pivot = lanes.positive(lanes.load(a[k, k], 0)) + noise
-        lanes.store(pivots[k], first, pivot)
-        lanes.store(a[k, k], 0, lanes.zeros() - 1.0)
+        pivot = pivots[k, first:]
+        for t in range(count):
+            pivot[t] = (0.0 if a[k, k, t] < 0 else a[k, k, t]) + noise  # below 0 only by rounding
+            inverse[t], a[k, k, t] = 1 / pivot[t], -1.0
         for i in range(size):
-            lanes.store(column[i], 0, lanes.load(a[max(i, k), min(i, k)], 0))
-        inverse = 1.0 / pivot
+            entry = a[max(i, k), min(i, k)]
+            for t in range(count):
+                column[i, t], entry[t] = entry[t], entry[t] * inverse[t]
         for i in range(size):
-            ratio = lanes.load(column[i], 0) * inverse
             for j in range(i + 1):
-                lanes.store(a[i, j], 0, lanes.load(a[i, j], 0) - ratio * lanes.load(column[j], 0))
-        for i in range(size):
-            lanes.store(a[max(i, k), min(i, k)], 0, lanes.load(column[i], 0) * inverse)
+                if i != k and j != k:
+                    for t in range(count):
+                        a[i, j, t] -= column[i, t] * inverse[t] * column[j, t]
 
 
 @kernel
 def _sweep(matrices: Out3, noise: float, pivots: Out2) -> None:
-    size, _, count = matrices.shape
-    some, column = np.empty((size, size, LANES)), np.empty((size, LANES))
-    for t in range(0, count, LANES):
+    size, _, n_tasks = matrices.shape
+    batch, column = np.empty((size, size, _BATCH)), np.empty((size + 1, _BATCH))
+    for first in range(0, n_tasks, _BATCH):
+        count = min(_BATCH, n_tasks - first)
         for i in range(size):
             for j in range(i + 1):
-                lanes.store(some[i, j], 0, lanes.load(matrices[i, j], t))
-        _sweep_lanes(some, noise, pivots, t, column)
+                scale(batch[i, j], 1.0, matrices[i, j, first : first + count])
+        _sweep_batch(batch, count, noise, pivots, first, column)
         for i in range(size):
             for j in range(size):
-                lanes.store(matrices[i, j], t, lanes.load(some[max(i, j), min(i, j)], 0))
+                scale(matrices[i, j, first:], 1.0, batch[max(i, j), min(i, j), :count])
 
 
 @inline
-def _gather_lanes(grams: In3, first: int, out: Out3) -> None:
-    """Copy the symmetric matrices of the tasks from `first` on, and fetch later ones ahead."""
+def _transform_batch(grams: In3, count: int, transform: In2, out: Out3, row: Out2) -> None:
+    """The lower triangles of AGAᵀ, for `count` tasks. `row` is scratch space for a row of AG."""
     for i in range(len(grams)):
+        row.fill(0.0)
+        for j in range(len(grams)):
+            add_rows(row[j, :count], transform[i], grams[j], 0)
         for j in range(i + 1):
-            lanes.prefetch(grams[i, j], first + 4 * LANES)
-            lanes.store(out[i, j], 0, lanes.load(grams[i, j], first))
-            lanes.store(out[j, i], 0, lanes.load(grams[i, j], first))
+            out[i, j].fill(0.0)
+            add_rows(out[i, j, :count], transform[j], row, 0)
 
 
 @kernel
 def _sweep_transformed(
-    grams: In3, transform: In2, noise: float, pivots: Out2, weights: Out2, totals: Out3
+    grams: In3, transform: In2, noise: float, pivots: Out2, effects: Out2, totals: Out3
 ) -> None:
-    size, _, count = grams.shape
-    some, column = np.empty((size, size, LANES)), np.empty((size, LANES))
-    given = np.empty_like(some)
-    for t in range(0, count, LANES):
-        _gather_lanes(grams, t, given)
+    size, _, n_tasks = grams.shape
+    batch, column = np.zeros((size, size, _BATCH)), np.empty((size + 1, _BATCH))
+    given = np.empty_like(batch)
+    for first in range(0, n_tasks, _BATCH):
+        count = min(_BATCH, n_tasks - first)
         for i in range(size):
-            for j in range(size):  # row i of AG
-                total = lanes.zeros()
-                for k in range(size):
-                    total += transform[i, k] * lanes.load(given[j, k], 0)
-                lanes.store(column[j], 0, total)
             for j in range(i + 1):
-                total = lanes.zeros()
-                for k in range(size):
-                    total += transform[j, k] * lanes.load(column[k], 0)
-                lanes.store(some[i, j], 0, total)
-        _sweep_lanes(some, noise, pivots, t, column)
+                scale(given[i, j], 1.0, grams[i, j, first : first + count])
+                scale(given[j, i], 1.0, given[i, j, :count])
+        _transform_batch(given, count, transform, batch, column)
+        _sweep_batch(batch, count, noise, pivots, first, column)
         for i in range(size - 1):
-            lanes.store(weights[i], t, lanes.load(some[size - 1, i], 0))
+            scale(effects[i, first:], 1.0, batch[size - 1, i, :count])
         for i in range(size):
             for j in range(i + 1):
-                swept = lanes.load(some[i, j, : count - t], 0)  # less any lanes without a task
-                lanes.store(totals[i, j], 0, lanes.load(totals[i, j], 0) + swept)
+                for t in range(count):
+                    totals[i, j, t] += batch[i, j, t]
 
 
 @kernel
-def _row_factors(
-    z: In2, y: In1, offsets: Offsets, swept: In3, noise: float, out: Out2, moments: Out2
+def _add_gradient(
+    x: In2, z: In2, y: In1, offsets: Offsets, swept: In3, noise: float, total: Out2
 ) -> None:
     rank = z.shape[1]
+    mean, second_moment = np.empty(rank), np.empty((rank, rank))
+    factors = np.empty((rank, UNROLL))
     for t in range(len(offsets) - 1):
-        # r wᵀ − zᵀS = y wᵀ − zᵀ(wwᵀ + S)
+        # Each row x is multiplied by r w − Sz, which is y w − (wwᵀ + S)z.
         for a in range(rank):
-            moments[a, rank] = swept[a, rank, t]
-            for b in range(rank):
-                moments[a, b] = swept[a, rank, t] * swept[b, rank, t] - noise * swept[a, b, t]
-        for i in range(offsets[t], offsets[t + 1]):
+            mean[a] = swept[a, rank, t]
+            for b in range(a + 1):
+                moment = mean[a] * mean[b] - noise * swept[a, b, t]
+                second_moment[a, b] = second_moment[b, a] = moment
+        for first in range(offsets[t], offsets[t + 1], UNROLL):
+            rows = slice(first, min(first + UNROLL, offsets[t + 1]))
+            read_ahead(x[rows])
             for a in range(rank):
-                total = y[i] * moments[a, rank]
-                for b in range(rank):
-                    total -= z[i, b] * moments[a, b]
-                out[i, a] = total
+                factor = factors[a, : rows.stop - first]
+                matvec(z[rows], second_moment[a], factor)
+                for i in range(len(factor)):
+                    factor[i] = y[first + i] * mean[a] - factor[i]
+                add_rows(total[a], factor, x[rows], 0)

@@ -12,18 +12,28 @@ from dataclasses import dataclass
 import numpy as np
 
 from fewfit.arrays import Floats, Ints
-from fewfit.kernels import lanes
 from fewfit.kernels.blocks import R, sum_blocks
-from fewfit.kernels.jit import In1, In2, Offsets, Out1, Out2, inline, kernel
-from fewfit.kernels.lanes import LANES
-from fewfit.kernels.rows import add, add_rows, dot, read, scale
+from fewfit.kernels.jit import (
+    In1,
+    In2,
+    Offsets,
+    Out1,
+    Out2,
+    add_rows,
+    dot,
+    inline,
+    kernel,
+    read_ahead,
+    scale,
+)
 from fewfit.model import Prior
 from fewfit.tasks import Tasks
 
-# In cells of x: the whitened copy of a chunk stays in the cache.
+# A chunk has about _CHUNK cells of x, so that its whitened copy stays in the cache.
 _CHUNK = 200_000
+# When κ is fitted, a task of up to _MIN_LEVERAGE_ROWS rows is never shortened.
 _MIN_LEVERAGE_ROWS = 32
-# A long task's products are added up this many rows at a time.
+# A long task's products are added up _PIECE rows at a time.
 _PIECE = 256
 
 
@@ -37,7 +47,7 @@ class Chunk:
         scores: (T, p) g = XᵀC⁻¹r.
         log_det: Σ log det C.
         noise: (n,) Each row's noise variance.
-        residual_dof: (n,) 1 less each row's leverage, taken to be 1 in long tasks. It is empty
+        residual_dof: (n,) 1 − leverage for each row, or 1 in a shortened task. It is empty
             unless the noise grows with x.
     """
 
@@ -77,7 +87,7 @@ def noise_terms(tasks: Tasks, chunk: Chunk, theta: Floats) -> Floats:
 
 def _whitened(tasks: Tasks, prior: Prior, first: int, last: int) -> Chunk:
     x, y, offsets = tasks.block(slice(first, last))
-    # Shortening a task loses its rows' leverages. Fitting κ needs those, so it shortens fewer.
+    # Shortening a task loses its rows' leverages. Fitting κ needs them, so the limit is higher.
     width = tasks.n_features + 1
     longest = max(_MIN_LEVERAGE_ROWS, 2 * width) if prior.noise_grows else width
     mean, growth = map(np.ascontiguousarray, (prior.mean, prior.noise_growth))
@@ -94,29 +104,33 @@ def _whitened(tasks: Tasks, prior: Prior, first: int, last: int) -> Chunk:
 
 
 @inline
-def _divide(x: In2, y: In1, mean: In1, least: float, growth: In1, noise: Out1, out: Out2) -> None:
-    """Fill in each row's noise variance σ² + Σ κx², and [x r] over the root of that."""
+def _scale_by_noise(
+    x: In2, y: In1, mean: In1, base_noise: float, growth: In1, noise: Out1, out: Out2
+) -> None:
+    """Fill in each row's noise variance σ² + Σ κx², and its [x r] divided by the root of that."""
     for i in range(len(x)):
-        grown = lanes.zeros()
-        for j in range(0, len(growth), LANES):
-            grown += read(x[i], j) * lanes.load(x[i], j) * lanes.load(growth, j)
-        noise[i] = least + lanes.total(grown)
+        read_ahead(x[i])
+        variance, residual = base_noise, y[i]
+        for j in range(len(mean)):
+            variance += x[i, j] * x[i, j] * growth[j]
+            residual -= x[i, j] * mean[j]
+        noise[i], out[i, len(mean)] = variance, residual
     for i in range(len(x)):
         factor = 1 / np.sqrt(noise[i])
         scale(out[i], factor, x[i])
-        out[i, len(mean)] = factor * (y[i] - dot(x[i], mean))
+        out[i, len(mean)] *= factor
 
 
 @inline
 def _factor(gram: Out2) -> None:
-    """Overwrite it with its upper Cholesky factor."""
-    weights = np.empty(len(gram))
+    """Overwrite a Gram matrix with its upper Cholesky factor."""
+    factors = np.empty(len(gram))
     for i in range(len(gram)):
         row, size = gram[i], gram[i, i]
         for k in range(i):
-            weights[k], row[k] = -gram[k, i], 0.0
-        add_rows(row, weights[:i], gram, i)
-        # With so small a pivot, this column follows from the earlier ones.
+            factors[k], row[k] = -gram[k, i], 0.0
+        add_rows(row, factors[:i], gram, i)
+        # A pivot near zero means that the column depends on earlier ones, so its row is zeroed.
         scale(row, 1 / np.sqrt(row[i]) if row[i] > 1e-13 * size else 0.0, row)
 
 
@@ -126,12 +140,12 @@ def _table(
     y: In1,
     offsets: Offsets,
     mean: In1,
-    least: float,
+    base_noise: float,
     growth: In1,
     longest: int,
     noise: Out1,
 ) -> tuple[Floats, Ints]:
-    """The rows of `_divide`, with tasks of more than `longest` shortened; and their offsets."""
+    """The rows of `_scale_by_noise`, and their offsets. Tasks above `longest` are shortened."""
     width, kept = x.shape[1] + 1, np.empty(len(offsets), np.int64)
     kept[0] = most = 0
     for t in range(len(offsets) - 1):
@@ -141,13 +155,15 @@ def _table(
     for t in range(len(offsets) - 1):
         first, last, out = offsets[t], offsets[t + 1], table[kept[t] : kept[t + 1]]
         if last - first <= longest:
-            _divide(x[first:last], y[first:last], mean, least, growth, noise[first:last], out)
+            _scale_by_noise(
+                x[first:last], y[first:last], mean, base_noise, growth, noise[first:last], out
+            )
             continue
         out.fill(0.0)
         for a in range(first, last, _PIECE):
             b = min(a + _PIECE, last)
-            _divide(x[a:b], y[a:b], mean, least, growth, noise[a:b], piece)
-            add(out, np.dot(piece[: b - a].T, piece[: b - a]))
+            _scale_by_noise(x[a:b], y[a:b], mean, base_noise, growth, noise[a:b], piece)
+            out += np.dot(piece[: b - a].T, piece[: b - a])
         _factor(out)
     return table, kept
 
@@ -157,8 +173,8 @@ def _signal_covariance(rows: In2, z: In2, deviation: In1) -> Floats:
     """X diag(ψ) Xᵀ + ZZᵀ, given √ψ."""
     root = np.empty((len(rows), len(deviation) + z.shape[1]))
     for i in range(len(rows)):
-        for j in range(0, len(deviation), LANES):
-            lanes.store(root[i], j, lanes.load(rows[i], j) * lanes.load(deviation, j))
+        for j in range(len(deviation)):
+            root[i, j] = rows[i, j] * deviation[j]
         scale(root[i, len(deviation) :], 1.0, z[i])
     covariance: Floats = np.dot(root, root.T)
     return covariance
@@ -177,8 +193,9 @@ def _whiten(
 ) -> None:
     """Gaussian elimination on [C | X r | I], for C = X diag(ψ) Xᵀ + ZZᵀ + I.
 
-    It leaves [Rᵀ | R⁻¹[X r] | R⁻¹], with each row times the root of its pivot. The last part is
-    carried only for the diagonal of C⁻¹, which is the squared lengths of its columns.
+    The rows are already divided by their noise's deviation, which makes its covariance I.
+    Elimination leaves [Rᵀ | R⁻¹[X r] | R⁻¹], each row multiplied by the root of its pivot.
+    R⁻¹ is needed only for the diagonal of C⁻¹, which is the squared lengths of its columns.
     """
     width = table.shape[1]
     for t in range(len(scores)):
@@ -186,7 +203,7 @@ def _whiten(
         n, rows, pivot = last - first, table[first:last], pivots[first:last]
         signal = _signal_covariance(rows, z[first:last], deviation)
         leverages = len(residual_dof) > 0 and n == offsets[t + 1] - offsets[t]
-        work, weights = np.zeros((n, n + width + n * leverages)), np.empty(n)
+        work, factors = np.zeros((n, n + width + n * leverages)), np.empty(n)
         for i in range(n):
             scale(work[i], 1.0, signal[i])
             scale(work[i, n:], 1.0, rows[i])
@@ -194,8 +211,8 @@ def _whiten(
                 work[i, n + width + i] = 1.0
         for i in range(n):
             for k in range(i):
-                weights[k] = -work[k, i] / pivot[k]
-            add_rows(work[i, : n + width + i], weights[:i], work, i)
+                factors[k] = -work[k, i] / pivot[k]
+            add_rows(work[i, : n + width + i], factors[:i], work, i)
             pivot[i] = max(work[i, i], 0.0) + 1
         for i in range(n):
             scale(rows[i], 1 / np.sqrt(pivot[i]), work[i, n : n + width])
@@ -211,18 +228,13 @@ def _whiten(
 def _add_noise_terms(
     x: In2, y: In1, offsets: Offsets, theta: In2, noise: In1, residual_dof: In1, terms: Out2
 ) -> None:
-    by_row = np.empty((2, _PIECE))
+    squares, information = terms[0, 1:], terms[1, 1:]
     for t in range(len(theta)):
-        for first in range(offsets[t], offsets[t + 1], _PIECE):
-            rows = x[first : min(first + _PIECE, offsets[t + 1])]
-            for i in range(len(rows)):
-                precision = 1 / noise[first + i]
-                by_row[0, i] = ((y[first + i] - dot(rows[i], theta[t])) * precision) ** 2
-                by_row[1, i] = residual_dof[first + i] * precision
-            for k in range(2):
-                terms[k, 0] += by_row[k, : len(rows)].sum()
-                for j in range(0, x.shape[1], LANES):
-                    total = lanes.load(terms[k, 1:], j)
-                    for i in range(len(rows)):
-                        total += by_row[k, i] * lanes.load(rows[i], j) * lanes.load(rows[i], j)
-                    lanes.store(terms[k, 1:], j, total)
+        for i in range(offsets[t], offsets[t + 1]):
+            square = ((y[i] - dot(x[i], theta[t])) / noise[i]) ** 2
+            precision = residual_dof[i] / noise[i]
+            terms[0, 0] += square
+            terms[1, 0] += precision
+            for j in range(x.shape[1]):
+                squares[j] += square * x[i, j] ** 2
+                information[j] += precision * x[i, j] ** 2

@@ -1,16 +1,19 @@
-"""Products with each task's rows X_t, for ragged tasks and without padding."""
+"""Products with each task's rows X_t, and each task's least squares. Tasks are not padded."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from fewfit.arrays import Floats
-from fewfit.kernels import lanes
 from fewfit.kernels.blocks import blas_threads, map_blocks
-from fewfit.kernels.jit import In1, In2, Offsets, Out1, Out2, Out3, kernel
-from fewfit.kernels.lanes import LANES
-from fewfit.kernels.rows import dot, read
+from fewfit.kernels.jit import In1, In2, Offsets, Out1, Out2, Out3, dot, inline, kernel, read_ahead
 from fewfit.tasks import Tasks
+
+# The normal equations square the condition number. So a task is solved by SVD if a pivot is below
+# MIN_PIVOT times its Gram matrix's largest diagonal entry.
+MIN_PIVOT = 1e-6
+# A singular value below MIN_SINGULAR_VALUE times the task's largest is rounding error.
+MIN_SINGULAR_VALUE = 1e-11
 
 
 def predict(tasks: Tasks, theta: Floats) -> Floats:
@@ -57,6 +60,34 @@ def gram(tasks: Tasks, scale: Floats | None = None) -> Floats:
     return sum(others, first)
 
 
+def least_squares_in_basis(tasks: Tasks, basis: Floats) -> Floats:
+    """(T, s) the weights w_t = (X_t Bᵀ)⁺y_t, for B (s, d)."""
+    return least_squares(project(tasks, basis))
+
+
+def least_squares(tasks: Tasks) -> Floats:
+    """(T, d) X_t⁺y_t: the least squares of smallest norm."""
+    if tasks.n_tasks * tasks.n_features <= tasks.n_rows:
+        theta = correlate(tasks, tasks.y)
+        grams = task_grams(tasks)
+        map_blocks(tasks, lambda a, b: _cholesky_solve(grams[a:b], theta[a:b]), effort=6)
+    else:
+        theta = np.full((tasks.n_tasks, tasks.n_features), np.nan)
+    unsolved = np.isnan(theta[:, 0]) | (tasks.sizes < tasks.n_features)
+
+    def by_svd(first: int, last: int) -> None:
+        left = first + np.flatnonzero(unsolved[first:last])
+        for size in np.unique(tasks.sizes[left]):
+            alike = left[tasks.sizes[left] == size]
+            rows = tasks.offsets[alike, None] + np.arange(size)
+            inverse = np.linalg.pinv(tasks.x[rows], rtol=MIN_SINGULAR_VALUE)
+            theta[alike] = np.matvec(inverse, tasks.y[rows])
+
+    with blas_threads(1):
+        map_blocks(tasks, by_svd, effort=30)
+    return theta
+
+
 def _map_rows(tasks: Tasks, work: Callable[[slice], Floats]) -> list[Floats]:
     with blas_threads(1):  # the blocks already take every core
         offsets = tasks.offsets
@@ -67,6 +98,7 @@ def _map_rows(tasks: Tasks, work: Callable[[slice], Floats]) -> list[Floats]:
 def _predict(x: In2, offsets: Offsets, theta: In2, out: Out1) -> None:
     for t in range(len(theta)):
         for i in range(offsets[t], offsets[t + 1]):
+            read_ahead(x[i])
             out[i] = dot(x[i], theta[t])
 
 
@@ -74,8 +106,10 @@ def _predict(x: In2, offsets: Offsets, theta: In2, out: Out1) -> None:
 def _correlate(x: In2, offsets: Offsets, values: In1, out: Out2) -> None:
     for t in range(len(out)):
         for i in range(offsets[t], offsets[t + 1]):
-            for j in range(0, x.shape[1], LANES):
-                lanes.store(out[t], j, lanes.load(out[t], j) + values[i] * read(x[i], j))
+            read_ahead(x[i])
+            value = values[i]
+            for j in range(x.shape[1]):
+                out[t, j] += value * x[i, j]
 
 
 @kernel
@@ -86,3 +120,41 @@ def _task_grams(x: In2, offsets: Offsets, out: Out3) -> None:
                 value = x[i, j]
                 for k in range(x.shape[1]):
                     out[t, j, k] += value * x[i, k]
+
+
+@inline
+def _factor(gram: Out2) -> bool:
+    """Overwrite the lower triangle with its Cholesky factor, unless a pivot is too small."""
+    largest = 0.0
+    for i in range(len(gram)):
+        largest = max(largest, gram[i, i])
+    for i in range(len(gram)):
+        for j in range(i + 1):
+            total = gram[i, j]
+            for k in range(j):
+                total -= gram[i, k] * gram[j, k]
+            if j < i:
+                gram[i, j] = total / gram[j, j]
+            elif total > MIN_PIVOT * largest:
+                gram[i, i] = np.sqrt(total)
+            else:
+                return False
+    return True
+
+
+@kernel
+def _cholesky_solve(grams: Out3, rhs: Out2) -> None:
+    """Overwrite each row of `rhs` with its solution, or start it with NaN if there is none."""
+    size = rhs.shape[1]
+    for t in range(len(rhs)):
+        if not _factor(grams[t]):
+            rhs[t, 0] = np.nan
+            continue
+        for i in range(size):
+            for k in range(i):
+                rhs[t, i] -= grams[t, i, k] * rhs[t, k]
+            rhs[t, i] /= grams[t, i, i]
+        for i in range(size - 1, -1, -1):
+            for k in range(i + 1, size):
+                rhs[t, i] -= grams[t, k, i] * rhs[t, k]
+            rhs[t, i] /= grams[t, i, i]

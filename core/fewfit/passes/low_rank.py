@@ -18,7 +18,7 @@ from fewfit.tasks import Tasks, TaskSet
 
 def coefficients_in_basis(tasks: TaskSet, basis: Floats) -> Floats:
     """(T, p) θ_t = Bᵀ(X_t Bᵀ)⁺y_t, for B (s, p)."""
-    return join(tasks.gather(kernels.least_squares.in_basis, basis)) @ basis
+    return join(tasks.gather(kernels.products.least_squares_in_basis, basis)) @ basis
 
 
 # The most cells of tasks' Gram matrices that are kept at once.

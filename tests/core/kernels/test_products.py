@@ -42,7 +42,7 @@ def test_columns_keep_their_spread_under_a_huge_mean(tasks):
 def test_least_squares_is_the_pseudo_inverse(tasks, columns):
     tasks = changed(tasks, tasks.x[:, columns])
     expected = [np.linalg.lstsq(x, y, rcond=1e-11)[0] for x, y in each_task(tasks)]
-    assert_allclose(kernels.least_squares.solve(tasks), expected, atol=1e-8)
+    assert_allclose(kernels.products.least_squares(tasks), expected, atol=1e-8)
 
 
 @pytest.mark.parametrize("rank", [1, 4, 6])
@@ -67,7 +67,7 @@ def test_the_fused_step_equals_its_formulas(tasks, rank):
         assert_allclose(ours, plain)
 
 
-@pytest.mark.parametrize("count", [1, 8, 21])
+@pytest.mark.parametrize("count", [1, 21, 200])
 def test_a_sweep_inverts_each_matrix_whatever_their_number(count):
     rows, transform = draw(count, 9, 4), draw(4, 4)
     grams = np.ascontiguousarray((rows.mT @ rows).T)
@@ -84,7 +84,7 @@ def test_a_sweep_inverts_each_matrix_whatever_their_number(count):
 
 
 @pytest.mark.parametrize("shape", [(0, 3, 2), (1, 1, 1), (3, 9, 8), (6, 20, 9), (13, 5, 17)])
-def test_a_projection_is_the_plain_product_whatever_is_left_over_from_fours_and_eights(shape):
+def test_a_projection_is_the_plain_product_whatever_its_shape(shape):
     n_rows, width, rank = shape
     x, loadings = draw(n_rows, width), draw(width, rank)
     assert_allclose(kernels.low_rank.project(x, loadings), x @ loadings)

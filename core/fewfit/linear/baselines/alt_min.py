@@ -23,11 +23,11 @@ def solve(problem: Problem, params: AltMinParams) -> Solution:
     tasks, monitor = problem.in_memory(), Monitor(problem, params.max_iter)
     white = problem.whitening()
     basis = random_basis(problem.rank, tasks.n_features, problem.seed)
-    weights = kernels.least_squares.in_basis(tasks, basis)
+    weights = kernels.products.least_squares_in_basis(tasks, basis)
     while monitor.running:
         basis, loss = joint_least_squares(tasks, weights, basis, white)
         basis = orthonormal_rows(basis)
-        weights = kernels.least_squares.in_basis(tasks, basis)
+        weights = kernels.products.least_squares_in_basis(tasks, basis)
         monitor.record(loss)
         monitor.stop_if_settled()
     return Solution(

@@ -21,13 +21,13 @@ def solve(problem: Problem, params: AltMinGdParams) -> Solution:
     tasks = problem.in_memory()
     monitor = Monitor(problem, params.max_iter, "step_size" if params.step_size else None)
     basis = random_basis(problem.rank, tasks.n_features, problem.seed)
-    weights = kernels.least_squares.in_basis(tasks, basis)
+    weights = kernels.products.least_squares_in_basis(tasks, basis)
     while monitor.running:
         residual, _, downhill = kernels.factored.descent(tasks, tasks.y, weights, basis)
         downhill /= tasks.n_rows  # the loss is (1/2N) Σ‖y_t − X_t Bᵀw_t‖²
         step = params.step_size or _line_search(tasks, weights, downhill)
         basis = orthonormal_rows(basis + step * downhill)
-        weights = kernels.least_squares.in_basis(tasks, basis)
+        weights = kernels.products.least_squares_in_basis(tasks, basis)
         monitor.record(np.mean(residual**2))
         monitor.stop_if_settled()
     # QR keeps the loss bounded, so too long a step shows as a B that never stops turning.

@@ -8,7 +8,7 @@ from fewfit.linear.problem import Method, Params, Problem, Solution
 
 def solve(problem: Problem, params: Params) -> Solution:
     tasks = problem.in_memory()
-    return Solution(np.eye(tasks.n_features), kernels.least_squares.solve(tasks))
+    return Solution(np.eye(tasks.n_features), kernels.products.least_squares(tasks))
 
 
 METHOD = Method(
