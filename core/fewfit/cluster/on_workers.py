@@ -1,11 +1,10 @@
 """Partitions that are Dask futures, and passes over them that are Dask tasks.
 
+On a worker, rows lie in `HeldTasks` and an iteration's state in `HeldValues`, so that Dask can
+size, move and spill them. `Steps` run there. `OnWorkers`, in the client, submits the steps.
+
 Dask spends some milliseconds on each of its tasks, which is as long as a quick pass spends on a
 partition. So a worker's partitions are bundled, and consecutive `map`s become one task.
-
-What runs on a Dask worker during a pass.
-
-How values lie on a worker: so that Dask knows their size, and can move them or spill them.
 """
 
 import ctypes
@@ -32,8 +31,21 @@ from fewfit.errors import InputError
 from fewfit.partitions import Args, Part, Partitioned, Result, add
 from fewfit.tasks import Tasks
 
-# Beside x and y, a task has an id that may be a string, a size and an offset. A row has its owner.
+# The workers add up their sums in groups of FAN_IN, until at most FAN_IN are left to fetch.
+FAN_IN = 32
+# A worker's partitions are bundled only if they take at most BUNDLED_SHARE of its memory. Larger
+# ones get spilled once a fit standardises them, and Dask spills a bundle only as a whole.
+BUNDLED_SHARE = 0.3
+# The bundles that a worker's threads process at once take at most IN_HAND_SHARE of its memory.
+IN_HAND_SHARE = 0.1
+# Memory beyond x and y: a task's id, size and offset, and a row's task number.
 _TASK_BYTES, _ROW_BYTES = 80, 8
+# The options of glibc's `mallopt`, and the trim threshold that Dask gives its workers.
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, DASKS_TRIM = -1, -3, "65536"
+
+Futures = Sequence[Future[Any]]
+# Results by partition number. A sum over several partitions is kept under the lowest number.
+Results = dict[int, Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,10 +75,11 @@ def _restore(fields: dict[int, tuple[Any, ...]]) -> HeldTasks:
 
 @dataclass(frozen=True, eq=False)
 class HeldValues:
-    """A value for each partition of a `HeldTasks`, less any reference to the partition itself.
+    """A value for each partition of a `HeldTasks`, pickled without the partition's rows.
 
-    An iteration's state refers to its rows. Dask would count them again for each state, and write
-    them to disk again. The values' own arrays are not copied: they stay outside the pickle.
+    An iteration's state refers to its rows, which Dask would count and spill again with each state.
+    So the pickle holds only the partition's number. The values' own arrays stay outside it, and
+    are not copied.
     """
 
     pickled: bytes
@@ -104,15 +117,8 @@ class _Unpickler(pickle.Unpickler):
 
 
 def _usable(array: NDArray[Any]) -> NDArray[Any]:
-    """The kernels need aligned and writable arrays, unlike some from a disk or a wire."""
+    """The array, copied if it is unaligned or read-only, as one from disk or network may be."""
     return array if array.flags.writeable and array.ctypes.data % 8 == 0 else array.copy()
-
-
-# The options of glibc's `mallopt`, and the trim threshold that Dask gives its workers.
-M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, DASKS_TRIM = -1, -3, "65536"
-
-# A result for each of some partitions, by its number. A sum has the lowest of their numbers.
-Results = dict[int, Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,43 +159,33 @@ class Steps:
 
 
 def merged(several: list[Results]) -> Results:
-    """In the order of the partitions' numbers."""
+    """All the results, in the order of the partitions' numbers."""
     return dict(sorted(item for results in several for item in results.items()))
 
 
 def total(several: list[Results]) -> Results:
+    """The sum of the results, added in the partitions' order."""
     results = merged(several)
     return {min(results): reduce(add, results.values())} if results else {}
 
 
 def bundle(several: list[HeldTasks]) -> HeldTasks:
-    """Nothing is copied."""
+    """Several partitions as one value, without copying their rows."""
     return HeldTasks(merged([held.parts for held in several]))
 
 
 @cache
 def _reuse_small_arrays() -> None:
-    """Under Dask's setting, glibc gives every freed array back to the system at once.
+    """Let glibc reuse freed arrays of under 1 MB, which Dask has it return to the system.
 
-    A pass would spend a third of its time getting the pages of its temporaries again. Arrays of
-    over 1 MB, such as a partition's, still go back, as Dask needs them to when it spills.
+    Otherwise a pass spends a third of its time on page faults for its temporaries. Larger arrays
+    are still returned, since spilling a partition must free its memory.
     """
     if os.environ.get("MALLOC_TRIM_THRESHOLD_") == DASKS_TRIM:
         with suppress(AttributeError, OSError, TypeError):  # it is not glibc
             mallopt = ctypes.CDLL(None).mallopt
             mallopt(M_MMAP_THRESHOLD, 1 << 20)
             mallopt(M_TRIM_THRESHOLD, 16 << 20)
-
-
-# Sums are added on the workers, this many at a time, until no more than this many are left.
-FAN_IN = 32
-# Partitions that take more than this share of their worker's memory will be spilled once a fit has
-# standardised them. They stay apart, since Dask spills and moves a bundle only as a whole.
-BUNDLED_SHARE = 0.3
-# The bundles that a worker's threads have in hand take at most this share of its memory.
-IN_HAND_SHARE = 0.1
-
-Futures = Sequence[Future[Any]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -217,7 +213,7 @@ class OnWorkers(Partitioned[Part]):
     def load(
         client: Client, parts: Iterable[Delayed | Future[Any]], watch: Watch
     ) -> "OnWorkers[Tasks]":
-        """Returns once the workers have them."""
+        """Compute the partitions on the workers, and wait until they are there."""
         held = [delayed(_hold, pure=False)(number, part) for number, part in enumerate(parts)]
         if not held:
             raise InputError("There are no partitions. Give one or more.")
@@ -312,7 +308,7 @@ def _hold(number: int, part: object) -> HeldTasks:
 
 
 def _count_bundles(n_bytes: int, worker: dict[str, Any] | None) -> int | None:
-    """For partitions of so many bytes. None if they should stay apart, or their worker is gone."""
+    """How many bundles to make of a worker's `n_bytes`. None leaves its partitions apart."""
     if worker is None or (share := n_bytes / (worker["memory_limit"] or math.inf)) > BUNDLED_SHARE:
         return None
     return int(worker["nthreads"]) * max(1, math.ceil(share / IN_HAND_SHARE))

@@ -13,7 +13,7 @@ from fewfit.errors import FewfitError
 
 WATCH_SECONDS = 0.5
 
-# Is told what share of the awaited work is done, and may raise to give it up.
+# A callback that receives the share of the work that is done. It may raise to cancel the work.
 Watch = Callable[[float], None]
 
 
@@ -28,7 +28,7 @@ def unwatched(share: float) -> None:
 
 
 def wait_for(client: Client, futures: Sequence[Future[Any]], watch: Watch) -> None:
-    """Raises the first failure that is seen, without waiting for the rest."""
+    """Wait for all the futures, but raise the first failure without waiting for the rest."""
     with naming_failures():
         while True:
             with suppress(TimeoutError), client.as_current():
@@ -50,6 +50,7 @@ def results_of(client: Client, futures: Sequence[Future[Any]], watch: Watch) -> 
 
 @contextmanager
 def naming_failures() -> Iterator[None]:
+    """Turn Dask's errors for lost workers and schedulers into a `ClusterError`."""
     try:
         yield
     except KilledWorker:

@@ -49,12 +49,14 @@ def standardise(tasks: Tasks, centre: Floats, scale: Floats, intercept: bool) ->
 
 @kernel
 def _add_moments(x: In2, origin: In1, sums: Out2) -> None:
-    for i in range(len(x)):
-        read_ahead(x[i])
+    # Two rows share each update of the sums. An odd last row is paired with `origin`, which adds 0.
+    for i in range(0, len(x), 2):
+        first, second = x[i], x[i + 1] if i + 1 < len(x) else origin
+        read_ahead(x[i : i + 2])
         for j in range(x.shape[1]):
-            value = x[i, j] - origin[j]
-            sums[0, j] += value
-            sums[1, j] += value * value
+            a, b = first[j] - origin[j], second[j] - origin[j]
+            sums[0, j] += a + b
+            sums[1, j] += a * a + b * b
 
 
 @kernel

@@ -77,8 +77,8 @@ def _emit_prefetch(context: Any, builder: Any, signature: Any, arguments: Any) -
     """Emit LLVM's prefetch instruction for one cell of an array. numba has no function for it."""
     array, cell = arguments
     data = context.make_array(signature.args[0])(context, builder, array).data
-    read, into_l2, as_data = map(ir.IntType(32), (0, 2, 1))
-    operands = [builder.gep(data, [cell]), read, into_l2, as_data]
+    read, into_l1, as_data = map(ir.IntType(32), (0, 3, 1))
+    operands = [builder.gep(data, [cell]), read, into_l1, as_data]
     kind = ir.FunctionType(ir.VoidType(), [operand.type for operand in operands])
     builder.call(builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind), operands)
 

@@ -1,15 +1,15 @@
-"""Fit θ ~ N(μ, A(LLᵀ + diag ψ)Aᵀ) by marginal likelihood, shrinking every part.
+"""Fit a linear mixed model by marginal likelihood: θ ~ N(μ, A(LLᵀ + diag ψ)Aᵀ).
 
-This file runs the iteration. `passes/marginal.py` is its pass over the data, `steps.py` its update,
-and docs/method.md states the objective.
+μ holds the fixed effects. A task's random effects θ − μ have a low-rank covariance, with loadings
+L, and independent parts with prior variances ψ. A `Structure` says which of these are present.
 
-One update of every part of a full prior, from the sums of one pass.
+Each iteration makes one pass (`passes/marginal.py`) and then updates all the `Hyperparameters`.
+With G the sum of the scores' outer products and H the Fisher information, the log likelihood's
+gradient in the covariance is (G − H) / 2. So each variance is multiplied by its part of G over its
+part of H, which is MacKay's fixed-point rule. L takes a Fisher scoring step, and μ is a ridge
+regression.
 
-With G the sum of the scores' outer products and H the information, the log likelihood's gradient
-in the covariance is (G − H) / 2. So each variance is multiplied by its part of G over its part of
-H, which is MacKay's fixed-point rule. L takes a Fisher scoring step, and μ is a ridge regression.
-
-The covariance structures of a full prior. Each measures the columns in its own way.
+docs/method.md states the objective, with its hyperpriors, and how closely these steps follow it.
 """
 
 import math
@@ -23,14 +23,27 @@ from fewfit.arrays import Floats
 from fewfit.linear.low_rank import MIN_NOISE, Estimate, between, target_variance
 from fewfit.linear.problem import Monitor, Problem, once
 from fewfit.model.prior import Prior, compact
-from fewfit.passes.columns import even_moments, gram
+from fewfit.passes.columns import MIN_MEAN_SQUARE, even_moments, gram
 from fewfit.passes.marginal import Sums, add_up, add_up_shortened, shorten
-from fewfit.passes.whitening import MIN_MEAN_SQUARE
 from fewfit.progress import StopReason
 from fewfit.tasks import Summary, TaskSet
 
-# Added to the correlations' eigenvalues, so that a rare contrast is not blown up.
+# Added to the correlation matrix's eigenvalues, so that whitening does not blow up a rare contrast.
 WHITENING_RIDGE = 0.1
+# The prior degrees of freedom with which each column's ψ or κ is drawn towards the other columns'.
+POOLED_DOF = 2.0
+# The prior degrees of freedom of a rough guess at a variance, which keeps it above zero.
+GUESS_DOF = 0.1
+# The ridge on L gives each entry the prior variance ψ_j / max(rank, SHRINKAGE).
+SHRINKAGE = 3
+# The most iterations spent on the diagonal before L is added.
+DIAGONAL_ITERATIONS = 8
+# A fit stops once three steps change the objective by less than TOLERANCE for each parameter, or
+# TOLERANCE_PER_ROW for each row. Sampling error alone accounts for about 1 for each parameter.
+TOLERANCE, TOLERANCE_PER_ROW = 0.01, 1e-4
+# A step that raises the objective by more than SETBACK for each parameter is undone. Smaller rises
+# are normal, since the monitored objective leaves out every penalty but the ridge on L.
+SETBACK = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +55,10 @@ class Structure:
             It is 0 for a constant column.
         axes: A (p, p), or its diagonal (p,). L and ψ are measured along its columns.
         intercept: Whether column 0 is the intercept, which is not pooled with the slopes.
-        own_intercept: Whether the intercept has a ψ. If not, it varies only through L.
-        own_slopes: Whether the slopes have a ψ.
-        noise_grows: Whether κ is fitted.
+        own_intercept: Whether there is an independent random intercept, with variance ψ_0.
+            If not, the intercept varies only through L.
+        own_slopes: Whether there are independent random slopes, with variances ψ_j.
+        noise_grows: Whether the noise variance grows with x², by κ.
     """
 
     units: Floats
@@ -71,9 +85,9 @@ class Structure:
 
 @once
 def by_column(problem: Problem) -> Structure:
-    """A variance for each column, measured by the size of its large values, √(Σx⁴ / Σx²).
+    """A prior variance for each column, with the column scaled by √(Σx⁴ / Σx²).
 
-    By its standard deviation, a rare level or a column with outliers would get a huge effect.
+    Scaled by its standard deviation, a rare level or a column with outliers gets a huge effect.
     """
     centre, _, varies = _spreads(problem)
     squares, fourths = even_moments(problem.tasks, centre)
@@ -84,7 +98,7 @@ def by_column(problem: Problem) -> Structure:
 
 @once
 def decorrelated(problem: Problem) -> Structure:
-    """A variance for each decorrelated column, and more noise in rows far from the centre."""
+    """A prior variance for each decorrelated column, and more noise in rows far from the centre."""
     centre, deviation, varies = _spreads(problem)
     units = np.divide(1, deviation, out=np.zeros_like(deviation), where=varies)
     covariance = gram(problem.tasks) / problem.tasks.n_rows - np.outer(centre, centre)
@@ -104,24 +118,18 @@ def _spreads(problem: Problem) -> tuple[Floats, Floats, NDArray[np.bool_]]:
     return centre, spread, spread**2 > least
 
 
-# The strength, in observations, of the belief that a column's ψ or κ is like the other columns'.
-POOLING = 2.0
-# The strength of a rough guess at a variance. It matters only where the data say nothing.
-GUESSING = 0.1
-
-
 @dataclass(frozen=True, eq=False)
-class Parameters:
+class Hyperparameters:
     """Everything that the iteration fits.
 
     Attributes:
-        mean: μ (p,).
+        mean: μ (p,), the fixed effects.
         loadings: L (p, s), along the structure's axes.
         diagonal: ψ (p,), along the same axes.
         noise: σ².
         growth: κ (p,).
         mean_variance: τ, the prior variance of each slope of μ, in the structure's units.
-        ridge_precision: λ (p,), the strength of the ridge on each row of L.
+        ridge_precision: λ (p,), the prior precision of each row of L.
     """
 
     mean: Floats
@@ -149,7 +157,131 @@ class Parameters:
         return float(low_rank + self.diagonal @ matrix.diagonal())
 
 
-def step(summary: Summary, structure: Structure, current: Parameters, sums: Sums) -> Parameters:
+class _DiagonalFit(NamedTuple):
+    """The result of fitting every term but L, and the losses on the way."""
+
+    fitted: Hyperparameters
+    sums: Sums
+    converged: bool
+    losses: tuple[float, ...]
+
+
+def maximise(problem: Problem, structure: Structure, rank: int, max_iter: int) -> Estimate:
+    """The prior of this structure that maximises the penalised marginal likelihood.
+
+    It first fits every term but L. That gives L, of this rank, its start and its ridge.
+    """
+    summary, monitor = problem.tasks.summary, Monitor(problem, max_iter)
+    limit = min(DIAGONAL_ITERATIONS, max_iter // 2) if rank else max_iter
+
+    def fit_diagonal() -> _DiagonalFit:
+        ended = _iterate(problem, structure, _start(summary, structure), monitor, limit)
+        return _DiagonalFit(*ended, tuple(monitor.losses))
+
+    # The first stage depends on neither the rank nor `own_intercept`, so those fits share it.
+    key = _DiagonalFit, structure.axes.tobytes(), structure.own_slopes, structure.noise_grows, limit
+    fitted, sums, converged, losses = problem.recall(key, fit_diagonal)
+    monitor.losses[:] = losses
+    if rank:
+        fitted = _seed_loadings(summary, structure, fitted, sums, rank)
+        fitted, sums, converged = _iterate(problem, structure, fitted, monitor, max_iter)
+    if converged:
+        monitor.stop(StopReason.CONVERGED)
+
+    # μ is only an estimate, so its posterior covariance adds to that of a new task's θ.
+    values, vectors = np.linalg.eigh(_mean_precision(summary, structure, fitted, sums))
+    error = structure.units[:, None] * vectors / np.sqrt(np.maximum(values, 1e-14 * values[-1]))
+    prior = fitted.prior(structure)
+    prior = compact(replace(prior, factor=np.hstack([prior.factor, error])))
+    return Estimate(prior, structure.from_axes(fitted.loadings), monitor.finish())
+
+
+def _start(summary: Summary, structure: Structure) -> Hyperparameters:
+    """The slopes, the intercept and the noise each start with 0.3 of the target's variance."""
+    variance, p = target_variance(summary), summary.n_features
+    diagonal = np.full(p, 0.3 * variance / p if structure.own_slopes else 0.0)
+    growth = 0.1 * variance / p * structure.units**2 * structure.noise_grows
+    if structure.intercept:
+        diagonal[0], growth[0] = 0.3 * variance, 0.0
+    return Hyperparameters(
+        mean=np.zeros(p),
+        loadings=np.zeros((p, 0)),
+        diagonal=diagonal,
+        noise=0.3 * variance,
+        growth=growth,
+        mean_variance=3 * variance / p,
+        ridge_precision=np.zeros(p),
+    )
+
+
+def _seed_loadings(
+    summary: Summary, structure: Structure, fitted: Hyperparameters, sums: Sums, rank: int
+) -> Hyperparameters:
+    """Start L along the directions in which more variance would raise the likelihood fastest."""
+    gradient = structure.to_axes(sums.score_products - sums.information)
+    diagonal = fitted.diagonal
+    precision = max(rank, SHRINKAGE) / diagonal
+    if structure.own_intercept:
+        deviation = np.sqrt(diagonal)
+        vectors = np.linalg.eigh(gradient * deviation * deviation[:, None])[1]
+        loadings = 0.4 * deviation[:, None] * vectors[:, -rank:]
+        return replace(fitted, loadings=loadings, ridge_precision=precision)
+
+    # One EM step for the whole covariance, whose leading part moves into L.
+    covariance = np.diag(diagonal) + gradient * diagonal * diagonal[:, None] / summary.n_tasks
+    values, vectors = np.linalg.eigh(covariance)
+    loadings = vectors[:, -rank:] * np.sqrt(np.abs(values[-rank:]))
+    diagonal = np.maximum(diagonal - (loadings**2).sum(axis=1), 0.1 * diagonal)
+    if structure.intercept:
+        # L alone must now carry the intercept's variance, so that row of it is hardly shrunk.
+        diagonal[0], precision[0] = 0.0, 1e-3 * precision[0]
+    return replace(fitted, loadings=loadings, diagonal=diagonal, ridge_precision=precision)
+
+
+def _iterate(
+    problem: Problem, structure: Structure, current: Hyperparameters, monitor: Monitor, limit: int
+) -> tuple[Hyperparameters, Sums, bool]:
+    """The last values, their sums, and whether they settled before iteration `limit`."""
+    summary, step_length = problem.tasks.summary, 1.0
+    n_parameters = current.loadings.size + 2 * summary.n_features + 10
+    tolerance = max(TOLERANCE * n_parameters, TOLERANCE_PER_ROW * summary.n_rows)
+    sums = _add_up(problem, current.prior(structure))
+    recent = [sums.deviance + current.penalty()] * 3
+    proposal = _update(summary, structure, current, sums)
+    for done in range(limit - len(monitor.losses)):
+        trial = between(current, proposal, step_length)
+        trial_sums = _add_up(problem, trial.prior(structure))
+        objective = trial_sums.deviance + trial.penalty()
+        if not objective <= recent[-1] + SETBACK * n_parameters:
+            step_length /= 4
+            monitor.record_deviance(sums.deviance)
+            continue
+        current, sums, recent = trial, trial_sums, [*recent[1:], objective]
+        monitor.record_deviance(sums.deviance)
+        if done and max(recent) - min(recent) < tolerance:
+            return current, sums, True
+        oscillates = recent[1] < min(recent[0], recent[2] - tolerance)
+        step_length = 0.6 * step_length if oscillates else min(1.0, 1.1 * step_length)
+        proposal = _update(summary, structure, current, sums)
+    return current, sums, False
+
+
+def _add_up(problem: Problem, prior: Prior) -> Sums:
+    """One pass. With a constant noise variance, it can use a shortened copy of long tasks."""
+    if prior.noise_grows or (short := _shortened(problem)) is None:
+        return add_up(problem.tasks, prior)
+    return add_up_shortened(short, problem.tasks.n_rows, prior)
+
+
+@once
+def _shortened(problem: Problem) -> TaskSet | None:
+    return shorten(problem.tasks)
+
+
+def _update(
+    summary: Summary, structure: Structure, current: Hyperparameters, sums: Sums
+) -> Hyperparameters:
+    """One step of every hyperparameter, from the sums of a pass at the `current` values."""
     n_tasks, n_rows, variance = summary.n_tasks, summary.n_rows, target_variance(summary)
     mean, mean_variance, hat = _mean(summary, structure, current, sums)
     # The sums were taken at the old μ. Correct them for its move, or the noise would oscillate.
@@ -165,7 +297,7 @@ def step(summary: Summary, structure: Structure, current: Parameters, sums: Sums
     information = information - structure.to_axes(sums.information @ hat) / n_tasks
 
     noise, growth = _noise(structure, current, sums, squares, max(residual_dof, 1e-6))
-    return Parameters(
+    return Hyperparameters(
         mean,
         current.loadings + _loadings_step(current, score_products, information, n_tasks),
         _diagonal(structure, current, score_products.diagonal(), information.diagonal()),
@@ -176,28 +308,12 @@ def step(summary: Summary, structure: Structure, current: Parameters, sums: Sums
     )
 
 
-def mean_precision(
-    summary: Summary, structure: Structure, current: Parameters, sums: Sums
-) -> Floats:
-    """(p, p) the posterior precision of μ, in the structure's units."""
-    precision = sums.information * structure.units * structure.units[:, None]
-    precision += np.diag(_mean_ridge(summary, structure, current) + 1e-14 * precision.diagonal())
-    return precision
-
-
-def _mean_ridge(summary: Summary, structure: Structure, current: Parameters) -> Floats:
-    """(p,) the prior precision of μ. The intercept is hardly shrunk."""
-    ridge = np.full(len(current.mean), 1 / current.mean_variance)
-    ridge[: structure.slopes.start] = 0.01 / target_variance(summary)
-    return ridge
-
-
 def _mean(
-    summary: Summary, structure: Structure, current: Parameters, sums: Sums
+    summary: Summary, structure: Structure, current: Hyperparameters, sums: Sums
 ) -> tuple[Floats, float, Floats]:
     """μ, τ, and the hat matrix Cov(μ) H (p, p), whose trace is μ's degrees of freedom."""
     units, slopes = structure.units, structure.slopes
-    covariance = np.linalg.inv(mean_precision(summary, structure, current, sums))
+    covariance = np.linalg.inv(_mean_precision(summary, structure, current, sums))
     mean = current.mean / np.where(units > 0, units, 1.0)
     mean += covariance @ (units * sums.score - _mean_ridge(summary, structure, current) * mean)
     hat = (covariance * units * units[:, None]) @ sums.information
@@ -206,8 +322,24 @@ def _mean(
     return units * mean, variance, hat
 
 
+def _mean_precision(
+    summary: Summary, structure: Structure, current: Hyperparameters, sums: Sums
+) -> Floats:
+    """(p, p) the posterior precision of μ, in the structure's units."""
+    precision = sums.information * structure.units * structure.units[:, None]
+    precision += np.diag(_mean_ridge(summary, structure, current) + 1e-14 * precision.diagonal())
+    return precision
+
+
+def _mean_ridge(summary: Summary, structure: Structure, current: Hyperparameters) -> Floats:
+    """(p,) the prior precision of μ. The intercept is hardly shrunk."""
+    ridge = np.full(len(current.mean), 1 / current.mean_variance)
+    ridge[: structure.slopes.start] = 0.01 / target_variance(summary)
+    return ridge
+
+
 def _diagonal(
-    structure: Structure, current: Parameters, score_squares: Floats, information: Floats
+    structure: Structure, current: Hyperparameters, score_squares: Floats, information: Floats
 ) -> Floats:
     """ψ, given the diagonals (p,) of G and H."""
     diagonal, slopes = current.diagonal.copy(), structure.slopes
@@ -221,7 +353,7 @@ def _diagonal(
 
 
 def _noise(
-    structure: Structure, current: Parameters, sums: Sums, squares: float, residual_dof: float
+    structure: Structure, current: Hyperparameters, sums: Sums, squares: float, residual_dof: float
 ) -> tuple[float, Floats]:
     """σ² and κ, given the sum of the squared residuals, each divided by its noise variance."""
     grows = current.growth > 0
@@ -250,7 +382,7 @@ def _pooled_mackay(
     ratios, dof = variances * score_squares, variances * np.maximum(information, 0.0)
     common = len(variances) / (1 / variances).sum()
     common = _mackay(common, common * ratios.sum(), dof.sum(), guess)
-    result: Floats = (variances * ratios + POOLING * common) / (dof + POOLING)
+    result: Floats = (variances * ratios + POOLED_DOF * common) / (dof + POOLED_DOF)
     return result
 
 
@@ -259,11 +391,11 @@ def _mackay(variance: float, squares: float, dof: float, guess: float) -> float:
 
     The guess enters through its geometric mean with the variance, which prevents oscillation.
     """
-    return (squares + GUESSING * math.sqrt(abs(variance * guess))) / (dof + GUESSING)
+    return (squares + GUESS_DOF * math.sqrt(abs(variance * guess))) / (dof + GUESS_DOF)
 
 
 def _loadings_step(
-    current: Parameters, score_products: Floats, information: Floats, n_tasks: int
+    current: Hyperparameters, score_products: Floats, information: Floats, n_tasks: int
 ) -> Floats:
     """(p, s) the scoring step of L under its ridge, as if every task had the same share of H."""
     loadings, precision = current.loadings, current.ridge_precision
@@ -271,144 +403,14 @@ def _loadings_step(
         return loadings
     # In this rotation of L, each column's step can be solved for alone.
     overlap = loadings.T @ (score_products + information) @ loadings / (2 * n_tasks)
-    strengths, rotation = np.linalg.eigh(overlap)
+    curvatures, rotation = np.linalg.eigh(overlap)
     gradient = (score_products - information) @ loadings - precision[:, None] * loadings
     ridge = np.diag(precision + 1e-13 * np.abs(information.diagonal()))
-    # The 0.1 bounds the step of a column that is still too small to have much curvature.
+    # Adding 0.1 bounds the step of a column of L that is still near zero.
     columns = [
-        np.linalg.solve((strength + 0.1) * information + ridge, column)
-        for strength, column in zip(strengths, (gradient @ rotation).T, strict=True)
+        np.linalg.solve((curvature + 0.1) * information + ridge, column)
+        for curvature, column in zip(curvatures, (gradient @ rotation).T, strict=True)
     ]
     # Half a step, since the curvature is twice this within the span of L, and varies by task.
     result: Floats = np.transpose(columns) @ rotation.T / 2
     return result
-
-
-# Both are in deviance per parameter, where sampling error alone is worth 1. The fit stops once
-# three steps change the objective by less than TOLERANCE. A step that raises it by more than
-# SETBACK is undone; smaller rises are normal, since only the penalty on L is counted in it.
-TOLERANCE, SETBACK = 0.01, 0.5
-# Nor is a change in the deviance of each row worth its passes when it is smaller than this.
-TOLERANCE_PER_ROW = 1e-4
-# The most iterations spent on the diagonal before L joins in.
-DIAGONAL_ITERATIONS = 8
-# L is shrunk as if it shared the diagonal's variance among at least this many columns.
-SHRINKAGE = 3
-
-
-class _Diagonal(NamedTuple):
-    """Where the first iterations ended, and their losses."""
-
-    fitted: Parameters
-    sums: Sums
-    converged: bool
-    losses: tuple[float, ...]
-
-
-def maximise(problem: Problem, structure: Structure, rank: int, max_iter: int) -> Estimate:
-    """Fit the diagonal first. It then seeds L, of this rank, and says how large L may grow."""
-    summary, monitor = problem.tasks.summary, Monitor(problem, max_iter)
-    limit = min(DIAGONAL_ITERATIONS, max_iter // 2) if rank else max_iter
-
-    def fit_diagonal() -> _Diagonal:
-        ended = _iterate(problem, structure, _start(summary, structure), monitor, limit)
-        return _Diagonal(*ended, tuple(monitor.losses))
-
-    # Every rank starts from the same diagonal, with or without a ψ of the intercept's own.
-    key = _Diagonal, structure.axes.tobytes(), structure.own_slopes, structure.noise_grows, limit
-    fitted, sums, converged, losses = problem.recall(key, fit_diagonal)
-    monitor.losses[:] = losses
-    if rank:
-        fitted = _seed_loadings(summary, structure, fitted, sums, rank)
-        fitted, sums, converged = _iterate(problem, structure, fitted, monitor, max_iter)
-    if converged:
-        monitor.stop(StopReason.CONVERGED)
-
-    # μ is only an estimate, so its posterior covariance adds to that of a new task's θ.
-    values, vectors = np.linalg.eigh(mean_precision(summary, structure, fitted, sums))
-    error = structure.units[:, None] * vectors / np.sqrt(np.maximum(values, 1e-14 * values[-1]))
-    prior = fitted.prior(structure)
-    prior = compact(replace(prior, factor=np.hstack([prior.factor, error])))
-    return Estimate(prior, structure.from_axes(fitted.loadings), monitor.finish())
-
-
-def _iterate(
-    problem: Problem, structure: Structure, current: Parameters, monitor: Monitor, limit: int
-) -> tuple[Parameters, Sums, bool]:
-    """The last parameters, their sums, and whether they settled before iteration `limit`."""
-    summary, step_length = problem.tasks.summary, 1.0
-    n_parameters = current.loadings.size + 2 * summary.n_features + 10
-    tolerance = max(TOLERANCE * n_parameters, TOLERANCE_PER_ROW * summary.n_rows)
-    sums = _add_up(problem, current.prior(structure))
-    recent = [sums.deviance + current.penalty()] * 3
-    proposal = step(summary, structure, current, sums)
-    for done in range(limit - len(monitor.losses)):
-        trial = between(current, proposal, step_length)
-        trial_sums = _add_up(problem, trial.prior(structure))
-        objective = trial_sums.deviance + trial.penalty()
-        if not objective <= recent[-1] + SETBACK * n_parameters:
-            step_length /= 4
-            monitor.record_deviance(sums.deviance)
-            continue
-        current, sums, recent = trial, trial_sums, [*recent[1:], objective]
-        monitor.record_deviance(sums.deviance)
-        if done and max(recent) - min(recent) < tolerance:
-            return current, sums, True
-        oscillates = recent[1] < min(recent[0], recent[2] - tolerance)
-        step_length = 0.6 * step_length if oscillates else min(1.0, 1.1 * step_length)
-        proposal = step(summary, structure, current, sums)
-    return current, sums, False
-
-
-def _add_up(problem: Problem, prior: Prior) -> Sums:
-    """One pass. With a constant noise, a long task counts only through a few sums of its rows."""
-    if prior.noise_grows or (short := _shortened(problem)) is None:
-        return add_up(problem.tasks, prior)
-    return add_up_shortened(short, problem.tasks.n_rows, prior)
-
-
-@once
-def _shortened(problem: Problem) -> TaskSet | None:
-    return shorten(problem.tasks)
-
-
-def _start(summary: Summary, structure: Structure) -> Parameters:
-    """The slopes, the intercept and the noise each start with 0.3 of the target's variance."""
-    variance, p = target_variance(summary), summary.n_features
-    diagonal = np.full(p, 0.3 * variance / p if structure.own_slopes else 0.0)
-    growth = 0.1 * variance / p * structure.units**2 * structure.noise_grows
-    if structure.intercept:
-        diagonal[0], growth[0] = 0.3 * variance, 0.0
-    return Parameters(
-        mean=np.zeros(p),
-        loadings=np.zeros((p, 0)),
-        diagonal=diagonal,
-        noise=0.3 * variance,
-        growth=growth,
-        mean_variance=3 * variance / p,
-        ridge_precision=np.zeros(p),
-    )
-
-
-def _seed_loadings(
-    summary: Summary, structure: Structure, fitted: Parameters, sums: Sums, rank: int
-) -> Parameters:
-    """Start L along the directions in which more variance would raise the likelihood fastest."""
-    gradient = structure.to_axes(sums.score_products - sums.information)
-    diagonal = fitted.diagonal
-    precision = max(rank, SHRINKAGE) / diagonal
-    if structure.own_intercept:
-        deviation = np.sqrt(diagonal)
-        vectors = np.linalg.eigh(gradient * deviation * deviation[:, None])[1]
-        loadings = 0.4 * deviation[:, None] * vectors[:, -rank:]
-        return replace(fitted, loadings=loadings, ridge_precision=precision)
-
-    # One EM step for the whole covariance, whose leading part moves into L.
-    covariance = np.diag(diagonal) + gradient * diagonal * diagonal[:, None] / summary.n_tasks
-    values, vectors = np.linalg.eigh(covariance)
-    loadings = vectors[:, -rank:] * np.sqrt(np.abs(values[-rank:]))
-    diagonal = np.maximum(diagonal - (loadings**2).sum(axis=1), 0.1 * diagonal)
-    if structure.intercept:
-        # L alone must now carry the intercept's variance, so that row of it is hardly shrunk.
-        diagonal[0], precision[0] = 0.0, 1e-3 * precision[0]
-    return replace(fitted, loadings=loadings, diagonal=diagonal, ridge_precision=precision)

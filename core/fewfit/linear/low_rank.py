@@ -1,19 +1,10 @@
-"""Priors by marginal likelihood: y_t ~ N(X_t μ, X_t Σ X_tᵀ + noise).
+"""Fit a low-rank prior by marginal likelihood: θ = Lw, with random effects w ~ N(0, I).
 
-`low_rank` fits Σ = LLᵀ alone, in a few cheap passes, and `score_test` asks whether that is enough.
-`full` fits the mean and every other term, in one of the `structures`. They see sums over a
-`TaskSet`, never its rows. docs/method.md states the objective and lists the symbols.
+The hyperparameters are the loadings L and the noise variance σ². With ŵ_t and S_t a task's
+posterior mean and covariance, the optimum has Σ ŵŵᵀ = Σ (I − S). Within the span of L, L and σ²
+take MacKay's fixed-point steps towards it. Across the span, L takes Fisher scoring steps.
 
-The steps of `full` follow that objective's gradient only approximately. They treat its log det term
-as if all tasks had the same share of H, hold σ² fixed inside `guess`, and draw h very weakly
-towards a guess too. tests/core/likelihood/test_full.py compares the result with SciPy's minimum.
-
-Maximise the likelihood of θ = Lw, w ~ N(0, I): within the span of L, and across it.
-
-With ŵ_t and S_t a task's posterior mean and covariance, the optimum has Σ ŵŵᵀ = Σ (I − S). Within
-the span, L and σ² take MacKay's fixed-point steps towards it. Across, L takes Fisher scoring steps.
-
-What the likelihood fits return, and what they have in common.
+A pass costs O(Nps). `full_rank.py` adds the other terms, at O(Np²). docs/method.md has the symbols.
 """
 
 import math
@@ -27,20 +18,25 @@ from fewfit.linalg import solve_semidefinite
 from fewfit.linear.problem import Monitor, Problem
 from fewfit.model import Prior
 from fewfit.passes import low_rank as passes
+from fewfit.passes.columns import Whitening
 from fewfit.passes.low_rank import Derivatives, Posteriors
-from fewfit.passes.whitening import Whitening
 from fewfit.progress import Convergence, StopReason
 from fewfit.tasks import Summary, TaskSet
 
-# The least noise variance, as a share of the mean of y². Rounding swamps anything smaller.
+# The least noise variance, as a share of the mean of y². Anything smaller is lost to rounding.
 MIN_NOISE = 1e-10
+# A fit stops once a step changes the deviance by less than TOLERANCE for each entry of L.
+# Sampling error alone accounts for about 1.
+TOLERANCE = 0.01
+# The highest rank at which `fixed_basis_prior` estimates the whole of Λ.
+MAX_RANK = 64
 
 P = TypeVar("P")
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """A prior, and the loadings L (p, s) of its low-rank part."""
+    """A fitted prior, and the loadings L (p, s) of its low-rank part."""
 
     prior: Prior
     loadings: Floats
@@ -52,26 +48,9 @@ class Estimate:
         return np.ascontiguousarray(np.linalg.svd(self.loadings, full_matrices=False)[0].T)
 
 
-def between(start: P, end: P, share: float) -> P:
-    """The dataclass whose every field lies this share of the way from `start` to `end`."""
-    pairs = zip(vars(start).values(), vars(end).values(), strict=True)
-    return type(start)(*(own + share * (other - own) for own, other in pairs))
-
-
-def target_variance(summary: Summary) -> float:
-    """The variance of y about zero, or 1 if y is all zero. Starts and bounds are shares of it."""
-    return summary.mean_square or 1.0
-
-
-# The gain in deviance, per parameter, at which to stop. Sampling error alone is worth 1.
-TOLERANCE = 0.01
-# The highest rank at which `fixed_basis_prior` estimates the whole of Λ.
-MAX_RANK = 64
-
-
 @dataclass(frozen=True, eq=False)
-class _LowRank:
-    """L (p, s), σ², and a constant to take from y."""
+class _Hyperparameters:
+    """L (p, s), σ², and a constant to subtract from y."""
 
     loadings: Floats
     noise: float
@@ -79,7 +58,7 @@ class _LowRank:
 
 
 def fixed_basis_prior(tasks: TaskSet, basis: Floats) -> Prior:
-    """The prior θ ~ N(0, BᵀΛB) with the likeliest Λ and σ², for B (s, p)."""
+    """The prior θ ~ N(0, BᵀΛB) for B (s, p), with Λ and σ² by marginal likelihood."""
     rank, variance, zero = len(basis), target_variance(tasks.summary), np.zeros(tasks.n_features)
     if rank > min(MAX_RANK, tasks.n_tasks):
         # Λ has too many entries to learn. Signal and noise each get half of the target's variance.
@@ -104,13 +83,13 @@ def fixed_basis_prior(tasks: TaskSet, basis: Floats) -> Prior:
 
 
 def maximise(problem: Problem, start: Prior, monitor: Monitor) -> Estimate:
-    """Refine the factor and the noise of `start`. The result's diagonal is L's own uncertainty.
+    """Refine the factor and the noise of `start`. The result's diagonal is L's sampling error.
 
-    With an intercept μ has that one entry, since centring y moved all intercepts by a constant.
+    μ is zero except for the intercept, which is needed because centring y shifted every task's.
     """
     tasks, white = problem.tasks, problem.whitening()
     n_rows, variance = tasks.n_rows, target_variance(tasks.summary)
-    trial = accepted = proposal = _LowRank(start.factor, start.noise_variance, 0.0)
+    trial = accepted = proposal = _Hyperparameters(start.factor, start.noise_variance, 0.0)
     best, step_length, tolerance = math.inf, 1.0, TOLERANCE * start.factor.size
     while monitor.running:
         sums, derivatives = passes.add_up(tasks, trial.loadings, trial.noise, trial.offset)
@@ -123,8 +102,8 @@ def maximise(problem: Problem, start: Prior, monitor: Monitor) -> Estimate:
             rescaling, noise = _step_within(sums, n_rows, variance)
             residual_dof = max(n_rows - sums.information.trace(), 1.0)
             offset = trial.offset + problem.intercept * derivatives.residual / residual_dof
-            proposal = _LowRank((trial.loadings + across) @ rescaling, noise, offset)
-        else:  # the step assumes that all tasks have rows alike, and overshoots where they do not
+            proposal = _Hyperparameters((trial.loadings + across) @ rescaling, noise, offset)
+        else:  # the step assumes that all tasks have similar rows, and can overshoot if not
             step_length /= 4
         monitor.record_deviance(best)
         trial = between(accepted, proposal, step_length)
@@ -136,9 +115,20 @@ def maximise(problem: Problem, start: Prior, monitor: Monitor) -> Estimate:
     return Estimate(prior, trial.loadings, monitor.finish())
 
 
+def between(start: P, end: P, share: float) -> P:
+    """The dataclass whose every field lies this share of the way from `start` to `end`."""
+    pairs = zip(vars(start).values(), vars(end).values(), strict=True)
+    return type(start)(*(own + share * (other - own) for own, other in pairs))
+
+
+def target_variance(summary: Summary) -> float:
+    """The mean of y², or 1 if y is all zero. Starting values and bounds are relative to it."""
+    return summary.mean_square or 1.0
+
+
 def _step_within(sums: Posteriors, n_rows: int, variance: float) -> tuple[Floats, float]:
     """The matrix (s, s) to multiply L by, and the next σ²."""
-    # Added to both sides of the ratio, this leaves a direction that has shrunk to zero as it is.
+    # `floor` is added above and below the ratio, to avoid 0 / 0 where a variance has vanished.
     floor = 1e-4 * sums.n_tasks * np.eye(len(sums.information))
     inverse_root = _power(sums.information + floor, -0.5)
     rescaling = _power(inverse_root @ (sums.score_products + floor) @ inverse_root, 0.5)

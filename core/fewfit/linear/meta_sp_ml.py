@@ -1,6 +1,7 @@
-"""Meta-SP refined by marginal likelihood, with a shared mean and a diagonal beside the subspace.
+"""Meta-SP refined by marginal likelihood, with fixed effects μ and a diagonal ψ beside L.
 
-Rao's score test: would another mean, or a larger diagonal, fit better than chance explains?
+On a large table it first fits the subspace alone, which is much quicker. Rao's score test then
+says whether μ or ψ would fit better than chance explains. Only then is every term fitted.
 """
 
 from collections.abc import Callable
@@ -21,42 +22,15 @@ from fewfit.model import Prior
 from fewfit.passes.marginal import posterior_means, score_moments
 from fewfit.tasks import TaskSet
 
-
-class Evidence(NamedTuple):
-    """The largest z-score of the likelihood's gradient in μ, and the largest in ψ.
-
-    Each is taken over single entries and all entries together, and for μ also along each column
-    of the prior's factor.
-    """
-
-    for_mean: float
-    for_diagonal: float
-
-
-def score_test(tasks: TaskSet, prior: Prior) -> tuple[Evidence, Floats | None]:
-    """The evidence, and the tasks' posterior means (T, p), which come from the same pass."""
-    moments, theta = score_moments(tasks, prior)
-    score, squares, fourths, information = moments.by_column
-    mean, along_factor, p = _z(score, squares), _z(*moments.by_factor), len(score)
-    # For a Gaussian score g, the variance of g² is two thirds of the mean of g⁴.
-    diagonal = _z(squares - information, 2 / 3 * fourths)
-    for_mean = max(*np.abs(mean), *np.abs(along_factor), (mean @ mean - p) / np.sqrt(2 * p))
-    return Evidence(float(for_mean), float(max(*diagonal, diagonal.sum() / np.sqrt(p)))), theta
-
-
-def _z(total: Floats, variance: Floats) -> Floats:
-    return np.divide(total, np.sqrt(variance), out=np.zeros_like(total), where=variance > 0)
-
-
+# The steps of Meta-SP that give the subspace its start.
 START_STEPS = 3
-# The subspace is first tried alone if there are this many rows for each column, and a pass with
-# every term (N p²) would cost at least this much.
+# The subspace is tried alone only if N is at least ROWS_PER_COLUMN times p, and if N p², the cost
+# of a pass with every term, is at least COSTLY.
 ROWS_PER_COLUMN, COSTLY = 10, 20_000_000
-# In standard errors: the evidence for a mean or a diagonal that makes them worth fitting.
-EVIDENCE = 4.5
-# T tasks can give a z-score of at most √T. With fewer than this, a mean that matters could be
-# missed, so every term is fitted without asking.
+# It also needs MIN_TASKS tasks. T tasks give a z-score of at most √T, so fewer could hide a mean.
 MIN_TASKS = 400
+# The z-score of the score test from which μ and ψ are worth fitting.
+EVIDENCE = 4.5
 
 Fit = Callable[..., Estimate]
 
@@ -93,7 +67,7 @@ def solve(problem: Problem, params: LikelihoodParams) -> Solution:
 
 
 def choose(problem: Problem, max_iter: int) -> Choice:
-    """Fit the subspace alone, which is far quicker, and go on if the data ask for μ or ψ."""
+    """The subspace alone if the score test accepts it, and otherwise every term."""
     if _may_need_only_the_subspace(problem):
         alone = _at_best_rank(_subspace_alone, problem.during(0, 0.3), max_iter)
         evidence, theta = score_test(problem.tasks, alone.prior)
@@ -110,13 +84,14 @@ def _may_need_only_the_subspace(problem: Problem) -> bool:
         return False
     if not problem.choose_rank:
         return True
-    # Most real tables have a mean. That shows even against pure noise, and spares a rank search.
+    # Most real tables have a mean. Testing for it under a prior of pure noise saves a rank search.
     zero = np.zeros(p)
     pure_noise = Prior(zero, np.zeros((p, 0)), zero, target_variance(summary), zero)
     return score_test(problem.tasks, pure_noise)[0].for_mean < EVIDENCE
 
 
 def solution_of(fit: Fit, max_iter: int, problem: Problem) -> Solution:
+    """Run a fit, and give its result as a method does."""
     estimate = fit(problem, max_iter)
     return Solution(estimate.basis, convergence=estimate.convergence, prior=estimate.prior)
 
@@ -135,6 +110,32 @@ def _every_term(problem: Problem, max_iter: int) -> Estimate:
     # The solver "least_squares" uses only the basis, so a varying intercept must lie in it.
     structure = replace(full_rank.by_column(problem), own_intercept=False)
     return full_rank.maximise(problem, structure, problem.rank, max_iter)
+
+
+class Evidence(NamedTuple):
+    """The largest z-score of the likelihood's gradient in μ, and the largest in ψ.
+
+    Each is taken over single entries and all entries together, and for μ also along each column
+    of the prior's factor.
+    """
+
+    for_mean: float
+    for_diagonal: float
+
+
+def score_test(tasks: TaskSet, prior: Prior) -> tuple[Evidence, Floats | None]:
+    """The evidence, and the tasks' posterior means (T, p), which come from the same pass."""
+    moments, theta = score_moments(tasks, prior)
+    score, squares, fourths, information = moments.by_column
+    mean, along_factor, p = _z(score, squares), _z(*moments.by_factor), len(score)
+    # For a Gaussian score g, the variance of g² is two thirds of the mean of g⁴.
+    diagonal = _z(squares - information, 2 / 3 * fourths)
+    for_mean = max(*np.abs(mean), *np.abs(along_factor), (mean @ mean - p) / np.sqrt(2 * p))
+    return Evidence(float(for_mean), float(max(*diagonal, diagonal.sum() / np.sqrt(p)))), theta
+
+
+def _z(total: Floats, variance: Floats) -> Floats:
+    return np.divide(total, np.sqrt(variance), out=np.zeros_like(total), where=variance > 0)
 
 
 METHOD = Method(

@@ -1,10 +1,6 @@
-"""What a method is, what it is given, what it returns, and how its iterations are followed.
+"""The interface of a method: a `Method` turns a `Problem` into a `Solution`.
 
-An entry of the registry of methods.
-
-The bookkeeping that iterative methods share: losses, progress, stopping and divergence.
-
-What a method is given, and what it returns.
+An iterative one uses a `Monitor` to report progress, to stop, and to notice divergence.
 """
 
 import math
@@ -19,16 +15,24 @@ from pydantic import BaseModel, ConfigDict
 from fewfit.arrays import Floats
 from fewfit.errors import FitError, InputError
 from fewfit.model import Prior, Solver
-from fewfit.passes.columns import TableMoments, measure
-from fewfit.passes.whitening import Whitening
+from fewfit.passes.columns import TableMoments, Whitening, measure
 from fewfit.progress import Convergence, Progress, Report, StopReason, ignore, part_of
 from fewfit.tasks import Tasks, TaskSet
+
+# A fit is exact once its loss is below EXACT times the mean of y².
+EXACT = 1e-20
+# A loss has settled once its last three values differ by less than TOLERANCE times itself.
+TOLERANCE = 1e-6
+# A fit has diverged if its loss exceeds these multiples of the loss at Θ = 0. The limit on the way
+# is higher, since a method may overshoot and recover.
+DIVERGED_ON_THE_WAY = 1e12
+DIVERGED_AT_THE_END = 10.0
 
 Result = TypeVar("Result")
 
 
 def once(work: "Callable[[Problem], Result]") -> "Callable[[Problem], Result]":
-    """Share a result among all the problems of one fit that have the same tasks.
+    """Cache a function's result for all the problems of one fit that have the same tasks.
 
     One fit solves many problems: one for each rank and prior. The result may depend on the tasks
     and on the fit's options, but not on the rank.
@@ -51,7 +55,7 @@ class Problem:
         intercept: Whether the first column is all ones.
         seed: For random starts and held-out splits.
         report: Takes the progress of this problem, from 0 to 1.
-        choose_rank: Only a method that `chooses_rank` sees this set.
+        choose_rank: Whether to choose the rank. It is set only for a method that `chooses_rank`.
         centred: Whether standardising took the mean from y.
         y_scale: What standardising divided y by.
     """
@@ -64,8 +68,8 @@ class Problem:
     choose_rank: bool = False
     centred: bool = False
     y_scale: float = 1.0
-    # `replace` hands these on. The keys are weak, so that a fold's rows can be freed.
-    _known: WeakKeyDictionary[TaskSet, dict[object, Any]] = field(
+    # The cache of `recall`, which copies share. Its keys are weak, so that a fold can be freed.
+    _cache: WeakKeyDictionary[TaskSet, dict[object, Any]] = field(
         default_factory=WeakKeyDictionary, repr=False
     )
 
@@ -83,19 +87,19 @@ class Problem:
         return self.tasks
 
     def recall(self, key: Hashable, work: Callable[[], Result]) -> Result:
-        """What `work` returned when this fit first asked for this key on these tasks."""
-        known = self._known.setdefault(self.tasks, {})
-        if key not in known:
-            known[key] = work()
-        return cast(Result, known[key])
+        """`work()`, computed once in a fit for each key and set of tasks."""
+        cached = self._cache.setdefault(self.tasks, {})
+        if key not in cached:
+            cached[key] = work()
+        return cast(Result, cached[key])
 
     def moments(self) -> TableMoments:
         """The mean and deviation of each column, measured on first use unless they were given."""
         return self.recall(TableMoments, lambda: measure(self.tasks))
 
     def give_moments(self, moments: TableMoments) -> None:
-        """Spare `moments` its pass over the tasks."""
-        self._known.setdefault(self.tasks, {})[TableMoments] = moments
+        """Supply moments that the caller already has, which saves `moments` a pass."""
+        self._cache.setdefault(self.tasks, {})[TableMoments] = moments
 
     @once
     def whitening(self) -> Whitening:
@@ -112,7 +116,7 @@ class Solution:
         convergence: How the iterations ended.
         prior: Without it, `fit` estimates one with B held fixed.
         rank_search: Each rank that was tried, with its held-out RMSE in the target's units.
-        offset: A constant that the method took from a centred y. The rest fits y − offset.
+        offset: A constant that the method subtracted from a centred y. Θ fits y − offset.
         fold_priors: If the method cross-validated, what `prior` was in each of the fit's folds.
     """
 
@@ -123,90 +127,6 @@ class Solution:
     rank_search: tuple[tuple[int, float], ...] = ()
     offset: float = 0.0
     fold_priors: tuple[Prior, ...] = ()
-
-
-# Residuals this far below the target, in mean square, are rounding error.
-EXACT = 1e-20
-# A loss that changes by less than this share, twice running, has settled.
-TOLERANCE = 1e-6
-# In multiples of the loss at Θ = 0: a method may overshoot on its way, but not end far above it.
-DIVERGED_ON_THE_WAY = 1e12
-DIVERGED_AT_THE_END = 10.0
-
-
-class Monitor:
-    """Follows one run. Its losses are mean squared residuals plus any penalty, or equivalents.
-
-    `step_name` is the parameter to blame for divergence, if the caller chose a step. A `fixed`
-    run takes all of `max_iter`.
-    """
-
-    def __init__(
-        self, problem: Problem, max_iter: int, step_name: str | None = None, *, fixed: bool = False
-    ) -> None:
-        self.losses: list[float] = []
-        self._report = problem.report
-        self.max_iter = max_iter
-        self._step_name = step_name
-        self._fixed = fixed
-        self._n_rows = problem.tasks.n_rows
-        self._null_loss = problem.tasks.summary.mean_square
-        self._reason: StopReason | None = None
-
-    @property
-    def running(self) -> bool:
-        return self._reason is None and len(self.losses) < self.max_iter
-
-    def record(self, loss: SupportsFloat) -> None:
-        """Count one iteration, and raise FitError if it has diverged."""
-        self.losses.append(float(loss))
-        self._refuse_above(DIVERGED_ON_THE_WAY)
-        self._report_progress()
-
-    def record_deviance(self, deviance: float) -> None:
-        """Count one iteration of a likelihood fit, which undoes its own bad steps.
-
-        Its loss is the mean squared error of a plain regression that has the same deviance.
-        """
-        self.losses.append(math.exp(min(deviance / self._n_rows - 1, 700.0)))
-        self._report_progress()
-
-    def stop(self, reason: StopReason) -> None:
-        self._reason = self._reason or reason
-
-    def stop_if_settled(self) -> None:
-        """Stop if the fit is exact, or the loss no longer changes."""
-        if self._fixed:
-            return
-        recent = self.losses[-3:]
-        flat = len(recent) == 3 and max(recent) - min(recent) <= TOLERANCE * recent[-1]
-        if flat or recent[-1] <= EXACT * self._null_loss:
-            self.stop(StopReason.CONVERGED)
-
-    def finish(self) -> Convergence:
-        if self._step_name:
-            self._refuse_above(DIVERGED_AT_THE_END)
-        return Convergence(self._reason or StopReason.MAX_ITER, tuple(self.losses))
-
-    def diverged(self) -> FitError:
-        remedy = (
-            f"Lower {self._step_name}, or leave it out to have it derived from the data."
-            if self._step_name
-            else "Leave standardize on, lower the rank, or use another method."
-        )
-        return FitError(
-            f"The fit diverged after {len(self.losses)} iterations. {remedy}", "diverged"
-        )
-
-    def _report_progress(self) -> None:
-        done = len(self.losses)
-        # A run that may stop usually does so long before its limit.
-        fraction = done / (self.max_iter if self._fixed else min(self.max_iter, done + 30))
-        self._report(Progress("fit", fraction, done, self.losses[-1]))
-
-    def _refuse_above(self, multiple: float) -> None:
-        if not self.losses[-1] <= multiple * self._null_loss:  # NaN too
-            raise self.diverged()
 
 
 class Params(BaseModel):
@@ -248,3 +168,78 @@ class Method:
     extra_cells: Callable[[int, int, int, int], int] = no_extra_cells
     calibrates: bool = False
     screens: bool = False
+
+
+class Monitor:
+    """Records one run's losses, which are on the scale of a mean squared residual.
+
+    `step_name` is the parameter to blame for divergence, if the caller chose a step. A `fixed`
+    run takes all of `max_iter`.
+    """
+
+    def __init__(
+        self, problem: Problem, max_iter: int, step_name: str | None = None, *, fixed: bool = False
+    ) -> None:
+        self.losses: list[float] = []
+        self._report = problem.report
+        self.max_iter = max_iter
+        self._step_name = step_name
+        self._fixed = fixed
+        self._n_rows = problem.tasks.n_rows
+        self._null_loss = problem.tasks.summary.mean_square
+        self._reason: StopReason | None = None
+
+    @property
+    def running(self) -> bool:
+        return self._reason is None and len(self.losses) < self.max_iter
+
+    def record(self, loss: SupportsFloat) -> None:
+        """Count one iteration, and raise FitError if it has diverged."""
+        self.losses.append(float(loss))
+        self._refuse_above(DIVERGED_ON_THE_WAY)
+        self._report_progress()
+
+    def record_deviance(self, deviance: float) -> None:
+        """Count one iteration of a likelihood fit. It undoes bad steps, so it cannot diverge.
+
+        The loss is the mean squared error of a plain regression that has the same deviance.
+        """
+        self.losses.append(math.exp(min(deviance / self._n_rows - 1, 700.0)))
+        self._report_progress()
+
+    def stop(self, reason: StopReason) -> None:
+        self._reason = self._reason or reason
+
+    def stop_if_settled(self) -> None:
+        """Stop if the fit is exact, or the loss no longer changes."""
+        if self._fixed:
+            return
+        recent = self.losses[-3:]
+        flat = len(recent) == 3 and max(recent) - min(recent) <= TOLERANCE * recent[-1]
+        if flat or recent[-1] <= EXACT * self._null_loss:
+            self.stop(StopReason.CONVERGED)
+
+    def finish(self) -> Convergence:
+        if self._step_name:
+            self._refuse_above(DIVERGED_AT_THE_END)
+        return Convergence(self._reason or StopReason.MAX_ITER, tuple(self.losses))
+
+    def diverged(self) -> FitError:
+        remedy = (
+            f"Lower {self._step_name}, or leave it out to have it derived from the data."
+            if self._step_name
+            else "Leave standardize on, lower the rank, or use another method."
+        )
+        return FitError(
+            f"The fit diverged after {len(self.losses)} iterations. {remedy}", "diverged"
+        )
+
+    def _report_progress(self) -> None:
+        done = len(self.losses)
+        # A run that may stop usually does so long before its limit.
+        fraction = done / (self.max_iter if self._fixed else min(self.max_iter, done + 30))
+        self._report(Progress("fit", fraction, done, self.losses[-1]))
+
+    def _refuse_above(self, multiple: float) -> None:
+        if not self.losses[-1] <= multiple * self._null_loss:  # NaN too
+            raise self.diverged()

@@ -8,12 +8,9 @@ and Θ̂ is truncated in the matching norm Σ c_t ‖θ_t‖², by one subspace 
 
     W ← Θ̂Bᵀ,    B ← (WᵀCW)⁻¹ WᵀCΘ̂.
 
-This file holds B and makes the decisions. W and c stay with the tasks, in `passes/pursuit.py`.
-
-The half of `methods/pursuit.py` that has an entry for each task, and stays with the tasks.
-
-Θ = WB, with the weights W (T, s) and the basis B (s, p). Task t has the gradient g_t = X_tᵀr_t for
-its residuals r_t, and steps by the inverse of its curvature c_t.
+`pursue` holds B and makes the decisions. W and c have an entry for each task, so they stay with
+their partition, in a `State`. The functions from `start` on run there. g_t = X_tᵀr_t is task t's
+gradient, for its residuals r_t.
 """
 
 import math
@@ -33,6 +30,65 @@ from fewfit.tasks import Tasks
 if TYPE_CHECKING:
     from fewfit.kernels.factored import Curvature
 
+# For the first WARM_UP iterations, while B still rotates, a task's step may double as well as
+# shrink. Allowed for longer, that amplifies rounding errors until the rows' order matters.
+WARM_UP = 10
+# For the first PATIENCE iterations only B has momentum, of at most EARLY_MOMENTUM. Momentum on W
+# would hasten overfitting.
+PATIENCE = 30
+EARLY_MOMENTUM = 0.7
+# B has settled once its squared step is below SETTLED times its sampling variance.
+SETTLED = 0.03
+# With few rows, B would fit noise along directions in which x barely varies. A ridge of RIDGE times
+# (B's unknowns per row)² damps its steps there, and is relaxed if those directions hold signal.
+RIDGE = 16.0
+
+
+@dataclass(frozen=True, eq=False)
+class Shared:
+    """What all tasks share: the orthonormal `basis` B (s, k), its last `move`, and an `offset`.
+
+    Θ fits y − offset. Centring y moved every intercept by one constant, which a Θ of this rank may
+    be unable to express, so that constant is fitted as well.
+    """
+
+    basis: Floats
+    move: Floats
+    offset: float = 0.0
+
+    def move_gram(self) -> Floats:
+        """(s, s) ΔB ΔBᵀ, plus a little for rounding error, so that it is never zero."""
+        return self.move @ self.move.T + 1e-16 * np.eye(len(self.basis))
+
+    def across(self, vectors: Floats) -> Floats:
+        """The part of each vector (n, k) that is orthogonal to B."""
+        return vectors - vectors @ self.basis.T @ self.basis
+
+    def advance(self, move: Floats, offset_move: float) -> tuple["Shared", Floats]:
+        """Move B and make it orthonormal again. W times the matrix (s, s) keeps WB the same."""
+        q, r = np.linalg.qr((self.basis + move).T)
+        basis, move = np.ascontiguousarray(q.T), np.linalg.solve(r.T, move)
+        return Shared(basis, move, self.offset + offset_move), r.T
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """A step of what the tasks share, before momentum.
+
+    Attributes:
+        basis: (s, k) The step of B.
+        offset: The step of the offset.
+        loss: The mean squared residual before the step.
+        basis_gain: The predicted fall in the sum of squares, if every c_t were at its floor.
+        damps_signal: Whether the ridge held back more of that fall than noise can explain.
+    """
+
+    basis: Floats
+    offset: float
+    loss: float
+    basis_gain: float
+    damps_signal: bool
+
 
 class Start(NamedTuple):
     """A partition at Θ = 0: the least curvature `floor` (T,), and `gradients` g_t / √floor_t."""
@@ -49,7 +105,7 @@ class State:
     Attributes:
         tasks: Its rows.
         floor: (T,) The least curvature allowed.
-        curvature: What the steps so far have shown of it.
+        curvature: The estimate of c from the steps so far.
         weights: W (T, s).
         move: (T, s) The last change of W.
         best: (T, s) W at the lowest loss so far.
@@ -89,167 +145,25 @@ class Stepped(NamedTuple):
     sums: StepSums
 
 
-def absorbed_rows(part: Tasks, rank: int) -> float:
-    """How many rows the weights could fit exactly, whatever B."""
-    return float(np.minimum(part.sizes, rank).sum())
-
-
-def start(part: Tasks, floor_per_row: float) -> Start:
-    floor = floor_per_row * part.sizes.astype(float)
-    scaled_y = part.y / np.repeat(np.sqrt(floor), part.sizes)
-    return Start(part, floor, kernels.products.correlate(part, scaled_y))
-
-
-def gradient_products(part: Start) -> Floats:
-    """(p, p) Σ g_t g_tᵀ / floor_t."""
-    tasks = part.tasks  # as a table with one row for each task, whose product takes every core
-    return kernels.products.gram(
-        Tasks(part.gradients, part.floor, np.arange(tasks.n_tasks + 1), tasks.ids)
-    )
-
-
-def first_step(part: Start, basis: Floats) -> State:
-    """The step from W = 0, within B."""
-    tasks, floor = part.tasks, part.floor
-    gradient = part.gradients @ basis.T * np.sqrt(floor)[:, None]
-    # ‖B g_t‖² / ‖y_t‖² is a first estimate of the curvature. It holds back tasks with outliers.
-    estimate = np.vecdot(gradient, gradient) / np.add.reduceat(tasks.y**2, tasks.offsets[:-1])
-    curvature = kernels.factored.Curvature(np.fmax(floor, estimate), np.zeros(tasks.n_rows))
-    weights = gradient / curvature.values[:, None]
-    return State(tasks, floor, curvature, weights, weights, np.zeros_like(weights))
-
-
-def find_step(
-    part: State, basis: Floats, basis_move_gram: Floats, offset: float, lengthen: bool
-) -> Stepped:
-    """One pass over X, for the targets y − offset. With `lengthen`, a task's step may double.
-
-    `basis_move_gram` (s, s) is ΔB ΔBᵀ, for the last change of B in whitened coordinates.
-    """
-    tasks, curvature = part.tasks, part.curvature
-    if lengthen:
-        curvature = replace(curvature, values=np.maximum(curvature.values / 2, part.floor))
-    # ‖Δθ_t‖² is the sum of two parts, since the changes of W and of B moved θ_t at right angles.
-    moved = (part.move**2 + part.weights @ basis_move_gram * part.weights) @ np.ones(len(basis))
-    residual, step, gradient, curvature = kernels.factored.scaled_step(
-        tasks, offset, part.weights, basis, curvature, moved
-    )
-    weights = part.weights + step
-    sums = StepSums(
-        gradient,
-        curvature=(weights.T * curvature.values) @ weights,
-        least_curvature=(weights.T * part.floor) @ weights,
-        residual=float(residual.sum()),
-        squares=float(residual @ residual),
-    )
-    return Stepped(replace(part, curvature=curvature), step, sums)
-
-
-def step_sums(part: Stepped) -> StepSums:
-    return part.sums
-
-
-def advance(part: Stepped, momentum: float, change_of_basis: Floats, is_best: bool) -> State:
-    """Take the step, and multiply W by `change_of_basis` (s, s) to match the new B."""
-    state = part.state
-    move = part.step + momentum * state.move if momentum else part.step
-    return replace(
-        state,
-        weights=(state.weights + move) @ change_of_basis,
-        move=move @ change_of_basis,
-        best=state.weights if is_best else state.best,
-    )
-
-
-def retreat(part: Stepped, shorten: float) -> State:
-    """Go back to the best weights, with no momentum, and divide later steps by `shorten`."""
-    state = part.state
-    curvature = state.curvature.restarted(shorten)
-    return replace(state, curvature=curvature, weights=state.best, move=np.zeros_like(state.best))
-
-
-def final_weights(part: State, best: bool) -> Floats:
-    return part.best if best else part.weights
-
-
-def final_weights_root(part: State, best: bool) -> Floats:
-    """R, of at most s rows, with RᵀR = WᵀW. RB has the same right singular vectors as WB."""
-    return np.linalg.qr(final_weights(part, best)).R
-
-
-# Until this iteration, while B still rotates, a task's step may double as well as shrink. Steps
-# that went on adapting both ways would amplify rounding errors, and the rows' order would matter.
-WARM_UP = 10
-# Until this iteration only B has momentum, of at most EARLY_MOMENTUM. On W it hastens overfitting.
-PATIENCE = 30
-EARLY_MOMENTUM = 0.7
-# A step of B no longer matters below this share of B's sampling variance.
-SETTLED = 0.03
-# With few rows, B would fit noise along directions in which x barely varies. Its steps there are
-# damped, by a ridge of this times (B's unknowns per row)², until they prove to hold signal.
-RIDGE = 16.0
-
-
-@dataclass(frozen=True, eq=False)
-class Shared:
-    """What all tasks share: the orthonormal `basis` B (s, k), its last `move`, and an `offset`.
-
-    Θ fits y − offset. Centring y moved every intercept by one constant, which a Θ of this rank may
-    be unable to express, so that constant is fitted as well.
-    """
-
-    basis: Floats
-    move: Floats
-    offset: float = 0.0
-
-    def move_gram(self) -> Floats:
-        """(s, s) ΔB ΔBᵀ. A move counts as no smaller than rounding error."""
-        return self.move @ self.move.T + 1e-16 * np.eye(len(self.basis))
-
-    def across(self, vectors: Floats) -> Floats:
-        """The part of each vector (n, k) that is orthogonal to B."""
-        return vectors - vectors @ self.basis.T @ self.basis
-
-    def advance(self, move: Floats, offset_move: float) -> tuple["Shared", Floats]:
-        """Move B and make it orthonormal again. W times the matrix (s, s) keeps WB the same."""
-        q, r = np.linalg.qr((self.basis + move).T)
-        basis, move = np.ascontiguousarray(q.T), np.linalg.solve(r.T, move)
-        return Shared(basis, move, self.offset + offset_move), r.T
-
-
-@dataclass(frozen=True, eq=False)
-class Step:
-    """The plain step of the `basis` and the `offset`, from where the mean square error is `loss`.
-
-    `basis_gain` is the fall in the sum of squares that the longest step of B promises.
-    `damps_signal` says that the damping held back more of that than noise can explain.
-    """
-
-    basis: Floats
-    offset: float
-    loss: float
-    basis_gain: float
-    damps_signal: bool
-
-
 def pursue(problem: Problem, max_iter: int) -> Solution:
+    """Iterate until the loss settles, or until further steps would only fit noise."""
     tasks, white, monitor = problem.tasks, problem.whitening(), Monitor(problem, max_iter)
     rank = min(problem.rank, white.size)
-    # The share of the residuals that W can absorb, which is 1 when m ≤ s. The larger it is, the
-    # shorter W's steps are, and the further B must step, since W undoes that share of its step.
+    # `absorbed` is the share of the rows that W alone could fit exactly: 1 if no task has over s.
+    # W undoes that share of each step of B, so B's steps are lengthened by it and W's shortened.
     absorbed = tasks.reduce(absorbed_rows, rank) / tasks.n_rows
     ridge = RIDGE * (rank * white.size / tasks.n_rows) ** 2
     shared, state = _first_step(problem, rank, absorbed, white.damping(ridge))
     best, best_loss = shared, tasks.summary.mean_square
-    streak, retreated_to = 0, None  # how many times running the loss has fallen
+    streak, retreated_to = 0, None  # `streak` counts consecutive falls of the loss
     while monitor.running:
         lengthen = len(monitor.losses) < WARM_UP and retreated_to is None
         basis = white.coefficients(shared.basis)
         stepped = state.map(find_step, basis, shared.move_gram(), shared.offset, lengthen)
         step = _step(problem, shared, stepped.reduce(step_sums), white.damping(ridge))
         if not step.loss <= 2 * best_loss:
-            # Go back. The tasks that overshot have now shown their curvature. If this is the
-            # second return to the same place, that was not enough, and all steps are halved.
+            # Return to the best point. The tasks that overshot have raised their curvatures. On a
+            # second return to the same point that was not enough, so all steps are halved.
             monitor.record(2 * best_loss)
             state = stepped.map(retreat, 2 if retreated_to == best_loss else 1)
             shared, streak, retreated_to = replace(best, move=0 * best.move), 0, best_loss
@@ -318,7 +232,7 @@ def _accelerate(
 
 
 def _only_noise_is_left(n_rows: int, step: Step, absorbed: float, losses: list[float]) -> bool:
-    """Whether B has settled within its sampling error, and the loss falls as if on noise alone."""
+    """Whether B has settled, and the loss falls no faster than fitting noise would explain."""
     rank, columns = step.basis.shape
     now, in_basis = len(losses), max(1, rank * (columns - rank))
     unknowns_per_row = absorbed + in_basis / n_rows
@@ -331,3 +245,93 @@ def _only_noise_is_left(n_rows: int, step: Step, absorbed: float, losses: list[f
     before = now - 1 if now <= PATIENCE else now // 2  # momentum on W makes the loss ripple
     slowest = losses[before - 1] * math.pow(before / now, min(unknowns_per_row, 1))
     return slowest < losses[-1] <= losses[before - 1]
+
+
+def start(part: Tasks, floor_per_row: float) -> Start:
+    """One pass over X, for the gradients at Θ = 0."""
+    floor = floor_per_row * part.sizes.astype(float)
+    scaled_y = part.y / np.repeat(np.sqrt(floor), part.sizes)
+    return Start(part, floor, kernels.products.correlate(part, scaled_y))
+
+
+def absorbed_rows(part: Tasks, rank: int) -> float:
+    """How many rows the weights could fit exactly, whatever B."""
+    return float(np.minimum(part.sizes, rank).sum())
+
+
+def gradient_products(part: Start) -> Floats:
+    """(p, p) Σ g_t g_tᵀ / floor_t."""
+    # As a table with one row for each task, the product is spread over the cores.
+    tasks = part.tasks
+    return kernels.products.gram(
+        Tasks(part.gradients, part.floor, np.arange(tasks.n_tasks + 1), tasks.ids)
+    )
+
+
+def first_step(part: Start, basis: Floats) -> State:
+    """The step from W = 0, within B."""
+    tasks, floor = part.tasks, part.floor
+    gradient = kernels.low_rank.project(part.gradients, basis.T) * np.sqrt(floor)[:, None]
+    # ‖B g_t‖² / ‖y_t‖² is a first estimate of the curvature. It holds back tasks with outliers.
+    estimate = np.vecdot(gradient, gradient) / np.add.reduceat(tasks.y**2, tasks.offsets[:-1])
+    curvature = kernels.factored.Curvature(np.fmax(floor, estimate), np.zeros(tasks.n_rows))
+    weights = gradient / curvature.values[:, None]
+    return State(tasks, floor, curvature, weights, weights, np.zeros_like(weights))
+
+
+def find_step(
+    part: State, basis: Floats, basis_move_gram: Floats, offset: float, lengthen: bool
+) -> Stepped:
+    """One pass over X, for the targets y − offset. With `lengthen`, a task's step may double.
+
+    `basis_move_gram` (s, s) is ΔB ΔBᵀ, for the last change of B in whitened coordinates.
+    """
+    tasks, curvature = part.tasks, part.curvature
+    if lengthen:
+        curvature = replace(curvature, values=np.maximum(curvature.values / 2, part.floor))
+    # The changes of W and of B moved θ_t in orthogonal directions, so their squares add.
+    moved = (part.move**2 + part.weights @ basis_move_gram * part.weights) @ np.ones(len(basis))
+    residual, step, gradient, curvature = kernels.factored.scaled_step(
+        tasks, offset, part.weights, basis, curvature, moved
+    )
+    weights = part.weights + step
+    sums = StepSums(
+        gradient,
+        curvature=(weights.T * curvature.values) @ weights,
+        least_curvature=(weights.T * part.floor) @ weights,
+        residual=float(residual.sum()),
+        squares=float(residual @ residual),
+    )
+    return Stepped(replace(part, curvature=curvature), step, sums)
+
+
+def step_sums(part: Stepped) -> StepSums:
+    return part.sums
+
+
+def advance(part: Stepped, momentum: float, change_of_basis: Floats, is_best: bool) -> State:
+    """Take the step, and multiply W by `change_of_basis` (s, s) to match the new B."""
+    state = part.state
+    move = part.step + momentum * state.move if momentum else part.step
+    return replace(
+        state,
+        weights=(state.weights + move) @ change_of_basis,
+        move=move @ change_of_basis,
+        best=state.weights if is_best else state.best,
+    )
+
+
+def retreat(part: Stepped, shorten: float) -> State:
+    """Go back to the best weights, with no momentum, and divide later steps by `shorten`."""
+    state = part.state
+    curvature = state.curvature.restarted(shorten)
+    return replace(state, curvature=curvature, weights=state.best, move=np.zeros_like(state.best))
+
+
+def final_weights(part: State, best: bool) -> Floats:
+    return part.best if best else part.weights
+
+
+def final_weights_root(part: State, best: bool) -> Floats:
+    """R, of at most s rows, with RᵀR = WᵀW. RB has the same right singular vectors as WB."""
+    return np.linalg.qr(final_weights(part, best)).R

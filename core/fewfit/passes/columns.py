@@ -1,8 +1,10 @@
-"""Choose the standardised coordinates of a fit, and put the tasks in them.
+"""Measure the columns, and choose from that the coordinates in which a fit works.
 
-Means, spreads and cross products of the columns.
+Standardising centres and scales each column, so that units do not matter. Whitening also
+decorrelates them, so that one step size suits every direction.
 """
 
+from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -12,16 +14,24 @@ from fewfit import kernels
 from fewfit.arrays import Floats, require_finite
 from fewfit.errors import InputError
 from fewfit.model import Scaling
+from fewfit.partitions import join
 from fewfit.tasks import Tasks, TaskSet
 
 # The columns of x, or y as a single column.
 Side = Literal["x", "y"]
 
-# A column whose spread is below this share of its size differs by rounding alone.
+# A column is constant, up to rounding, if its standard deviation is below CONSTANT_SPREAD times
+# its mean.
 CONSTANT_SPREAD = 1e-12
-# So does a column below this larger share, which is float32's precision, if it takes only a few
-# values and they are not whole numbers.
+# A column that passed through float32 is constant if that ratio is below COARSE_SPREAD, and it
+# has at most FEW_VALUES distinct values, which are not whole numbers.
 COARSE_SPREAD, FEW_VALUES = 1e-7, 32
+# A standardised column whose mean square is below MIN_MEAN_SQUARE was constant.
+MIN_MEAN_SQUARE = 1e-23
+# An eigenvalue below MIN_EIGENVALUE times the largest means that columns are collinear.
+MIN_EIGENVALUE = 1e-11
+# The size of the sample that tells whether the columns are already white.
+SAMPLE_ROWS_PER_COLUMN = 10
 
 
 class Moments(NamedTuple):
@@ -36,6 +46,8 @@ class Moments(NamedTuple):
 
 
 class TableMoments(NamedTuple):
+    """The moments of the features, and of the target."""
+
     x: Moments
     y: Moments
 
@@ -46,6 +58,7 @@ def measure(tasks: TaskSet) -> TableMoments:
 
 
 def moments(tasks: TaskSet, side: Side) -> Moments:
+    """The moments of x or of y, merged from those of the partitions."""
     with np.errstate(all="ignore"):
         counts, means, deviations = map(np.array, zip(*tasks.gather(_moments, side), strict=True))
         shares = counts / tasks.n_rows
@@ -79,21 +92,6 @@ def are_constant(tasks: TaskSet, side: Side, measured: Moments) -> NDArray[np.bo
     return constant
 
 
-def gram(tasks: TaskSet) -> Floats:
-    """(p, p) XᵀX."""
-    return tasks.reduce(kernels.products.gram)
-
-
-def even_moments(tasks: TaskSet, centre: Floats) -> Floats:
-    """(2, p) the sums of (x − centre)² and of (x − centre)⁴."""
-    return tasks.reduce(kernels.columns.even_moments, centre)
-
-
-def extremes(part: Tasks) -> Floats:
-    """(2, d) the least and the greatest value of each column of a partition."""
-    return np.stack([part.x.min(axis=0), part.x.max(axis=0)])
-
-
 def _columns(part: Tasks, side: Side) -> Floats:
     return part.x if side == "x" else part.y[:, None]
 
@@ -107,12 +105,27 @@ def _require_finite(part: Tasks, side: Side) -> None:
 
 
 def _distinct_values(part: Tasks, side: Side, column: int) -> Floats:
-    """Enough of a column's distinct values to tell whether there are more than FEW_VALUES."""
+    """A column's distinct values, up to one more than FEW_VALUES."""
     return np.unique(_columns(part, side)[:, column])[: FEW_VALUES + 1]
 
 
 def _are_whole(values: Floats) -> bool:
     return np.allclose(values, values.round(), rtol=0, atol=1e-9)
+
+
+def gram(tasks: TaskSet) -> Floats:
+    """(p, p) XᵀX."""
+    return tasks.reduce(kernels.products.gram)
+
+
+def even_moments(tasks: TaskSet, centre: Floats) -> Floats:
+    """(2, p) the sums of (x − centre)² and of (x − centre)⁴."""
+    return tasks.reduce(kernels.columns.even_moments, centre)
+
+
+def extremes(part: Tasks) -> Floats:
+    """(2, d) the least and the greatest value of each column of a partition."""
+    return np.stack([part.x.min(axis=0), part.x.max(axis=0)])
 
 
 def choose_scaling(
@@ -159,5 +172,78 @@ def _centre_and_scale(
     size[constant & (deviation >= COARSE_SPREAD * size)] = 1.0  # the column is zero, to rounding
     if not centred:
         return np.zeros_like(mean), size
-    # A constant column gets a scale so large that its rounding errors stay negligible.
+    # A constant column gets a large scale, so that its rounding errors are not blown up.
     return mean, np.where(constant, np.maximum(size, deviation / CONSTANT_SPREAD), deviation)
+
+
+@dataclass(frozen=True, eq=False)
+class Whitening:
+    """The linear map x → Ax that makes XᵀX / N the identity.
+
+    Attributes:
+        variances: (k,) The variance along each of its directions, with the columns scaled to unit
+            mean square. k is less than d if columns are constant or collinear.
+        matrix: A (k, d), or None if the columns are already white.
+    """
+
+    variances: Floats
+    matrix: Floats | None = None
+
+    @classmethod
+    def fit(cls, tasks: TaskSet) -> "Whitening":
+        if _looks_white(tasks):
+            return cls(np.ones(tasks.n_features))
+        products = gram(tasks) / tasks.n_rows
+        squares = products.diagonal()
+        varies = squares > MIN_MEAN_SQUARE * min(1.0, squares.max())
+        if not varies.any():
+            return cls(np.ones(tasks.n_features))
+        # With unit diagonal, the eigenvalues do not depend on the columns' units.
+        unit = np.divide(1, np.sqrt(squares), out=np.zeros(len(products)), where=varies)
+        values, vectors = np.linalg.eigh(products * unit * unit[:, None])
+        kept = values > MIN_EIGENVALUE * values[-1]
+        return cls(values[kept], (vectors[:, kept] / np.sqrt(values[kept])).T * unit)
+
+    @property
+    def size(self) -> int:
+        return len(self.variances)
+
+    def damping(self, ridge: float) -> Floats:
+        """(k,) the factor by which a ridge shortens each direction's step; 1 from variance 1 up."""
+        return np.minimum(1.0, self.variances * (1 + ridge) / (self.variances + ridge))
+
+    def gradients(self, vectors: Floats) -> Floats:
+        """Rows of x or gradients (n, d), in the white coordinates (n, k)."""
+        return vectors if self.matrix is None else vectors @ self.matrix.T
+
+    def coefficients(self, vectors: Floats) -> Floats:
+        """White coefficients (n, k), as coefficients of the tasks' own columns (n, d)."""
+        return vectors if self.matrix is None else vectors @ self.matrix
+
+
+def _looks_white(tasks: TaskSet) -> bool:
+    """Whether a sample of rows shows XᵀX / N to be within 1 of I, in the Frobenius norm.
+
+    XᵀX costs as much as d/10 gradient steps, so with many columns a sample is tried first.
+    """
+    d = tasks.n_features
+    share = SAMPLE_ROWS_PER_COLUMN * d / tasks.n_rows
+    if d < 32 or share > 0.5:
+        return False
+    sample = join(tasks.gather(_sample_rows, share, 2 * SAMPLE_ROWS_PER_COLUMN * d + 1))
+    if not 0.5 <= len(sample) / (share * tasks.n_rows) <= 2:
+        return False
+    rough = sample.astype(np.float32)
+    distance = np.sum((rough.T @ rough / len(sample) - np.eye(d)) ** 2)
+    return bool(distance - d * (d + 1) / len(sample) < 1)  # corrected for sampling error
+
+
+def _sample_rows(part: Tasks, share: float, most: int) -> Floats:
+    """About this share of the rows of x, chosen independently of their order.
+
+    The low digits of the last column serve as random numbers. If it has few distinct values, the
+    sample has the wrong size or is not white, and the caller falls back on all rows.
+    """
+    digits = part.x[:, -1] * 1009.7
+    sample: Floats = part.x[np.flatnonzero(digits - np.floor(digits) < share)[:most]]
+    return sample

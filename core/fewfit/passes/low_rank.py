@@ -1,8 +1,6 @@
-"""Passes under the prior θ = Lw with w ~ N(0, I), for loadings L (p, s) and Z = XL.
+"""Passes under a low-rank prior: θ = Lw, with loadings L (p, s) and random effects w ~ N(0, I).
 
-Given its rows, a task's w has the mean ŵ and the covariance S.
-
-Every task's least squares within a subspace.
+With Z = XL, a task's rows give its w the posterior mean ŵ and the posterior covariance S.
 """
 
 from typing import NamedTuple
@@ -15,13 +13,7 @@ from fewfit.partitions import join
 from fewfit.passes.sampling import draws
 from fewfit.tasks import Tasks, TaskSet
 
-
-def coefficients_in_basis(tasks: TaskSet, basis: Floats) -> Floats:
-    """(T, p) θ_t = Bᵀ(X_t Bᵀ)⁺y_t, for B (s, p)."""
-    return join(tasks.gather(kernels.products.least_squares_in_basis, basis)) @ basis
-
-
-# The most cells of tasks' Gram matrices that are kept at once.
+# `sample_grams` keeps at most about MAX_CELLS floats.
 MAX_CELLS = 2_000_000
 
 
@@ -80,6 +72,11 @@ def sample_grams(tasks: TaskSet, loadings: Floats) -> Grams:
     return Grams(join(matrices, axis=2), np.concatenate(sizes))
 
 
+def coefficients_in_basis(tasks: TaskSet, basis: Floats) -> Floats:
+    """(T, p) each task's least squares within a subspace: θ_t = Bᵀ(X_t Bᵀ)⁺y_t, for B (s, p)."""
+    return join(tasks.gather(kernels.products.least_squares_in_basis, basis)) @ basis
+
+
 def projected_squares(tasks: TaskSet, basis: Floats) -> float:
     """‖XBᵀ‖², for B (s, p)."""
     return tasks.reduce(_projected_squares, basis)
@@ -87,8 +84,8 @@ def projected_squares(tasks: TaskSet, basis: Floats) -> float:
 
 def posteriors(grams: Floats, noise: float) -> Posteriors:
     """The sums for tasks with these Gram matrices (s + 1, s + 1, T), which are swept in place."""
-    pivots, weights = kernels.low_rank.sweep(grams, noise), grams[-1, :-1]
-    return _posteriors(pivots, grams.sum(axis=2), weights, noise)
+    pivots, effects = kernels.low_rank.sweep(grams, noise), grams[-1, :-1]
+    return _posteriors(pivots, grams.sum(axis=2), effects, noise)
 
 
 def transformed_posteriors(grams: Floats, transform: Floats, noise: float) -> Posteriors:
@@ -96,8 +93,8 @@ def transformed_posteriors(grams: Floats, transform: Floats, noise: float) -> Po
     return _posteriors(*kernels.low_rank.sweep_transformed(grams, transform, noise), noise)
 
 
-def _posteriors(pivots: Floats, total: Floats, weights: Floats, noise: float) -> Posteriors:
-    n_tasks, products = weights.shape[1], weights @ weights.T
+def _posteriors(pivots: Floats, total: Floats, effects: Floats, noise: float) -> Posteriors:
+    n_tasks, products = effects.shape[1], effects @ effects.T
     log_det = np.log(pivots / noise).sum()
     information = n_tasks * np.eye(len(products)) + noise * total[:-1, :-1]
     scaled_misfit = total[-1, -1]  # σ² Σ yᵀC⁻¹y
@@ -112,14 +109,14 @@ def _sums(
         x, y, offsets = part.block(slice(first, last))
         z, y = kernels.low_rank.project(x, loadings), y - offset
         swept = kernels.low_rank.grams(z, y, offsets)
-        sums, weights = posteriors(swept, noise), swept[-1, :-1]
-        # A task informs L only through the degrees of freedom that fitting its own ŵ leaves.
-        residual_dof = np.diff(offsets) - len(weights) - noise * swept[:-1, :-1].trace()
+        sums, effects = posteriors(swept, noise), swept[-1, :-1]
+        # A task's information about L is proportional to its residual degrees of freedom.
+        residual_dof = np.diff(offsets) - len(effects) - noise * swept[:-1, :-1].trace()
         return sums, Derivatives(
             gradient=kernels.low_rank.gradient(x, z, y, offsets, swept, noise),
-            curvature=(weights * residual_dof) @ weights.T,
+            curvature=(effects * residual_dof) @ effects.T,
             gram=z.T @ z,
-            residual=y.sum() - np.vdot(np.add.reduceat(z, offsets[:-1]), weights.T),
+            residual=y.sum() - np.vdot(np.add.reduceat(z, offsets[:-1]), effects.T),
         )
 
     return kernels.blocks.sum_blocks(part, block, effort=4)

@@ -1,10 +1,11 @@
-"""Passes under any prior θ ~ N(μ, Σ).
+"""Passes for the marginal likelihood under any prior θ ~ N(μ, Σ).
 
 A task has the residuals r = y − Xμ, their covariance C = XΣXᵀ + noise, and the score g = XᵀC⁻¹r,
 which is the gradient of its log likelihood in μ.
 """
 
 from collections.abc import Iterator
+from operator import itemgetter
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -28,8 +29,8 @@ class Sums(NamedTuple):
         score: Σ g (p,).
         misfit: Σ rᵀC⁻¹r.
         deviance: −2 log likelihood, less the constant N log 2π.
-        noise_terms: (2, 1 + p) The two terms of the deviance's gradient in σ² and κ, which is the
-            second less the first. They are zero unless the noise grows with x.
+        noise_terms: (2, 1 + p) The deviance's gradient in σ² and κ is row 1 minus row 0.
+            Both are zero unless the noise grows with x.
     """
 
     information: Floats
@@ -53,33 +54,33 @@ class ScoreMoments(NamedTuple):
 
 
 def add_up(tasks: TaskSet, prior: Prior) -> Sums:
+    """The sums at this prior, in one pass."""
     return tasks.reduce(_sums, prior)
 
 
 def shorten(tasks: TaskSet) -> TaskSet | None:
-    """A copy with fewer rows for `add_up_shortened`, unless it would keep over half of them."""
+    """The tasks compressed to at most p + 1 rows each, or None if that saves under half."""
     saved = tasks.reduce(_surplus_rows)
     return tasks.transform(kernels.marginal.shortened) if saved >= tasks.n_rows / 2 else None
 
 
 def add_up_shortened(short: TaskSet, n_rows: int, prior: Prior) -> Sums:
-    """`add_up` for the tasks of `n_rows` rows that were shortened. The noise must not grow."""
+    """`add_up` from the result of `shorten`, given the original `n_rows`. κ must be zero."""
     sums = add_up(short, prior)
     left_out = (n_rows - short.n_rows) * float(np.log(prior.noise_variance))
     return sums._replace(deviance=sums.deviance + left_out)
 
 
 def posterior_means(tasks: TaskSet, prior: Prior) -> Floats | None:
-    """(T, p) every task's θ given its own rows, as `adapt` would find it, if the set keeps Θ."""
+    """(T, p) each task's posterior mean of θ, or None if the set keeps no Θ."""
     return join(tasks.gather(_posterior_means, prior)) if tasks.keeps_theta else None
 
 
 def score_moments(tasks: TaskSet, prior: Prior) -> tuple[ScoreMoments, Floats | None]:
     """The moments of the scores, and from the same pass the `posterior_means`."""
     results = tasks.map(_score_moments, prior)
-    return results.reduce(_moments_of), (
-        join(results.gather(_means_of)) if tasks.keeps_theta else None
-    )
+    moments: ScoreMoments = results.reduce(itemgetter(0))
+    return moments, join(results.gather(itemgetter(1))) if tasks.keeps_theta else None
 
 
 def _surplus_rows(part: Tasks) -> int:
@@ -130,14 +131,6 @@ def _score_moments(part: Tasks, prior: Prior) -> tuple[ScoreMoments, Floats]:
         return ScoreMoments(by_column, by_factor)
 
     return kernels.marginal.sum_chunks(part, prior, block), theta
-
-
-def _moments_of(result: tuple[ScoreMoments, Floats]) -> ScoreMoments:
-    return result[0]
-
-
-def _means_of(result: tuple[ScoreMoments, Floats]) -> Floats:
-    return result[1]
 
 
 def _means(prior: Prior, chunk: "Chunk") -> Floats:

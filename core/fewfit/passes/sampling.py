@@ -1,4 +1,4 @@
-"""Samples of tasks that depend neither on their targets nor on how they are ordered or cut."""
+"""Sample tasks by a hash of their ids, so that neither order nor partitioning matters."""
 
 import zlib
 from typing import Any
@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 from fewfit.arrays import Floats
 from fewfit.tasks import Tasks, TaskSet
 
-# A sample has about this many rows. From WIDE columns on it has fewer, but enough for a fold.
+# A sample has about ROWS rows, or WIDE_ROWS if the table has WIDE columns or more.
 ROWS, WIDE, WIDE_ROWS = 400_000, 125, 120_000
-# It has about this many tasks at least, even if long ones must be shortened for that.
+# A sample has about LEAST_TASKS tasks or more. Long tasks lose rows to make room for them.
 LEAST_TASKS = 200
-# A table up to this many times as large is taken whole. So a sample is its own sample.
+# A table of up to SLACK times a sample's size is taken whole. So sampling twice changes nothing.
 SLACK = 1.5
 
 
@@ -55,7 +55,7 @@ def sample_of(tasks: TaskSet) -> Tasks:
         np.concatenate([getattr(part, name) for part in parts]) for name in ("y", "sizes", "ids")
     )
     order = np.lexsort((ids.astype(str), draws(ids)))
-    # Each row's place, so that x is copied only once.
+    # Find each row's place in the result first, so that x is copied only once.
     places = np.argsort(np.argsort(np.repeat(np.argsort(order), sizes), kind="stable"))
     x, stop = np.empty((len(y), tasks.n_features)), 0
     for part in parts:
@@ -65,7 +65,10 @@ def sample_of(tasks: TaskSet) -> Tasks:
 
 
 def _drawn(part: Tasks, share: float, longest: int) -> Tasks | None:
-    """A task that is too long keeps its latest rows, or without a time, some from all its range."""
+    """The tasks whose draw is below `share`, each cut to at most `longest` rows.
+
+    A longer task keeps its latest rows or, without a time, evenly spaced quantiles of its target.
+    """
     chosen, time = draws(part.ids) < share, part.roles.time
     kept = np.repeat(chosen, part.sizes)
     for task in np.flatnonzero(chosen & (part.sizes > longest)):

@@ -7,7 +7,7 @@ from fewfit import kernels
 from fewfit.arrays import Floats
 from fewfit.linalg import orthonormal_rows, principal_basis, random_basis, solve_semidefinite
 from fewfit.linear.problem import EXACT, Method, Monitor, Params, Problem, Solution
-from fewfit.passes.whitening import Whitening
+from fewfit.passes.columns import Whitening
 from fewfit.tasks import Tasks
 
 # Conjugate gradients start from the last B, and stop once its squared error is down to this share.

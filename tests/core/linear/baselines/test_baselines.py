@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 import fewfit
 from fewfit.linear.baselines import alt_min, anil, burer_monteiro
-from fewfit.passes.whitening import Whitening
+from fewfit.passes.columns import Whitening
 from tests.core.problems import (
     PAPER_METHODS,
     RAW,

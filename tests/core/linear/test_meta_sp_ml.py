@@ -3,6 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fewfit
+from fewfit.linear.meta_sp_ml import score_test
+from fewfit.model import Prior
 from tests.core.problems import RAW, changed, each_task, ragged, sine
 
 # Small tables get every term at once, and large ones the subspace alone first.
@@ -46,3 +48,14 @@ def test_training_tasks_get_the_coefficients_of_adapting_to_their_rows(method):
     assert_allclose(
         model.coefficients, [[a.intercept, *a.coefficients] for a in adapted], atol=1e-8
     )
+
+
+@pytest.mark.parametrize("extra", ["nothing", "mean", "diagonal"])
+def test_the_score_test_sees_what_the_subspace_lacks(extra):
+    truth = fewfit.simulate(500, 8, 12, 2, seed=2)
+    tasks, own = truth.tasks, np.random.default_rng(0).normal(size=500)
+    slopes = {"nothing": 0, "mean": 0.2, "diagonal": 0.6 * own[tasks.owner]}[extra]
+    zero = np.zeros(12)
+    prior = Prior(zero, truth.basis.T, zero, 1.0, zero)
+    z_scores, _ = score_test(changed(tasks, y=tasks.y + slopes * tasks.x[:, 0]), prior)
+    assert [z > 4.5 for z in z_scores] == [extra == "mean", extra == "diagonal"]
