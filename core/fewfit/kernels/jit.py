@@ -91,6 +91,7 @@ def read_ahead(rows: Floats) -> None:
     """Ask memory for the cells that a pass over a large matrix will reach soon after these rows.
 
     It is only a hint and reads nothing, so it is safe at the end of the matrix.
+    docs/performance.md gives its gain.
     """
     for j in range(0, rows.size, _CACHE_LINE):
         _prefetch(rows, j + _READ_AHEAD)

@@ -25,10 +25,14 @@ from fewfit.kernels.jit import (
 
 # Tasks are swept _BATCH at a time, so that their matrices stay in the cache.
 _BATCH = 96
+# Up to the rank _THIN, a loop finds XL faster than BLAS, which spends its time copying X.
+_THIN = 20
 
 
 def project(x: Floats, loadings: Floats) -> Floats:
     """(n, s) Z = XL."""
+    if loadings.shape[1] > _THIN:
+        return x @ loadings
     z = np.empty((len(x), loadings.shape[1]))
     _project(x, np.ascontiguousarray(loadings.T), z)
     return z

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fewfit.arrays import Floats, Ints
-from fewfit.kernels.blocks import R, sum_blocks
+from fewfit.kernels.blocks import Sums, sum_blocks
 from fewfit.kernels.jit import (
     In1,
     In2,
@@ -59,11 +59,11 @@ class Chunk:
     residual_dof: Floats
 
 
-def sum_chunks(tasks: Tasks, prior: Prior, work: Callable[[Iterator[Chunk]], R]) -> R:
+def sum_chunks(tasks: Tasks, prior: Prior, work: Callable[[Iterator[Chunk]], Sums]) -> Sums:
     """Run `work` on the chunks of each block of tasks, and add up the tuples that it returns."""
     step = max(_CHUNK // tasks.n_features, tasks.n_features)
 
-    def block(first: int, last: int) -> R:
+    def block(first: int, last: int) -> Sums:
         starts = np.arange(tasks.offsets[first], tasks.offsets[last], step)
         edges = sorted({*tasks.offsets.searchsorted(starts).tolist(), last})
         return work(_whitened(tasks, prior, a, b) for a, b in itertools.pairwise(edges))

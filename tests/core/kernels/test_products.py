@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from fewfit import kernels
+from fewfit import Tasks, kernels
 from tests.core.problems import changed, each_task, ragged
 
 
@@ -36,6 +36,13 @@ def test_columns_keep_their_spread_under_a_huge_mean(tasks):
     assert_allclose(deviation, tasks.x.std(axis=0), rtol=1e-6)
     expected = np.column_stack([np.ones(tasks.n_rows), (moved.x - mean) / deviation])
     assert_allclose(kernels.columns.standardise(moved, mean, deviation, True), expected)
+
+
+@pytest.mark.parametrize("n_rows", [1, 4, 7])
+def test_the_moments_count_every_row_once(n_rows):
+    tasks = Tasks(draw(n_rows, 3), np.zeros(n_rows), [0, n_rows], ["a"])
+    expected = tasks.x.mean(axis=0), tasks.x.std(axis=0)
+    assert_allclose(kernels.columns.moments(tasks, tasks.x), expected)
 
 
 @pytest.mark.parametrize("columns", [[0, 1, 2], [0, 1, 1], list(range(11))])
