@@ -16,6 +16,7 @@ MOVED = {
     "evaluation.scores": "inspection.evaluation",
     "explanation": "inspection.explanation",
     "explanation.records": "inspection.records",
+    "features.dates": "features.moments features.date_formats",
     "features.errors": "features.spelling",
     "features.levels": "features.feature",
     "features.terms": "",

@@ -85,7 +85,7 @@ def test_the_encoder_of_partitions_is_that_of_the_whole_table(tmp_path, monkeypa
     def of_partitions():
         total = summary.Summary()
         for rows in table.frame.iter_slices(700):
-            total.merge(summary.Summary.of(rows, *options, n_parts=5))
+            total.merge(summary.Summary.of(rows, *options, "when", n_parts=5))
         return Encoder.from_summary(total, *options, "when")
 
     whole = Encoder.fit(table.frame, *options, "when")

@@ -6,10 +6,12 @@ what they need from a `Summary` of the training rows.
 """
 
 from fewfit.features.columns import Frame, NamedRows
+from fewfit.features.date_formats import period_columns
 from fewfit.features.encoder import Encoder
 from fewfit.features.encodings import UnknownLevel
 from fewfit.features.feature import Dates, Feature
 from fewfit.features.spelling import CellError, RowError
+from fewfit.features.timeline import Timeline
 
 Rows = NamedRows  # its name in release 0.2.0
 
@@ -22,5 +24,7 @@ __all__ = [
     "NamedRows",
     "RowError",
     "Rows",
+    "Timeline",
     "UnknownLevel",
+    "period_columns",
 ]

@@ -18,8 +18,9 @@ from numpy.typing import NDArray
 from fewfit.arrays import Floats
 from fewfit.errors import InputError
 from fewfit.features.cells import are_finite_numbers, as_number, is_gap
-from fewfit.features.dates import DAY, to_microseconds, to_moment
 from fewfit.features.feature import Feature
+from fewfit.features.moments import DAY, read_moment, to_microseconds, why_not_a_date
+from fewfit.features.periods import read_numbered, without_periods
 from fewfit.features.spelling import (
     CellError,
     RowError,
@@ -230,7 +231,7 @@ def cells_of(column: Any) -> list[Any]:
     """A frame's column as Python values, with None for each way that it can be empty."""
     if hasattr(column, "isna"):  # pandas
         return list(column.astype(object).to_numpy(na_value=None))
-    return [None if cell != cell else cell for cell in column.to_list()]
+    return [None if cell != cell else cell for cell in without_periods(column).to_list()]
 
 
 def _grouped(distinct: Sequence[Any], codes: Any) -> Iterable[tuple[Where, Any]]:
@@ -281,14 +282,14 @@ def _lacks(absent: Sequence[str], others: Sequence[object], index: int | None) -
 
 
 def is_plain(feature: Feature) -> bool:
-    """Whether a numeric feature's finite numbers need no conversion: no dates, no gap codes."""
-    return not (feature.date or feature.na_values)
+    """Whether a numeric feature's finite numbers need no conversion: no times, no gap codes."""
+    return not (feature.date or feature.numbered_like or feature.na_values)
 
 
 def gap_dates(na_values: Sequence[str]) -> list[int]:
     """The `na_values` that are ISO dates, in microseconds. They match a date in any spelling."""
-    moments = (to_moment(code, "iso") for code in na_values)
-    return [moment[0] for moment in moments if moment]
+    moments = (read_moment(code, "iso") for code in na_values)
+    return [moment.clock for moment in moments if moment]
 
 
 def as_value(cell: object, index: int, feature: Feature) -> float:
@@ -303,10 +304,16 @@ def as_value(cell: object, index: int, feature: Feature) -> float:
         if not is_gap(cell):
             message = f"{show(cell)} is one of the `na_values`, and this model takes no gaps"
             raise refuse_cell("missing_value", index, feature.name, message)
+    if example := feature.numbered_like:
+        if (number := read_numbered(cell, example)) is None:
+            message = f"{show(cell)} is not a period like {show(example)}, or its number"
+            raise refuse_cell("invalid_value", index, feature.name, message)
+        cell = number
     if feature.date is None:
         return as_number(cell, index, feature.name)
     if clock is None:
-        message = f"{show(cell)} is not a date; write it as 2024-03-31 or 2024-03-31T14:30"
+        advice = why_not_a_date(cell, feature.date) or "write it as 2024-03-31 or 2024-03-31T14:30"
+        message = f"{show(cell)} is not a date; {advice}"
         raise refuse_cell("invalid_value", index, feature.name, message)
     return float(clock) / DAY
 
@@ -315,15 +322,19 @@ def as_portable(cell: object, feature: Feature) -> object:
     """A cell as any encoder would read it: a date in ISO 8601, and a gap code as None."""
     if is_gap(cell, feature.na_values):
         return None
+    if feature.numbered_like:
+        return read_numbered(cell, feature.numbered_like)
     if feature.date is None or (clock := to_microseconds(cell, feature.date)) is None:
         return cell
     if clock in gap_dates(feature.na_values):
         return None
-    return cell if to_moment(cell, "iso") else str(np.datetime64(clock, "us"))
+    is_iso = read_moment(cell, "iso") == read_moment(cell, feature.date.format)
+    return cell if is_iso else str(np.datetime64(clock, "us"))
 
 
 def as_values(column: Any, feature: Feature, first_row: int = 0) -> Floats:
     """(n,) the values in a column of a frame."""
+    column = without_periods(column)
     # NumPy has no time zones, so dates that have one stay objects.
     is_zoned = getattr(column.dtype, "time_zone", None) is not None
     cells = np.array(column.to_list(), object) if is_zoned else column.to_numpy()

@@ -34,7 +34,8 @@ from fewfit.features.encodings import (
 )
 from fewfit.features.feature import Feature, Levels
 from fewfit.features.spelling import fold, make_unique, show
-from fewfit.features.summary import Summary, is_learned
+from fewfit.features.summary import Summary, is_learned, is_time
+from fewfit.features.timeline import Timeline
 from fewfit.tasks import ColumnRoles
 
 
@@ -52,6 +53,7 @@ class Encoder:
         fill: What stands in for a gap in each optional numeric feature: training's median. For
             `time` it is training's latest, since a row without a time is about the present.
         time: The feature that orders each task's rows, if any.
+        timelines: The description of each date and of `time`. Release 0.2.0 fitted none.
     """
 
     features: list[Feature]
@@ -59,6 +61,11 @@ class Encoder:
     mix: Mapping[str, list[float]]
     fill: Mapping[str, float] = field(default_factory=dict)
     time: str | None = None
+    timelines: Mapping[str, Timeline] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not self.timelines:  # 0.2.0 converted every new offset, and its models still do
+            object.__setattr__(self, "features", list(map(_with_fixed_offsets, self.features)))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle only the fields. The cached reader holds functions, which cannot be pickled."""
@@ -74,7 +81,7 @@ class Encoder:
     ) -> Self:
         """Learn from dicts or a frame. Reads only the `log` and the `is_learned` columns."""
         check_log(log, features)
-        return cls.from_summary(Summary.of(rows, features, log), features, log, time)
+        return cls.from_summary(Summary.of(rows, features, log, time), features, log, time)
 
     @classmethod
     def from_summary(
@@ -88,8 +95,10 @@ class Encoder:
                     "or negative. Take it out of `log`, or shift the column."
                 )
                 raise InputError(message, "invalid_value")
-        fitted, mix, fill = [feature.model_copy() for feature in features], {}, {}
-        for feature in filter(is_learned, fitted):
+        fitted, mix, fill, timelines = [feature.model_copy() for feature in features], {}, {}, {}
+        for feature in fitted:
+            if not is_learned(feature, time):
+                continue
             name, column = feature.name, summary.columns[feature.name]
             if feature.type == "categorical":
                 shares = column.level_shares(feature)
@@ -103,8 +112,35 @@ class Encoder:
                 feature.date = with_cycles(feature.date, column.hours)
                 mix[name] = weekday_shares(feature.date, column.hours)
             if feature.optional:
-                fill[name] = column.greatest if name == time else column.median()
-        return cls(fitted, list(log), mix, fill, time)
+                fill[name] = float(column.times[-1]) if name == time else column.median()
+            if is_time(feature, time):
+                timelines[name] = Timeline.fit(column.times, feature, logged=name in log)
+        return cls(fitted, list(log), mix, fill, time, timelines)
+
+    def to_saved(self) -> dict[str, Any]:
+        """The encoder as a description for `json.dump`."""
+        timelines = {name: timeline.model_dump() for name, timeline in self.timelines.items()}
+        return {
+            "features": [feature.model_dump() for feature in self.features],
+            "log": self.log,
+            "mix": dict(self.mix),
+            "fill": dict(self.fill),
+            "time": self.time,
+            **({"timelines": timelines} if timelines else {}),
+        }
+
+    @classmethod
+    def from_saved(cls, saved: Mapping[str, Any]) -> Self:
+        """The encoder that `to_saved` described, in this release or an earlier one."""
+        features = [Feature.model_validate(feature) for feature in saved["features"]]
+        timelines = {name: Timeline(**own) for name, own in saved.get("timelines", {}).items()}
+        fill, time = saved.get("fill", {}), saved.get("time")
+        return cls(features, saved["log"], saved["mix"], fill, time, timelines)
+
+    @property
+    def timeline(self) -> Timeline | None:
+        """The description of `time`. It is None without a time, and in a model of 0.2.0."""
+        return self.timelines.get(self.time) if self.time else None
 
     @cached_property
     def columns(self) -> list[str]:
@@ -186,7 +222,7 @@ class Encoder:
             return OneHot(feature, Levels.of(feature), np.array(self.mix[name]))
         fill = self.fill.get(name, math.nan)
         if feature.date:
-            return Date(name, feature.date, fill, self.mix[name])
+            return Date(name, feature.date, fill, self.mix[name], self.timelines.get(name))
         return Log(name, fill) if name in self.log else Numbers([name], [fill])
 
     @cached_property
@@ -215,6 +251,11 @@ class Encoder:
     @cached_property
     def _reader(self) -> RowReader:
         return RowReader(self.features)
+
+
+def _with_fixed_offsets(feature: Feature) -> Feature:
+    date = feature.date and feature.date.model_copy(update={"fixed_offsets": True})
+    return feature.model_copy(update={"date": date})
 
 
 def check_log(log: Sequence[str], features: Sequence[Feature]) -> None:

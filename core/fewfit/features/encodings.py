@@ -12,6 +12,7 @@ from fewfit.features.cells import Label, as_label, is_gap, refuse_log
 from fewfit.features.columns import Columns, row_index
 from fewfit.features.feature import Dates, Feature, Levels
 from fewfit.features.spelling import RowError, refuse_cell, show, show_all
+from fewfit.features.timeline import Timeline
 
 # What to do with a level that training did not see: refuse it, or use the training rows' mix.
 UnknownLevel = Literal["error", "average"]
@@ -147,6 +148,7 @@ class Date:
     dates: Dates
     fill: float
     mix: list[float]
+    timeline: Timeline | None = None
 
     @cached_property
     def labels(self) -> list[str]:
@@ -171,7 +173,8 @@ class Date:
     def write(self, columns: Columns, out: Floats, unknown_level: UnknownLevel) -> None:
         days = columns.numbers([self.name])[:, 0]
         gaps = np.isnan(days)
-        out[:, 0] = days = np.where(gaps, self.fill, days)
+        days = np.where(gaps, self.fill, days)
+        out[:, 0] = days = self.timeline.snap(days) if self.timeline else days
         end = 1 + self.n_harmonics
         if self.n_harmonics:
             angles = 2 * np.pi * (days[:, None] / self._periods % 1)

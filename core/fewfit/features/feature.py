@@ -13,17 +13,27 @@ def rarely(default: Any, description: str) -> Any:
     return Field(default, description=description, exclude_if=lambda value: value == default)
 
 
-class Dates(BaseModel):
+class _Description(BaseModel):
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """A pickle of an earlier release lacks the newer fields, which get their defaults."""
+        complete = type(self).model_construct(**state["__dict__"])
+        super().__setstate__(state | {"__dict__": vars(complete)})
+
+
+class Dates(_Description):
     """How a column of dates was written, and the cycles of the calendar that it shows."""
 
     format: str = Field("iso", description="How training spelled them. ISO 8601 always works too.")
     utc_offsets: list[int] = rarely([], "The minutes by which training's clock was ahead of UTC.")
+    zone: str | None = rarely(None, "The time zone that training named, such as Europe/Berlin.")
+    # If set, every offset that training lacked is converted, even one that is an hour from its own.
+    fixed_offsets: bool = Field(False, exclude=True)
     yearly: int = rarely(0, "How many harmonics describe the season.")
     weekdays: list[str] = rarely([], "The days of the week that have a column each.")
     daily: int = rarely(0, "How many harmonics describe the time of day.")
 
 
-class Feature(BaseModel):
+class Feature(_Description):
     """A column that a model reads. An empty cell of a categorical one is the level `""`."""
 
     name: str
@@ -31,6 +41,7 @@ class Feature(BaseModel):
     levels: list[str] | None = rarely(None, "Of a categorical feature.")
     exact: bool = rarely(False, "Whether levels that differ by case or punctuation are distinct.")
     date: Dates | None = rarely(None, "Set for dates, which are numeric. Send them in ISO 8601.")
+    numbered_like: str | None = rarely(None, "For numbered periods, which are numeric: a label.")
     optional: bool = rarely(False, "Whether a row may give null for it, or leave it out.")
     has_gaps: bool = rarely(False, "Whether training lacked some values; a column flags those.")
     na_values: list[str] = rarely([], "Further spellings of a gap.")

@@ -15,11 +15,18 @@ from fewfit.features.spelling import spell
 
 # The parts of a table keep MEDIAN_VALUES values between them. A smaller table has exact medians.
 MEDIAN_VALUES = 8_000_000
+# The step of a time column is found from its latest STEP_TIMES distinct times.
+STEP_TIMES = 10_000
 
 
-def is_learned(feature: Feature) -> bool:
-    """Whether a feature's encoding depends on the training rows."""
-    return feature.type == "categorical" or feature.optional or feature.date is not None
+def is_learned(feature: Feature, time: str | None) -> bool:
+    """Whether the encoder learns something from a feature's training rows."""
+    return feature.type == "categorical" or feature.optional or is_time(feature, time)
+
+
+def is_time(feature: Feature, time: str | None) -> bool:
+    """Whether a feature gets a `Timeline`: every date does, and the model's `time`."""
+    return feature.date is not None or feature.name == time
 
 
 @dataclass
@@ -28,10 +35,10 @@ class ColumnSummary:
 
     spellings: Counter[str] = field(default_factory=Counter)  # rows, by the text of their level
     hours: Counter[float] = field(default_factory=Counter)  # rows, by the hour of their date
+    times: Floats = field(default_factory=lambda: np.empty(0))  # distinct, in ascending order
     n_values: int = 0
     n_gaps: int = 0
     n_not_positive: int = 0
-    greatest: float = -np.inf
     # For each part, evenly spaced quantiles, and the number of rows that one of them stands for.
     quantiles: list[tuple[Floats, float]] = field(default_factory=list)
 
@@ -45,15 +52,17 @@ class ColumnSummary:
         return cls(spellings)
 
     @classmethod
-    def of_numbers(cls, rows: NamedRows, feature: Feature, n_quantiles: int) -> Self:
+    def of_numbers(
+        cls, rows: NamedRows, feature: Feature, time: str | None, n_quantiles: int
+    ) -> Self:
         cells = read_values(rows, feature)
         values = cells[~np.isnan(cells)]
         summary = cls(
             hours=count_hours(values) if feature.date else Counter(),
+            times=np.unique(values if is_time(feature, time) else [])[-STEP_TIMES:].copy(),
             n_values=len(values),
             n_gaps=len(cells) - len(values),
             n_not_positive=int(np.count_nonzero(values <= 0)),
-            greatest=float(values.max(initial=-np.inf)),
         )
         if feature.optional and (n := min(n_quantiles, len(values))):
             ranks = (2 * np.arange(n) + 1) * len(values) // (2 * n)
@@ -67,7 +76,7 @@ class ColumnSummary:
         self.n_values += other.n_values
         self.n_gaps += other.n_gaps
         self.n_not_positive += other.n_not_positive
-        self.greatest = max(self.greatest, other.greatest)
+        self.times = np.union1d(self.times, other.times)[-STEP_TIMES:]
         self.quantiles += other.quantiles
 
     def median(self) -> float:
@@ -97,11 +106,16 @@ class Summary:
 
     @classmethod
     def of(
-        cls, rows: NamedRows, features: Sequence[Feature], log: Sequence[str], n_parts: int = 1
+        cls,
+        rows: NamedRows,
+        features: Sequence[Feature],
+        log: Sequence[str],
+        time: str | None,
+        n_parts: int = 1,
     ) -> Self:
         """Summarise a table, or one of its `n_parts`. `log` may name the target too."""
         wanted = {name: Feature(name=name, type="numeric") for name in log}
-        wanted |= {f.name: f for f in features if is_learned(f) or f.name in log}
+        wanted |= {f.name: f for f in features if is_learned(f, time) or f.name in log}
         n_medians = max(1, sum(feature.optional for feature in features))
         # An odd number of quantiles includes the median, which is all that a whole table needs.
         n_quantiles = 1 if n_parts == 1 else MEDIAN_VALUES // (n_parts * n_medians) | 1
@@ -110,7 +124,7 @@ class Summary:
             if feature.type == "categorical":
                 summary.columns[name] = ColumnSummary.of_levels(rows, feature)
             else:
-                summary.columns[name] = ColumnSummary.of_numbers(rows, feature, n_quantiles)
+                summary.columns[name] = ColumnSummary.of_numbers(rows, feature, time, n_quantiles)
         return summary
 
     def merge(self, other: "Summary") -> None:

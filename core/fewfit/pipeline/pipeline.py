@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fewfit.arrays import Floats, Ints
 from fewfit.errors import InputError, Notice
-from fewfit.features import Encoder, Feature, Rows, UnknownLevel
+from fewfit.features import Encoder, Rows, UnknownLevel
 from fewfit.features.spelling import show
 from fewfit.fitting import Rank, fit
 from fewfit.model import AdaptedTask, Model, Solver
@@ -215,12 +215,9 @@ class Pipeline:
         """The pipeline as a description for `json.dump`, and arrays for `np.savez`. No pickle."""
         logged = [self.target.name] if self.target.family.link == "log" else []
         description = {
-            "features": [feature.model_dump() for feature in self.encoder.features],
+            **self.encoder.to_saved(),
             "target": self.target.name,
             "log": list(dict.fromkeys([*self.encoder.log, *logged])),
-            "mix": dict(self.encoder.mix),
-            "fill": dict(self.encoder.fill),
-            "time": self.encoder.time,
             "target_levels": list(self.target.levels),
             "target_na_values": list(self.target.na_values),
             "ranges": dict(self.ranges.extremes) if self.ranges else None,
@@ -231,9 +228,7 @@ class Pipeline:
     def from_saved(cls, description: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> Self:
         """The pipeline that `to_saved` described, in this release or an earlier one."""
         model = Model.from_arrays(arrays)  # first, since it refuses a newer format
-        features = [Feature.model_validate(feature) for feature in description["features"]]
-        log, fill = description["log"], description.get("fill", {})
-        encoder = Encoder(features, log, description["mix"], fill, description.get("time"))
+        encoder, log = Encoder.from_saved(description), description["log"]
         levels, codes = (
             description.get("target_levels", ()),
             description.get("target_na_values", ()),

@@ -54,13 +54,14 @@ class Ranges:
         with np.errstate(over="ignore"):
             # The 1e-6 lets a constant column differ by rounding, as after float32.
             margin = high - low + 1e-6 * np.abs(high)
-            return low - margin, high + np.maximum(margin, self._days_ahead())
+            return low - margin, high + np.maximum(margin, self._days_ahead(high - low))
 
-    def _days_ahead(self) -> Floats:
-        """(d,) a forecast for the coming year is ordinary, however few days training had."""
+    def _days_ahead(self, spans: Floats) -> Floats:
+        """(1, d) how far a date may be past training's last: three spans, from a week to a year."""
         dates = {feature.name for feature in self.encoder.features if feature.date}
-        days = np.zeros(len(self.encoder.columns))
-        days[[place for place, name in _features(self.encoder).items() if name in dates]] = 366
+        places = [place for place, name in _features(self.encoder).items() if name in dates]
+        days = np.zeros_like(spans)
+        days[:, places] = np.clip(3 * spans[:, places], 7, 366)
         return days
 
 

@@ -115,6 +115,8 @@ def _typed(feature: Feature, column: _Column, options: TableOptions, is_time: bo
         survey = DateSurvey(name, check_format(options.date_format), expected=is_time)
         survey.add(column.filled())
         dates = survey.dates()
+        if is_time and not dates and (example := survey.numbered_like()):
+            return feature.model_copy(update={"type": "numeric", "numbered_like": example})
     if dates or is_numeric:
         return feature.model_copy(update={"type": "numeric", "date": dates})
     if is_time:

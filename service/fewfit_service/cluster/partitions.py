@@ -84,9 +84,9 @@ def load_tasks(
     changes = StoredTasks.split(merged, len(imported.partitions))
     partitions = list(map(MergedPartition, imported.partitions, changes))
     summary = Summary()
-    if log or any(map(is_learned, dataset.features)):
+    if log or any(is_learned(feature, dataset.time) for feature in dataset.features):
         cluster.begin("load", 0.0, LOADED / 2)
-        work = partial(_summarise, dataset.features, log, len(partitions))
+        work = partial(_summarise, dataset.features, log, dataset.time, len(partitions))
         for more in cluster.each(work, partitions):
             summary.merge(more)
     encoder = Encoder.from_summary(summary, dataset.features, log, dataset.time)
@@ -102,10 +102,14 @@ def load_tasks(
 
 
 def _summarise(
-    features: Sequence[Feature], log: list[str], n_partitions: int, partition: MergedPartition
+    features: Sequence[Feature],
+    log: list[str],
+    time: str | None,
+    n_partitions: int,
+    partition: MergedPartition,
 ) -> Summary:
     rows = partition.rows()
-    return Summary() if rows is None else Summary.of(rows, features, log, n_partitions)
+    return Summary() if rows is None else Summary.of(rows, features, log, time, n_partitions)
 
 
 def _encode(encoder: Encoder, target: Target, partition: MergedPartition) -> fewfit.Tasks | None:

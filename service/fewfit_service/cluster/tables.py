@@ -133,7 +133,10 @@ def _columns(table: Any) -> dict[str, pl.Series]:
         kind = column.type
         is_zoned = pa.types.is_timestamp(kind) and str(kind.tz).startswith(("+", "-"))
         as_text = is_zoned or pa.types.is_decimal256(kind)
-        columns[name] = decoded(pl.Series(column.cast(pa.string()) if as_text else column))
+        if as_text:
+            columns[name] = pl.Series(column.cast(pa.string()))
+        else:  # through a table, whose field says whether its integers are pandas' periods
+            columns[name] = decoded(pl.DataFrame(table.select([name])).to_series())
     return columns
 
 

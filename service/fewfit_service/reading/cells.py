@@ -14,10 +14,11 @@ import polars as pl
 
 from fewfit.features import Dates
 from fewfit.features.columns import as_value, gap_dates, row_cells
-from fewfit.features.dates import DAY, to_microseconds
 from fewfit.features.encodings import label_of
 from fewfit.features.feature import Levels
-from fewfit.features.spelling import BLANKS
+from fewfit.features.moments import DAY, to_microseconds, why_not_a_date
+from fewfit.features.periods import read_numbered
+from fewfit.features.spelling import BLANKS, show
 from fewfit.pipeline.target import to_answer
 from fewfit_service.wire.reading import Feature, Mark
 
@@ -160,17 +161,19 @@ class Notation:
     Attributes:
         marks: The decimal mark of each numeric column.
         dates: The format of each date column.
+        numbered: An example of each column of numbered periods, such as `d_1`.
         answers: A yes/no target's words for 0 and for 1.
         codes: Each column's `na_values`. Cleaning has removed all but those that are dates.
     """
 
     marks: dict[str, Mark]
     dates: Mapping[str, Dates]
+    numbered: Mapping[str, str]
     answers: Mapping[str, Sequence[str]]
     codes: Mapping[str, Sequence[str]]
 
     def __contains__(self, column: str) -> bool:
-        return column in self.marks or column in self.dates or column in self.answers
+        return any(column in kind for kind in (self.marks, self.dates, self.numbered, self.answers))
 
     def read(self, batch: pl.DataFrame) -> pl.DataFrame:
         """The columns as Float64, dates in microseconds: null for a gap, NaN for a bad cell."""
@@ -179,6 +182,8 @@ class Notation:
             clocks = _each_distinct(batch, column, partial(to_microseconds, dates=dates))
             gaps = list(map(float, gap_dates(self.codes[column])))
             columns.append(clocks.replace(gaps, [None] * len(gaps)) if gaps else clocks)
+        for column, example in self.numbered.items():
+            columns.append(_each_distinct(batch, column, partial(read_numbered, example=example)))
         for column, levels in self.answers.items():
             columns.append(_each_distinct(batch, column, partial(to_answer, levels=levels)))
         return pl.DataFrame(columns)
@@ -192,10 +197,14 @@ class Notation:
         """What the column's cells should be, for the message about a bad one."""
         if column in self.answers:
             return " or ".join(map(repr, self.answers[column]))
+        if column in self.numbered:
+            return f"a period like {show(self.numbered[column])}"
         return "a date" if column in self.dates else "a number"
 
     def hint(self, column: str, cell: object) -> str:
         """The option that may be why a bad cell was not understood."""
+        if column in self.dates and (why := why_not_a_date(cell, self.dates[column])):
+            return f": {why}"
         if column in self.dates and re.search("[0-9]", str(cell)):
             return f" in the format {self.dates[column].format}, which `date_format` sets"
         if column in self.marks and re.fullmatch(r"\D?[-\d\s]*[.,][-\d\s.,]*\D?", str(cell)):

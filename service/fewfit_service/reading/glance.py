@@ -8,6 +8,7 @@ from pathlib import Path
 import polars as pl
 
 from fewfit.features.date_formats import is_date_name
+from fewfit.features.periods import split_numbered
 from fewfit_service.reading.formats import open_source
 from fewfit_service.reading.kinds import may_hold_dates
 from fewfit_service.reading.source import (
@@ -122,7 +123,8 @@ def _has_years(column: _Column) -> bool:
 
 def _counts_time(column: _Column, task: _Column | None) -> bool:
     """Whether it is named for time, and nearly every row of a task has a value of its own."""
-    if task is None or not (column.is_numeric and _TIME.fullmatch(column.words)):
+    is_counted = column.is_numeric or any(map(split_numbered, column.tally.examples))
+    if task is None or not (is_counted and _TIME.fullmatch(column.words)):
         return False
     return pl.DataFrame([task.cells, column.cells]).n_unique() > 0.9 * len(column.cells)
 

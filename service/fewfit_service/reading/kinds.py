@@ -8,7 +8,7 @@ from typing import Literal
 from fewfit import Notice
 from fewfit.features import Dates, Feature
 from fewfit.features.date_formats import is_date_name
-from fewfit.features.dates import to_moment
+from fewfit.features.moments import to_moment
 from fewfit.features.spelling import show, show_all
 from fewfit_service.reading.roles import Roles
 from fewfit_service.reading.source import Source, is_unnamed
@@ -37,6 +37,7 @@ def choose_features(
     roles: Roles,
     tallies: Mapping[str, Tally],
     dates: Mapping[str, Dates],
+    numbered: Mapping[str, str],
     settings: Settings,
     warnings: list[Notice],
 ) -> dict[str, Feature]:
@@ -46,6 +47,8 @@ def choose_features(
         column, name, tally = str(place), source.names[place], tallies[str(place)]
         if column in dates:
             verdict = Verdict("numeric", _guessed_dates(name, dates[column], place == roles.time))
+        elif column in numbered:
+            verdict = Verdict("numeric")
         else:
             verdict = judge(
                 name,
@@ -63,7 +66,13 @@ def choose_features(
             raise ServiceError(422, "invalid_option", detail)
         if verdict.kind != "left_out":
             exact, date = place in roles.exact, dates.get(column)
-            features[column] = Feature(name=name, type=verdict.kind, exact=exact, date=date)
+            features[column] = Feature(
+                name=name,
+                type=verdict.kind,
+                exact=exact,
+                date=date,
+                numbered_like=numbered.get(column),
+            )
         if verdict.notice:
             warnings.append(verdict.notice)
     if roles.unwanted:

@@ -238,11 +238,12 @@ class KnownColumns:
         format = check_format(raw.dialect.date_format)
         trained = {column: f.date for column, f in found.items() if f.date}
         surveys = {c: DateSurvey(found[c].name, format, d, True) for c, d in trained.items()}
+        numbered = {column: f.numbered_like for column, f in found.items() if f.numbered_like}
         answers = {list(found)[-1]: target.levels} if target and target.levels else {}
         numeric = [c for c, f in found.items() if f.type == "numeric"]
-        numeric = [column for column in numeric if column not in {*trained, *answers}]
+        numeric = [column for column in numeric if column not in {*trained, *numbered, *answers}]
         marks = choose_marks(numeric, tallies, source, raw.dialect.decimal, can_warn=False)[0]
-        notation = Notation(marks, trained | scan.dates(surveys), answers, codes)
+        notation = Notation(marks, trained | scan.dates(surveys), numbered, answers, codes)
         return cls(found, [f for f in features if f not in found.values()], notation)
 
     @property

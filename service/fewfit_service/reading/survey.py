@@ -247,7 +247,15 @@ def _survey_dates(
     clean: Cleaning, empty: Mapping[str, DateSurvey], part: Part
 ) -> Mapping[str, DateSurvey]:
     surveys = deepcopy(empty)
-    for batch in clean(part):
+
+    def noting_zones() -> Iterator[pl.DataFrame]:
+        """Cleaning turns dates into text, which keeps their offsets but not their zone's name."""
+        for batch in part.batches:
+            for column, seen in surveys.items():
+                seen.zone = getattr(batch.schema[column], "time_zone", None)
+            yield batch
+
+    for batch in clean(Part(noting_zones(), part.is_last)):
         for column, seen in surveys.items():
             seen.add(distinct_cells(batch, column))
     return surveys

@@ -126,18 +126,20 @@ def plan_table(source: Source, raw: RawFile, options: ReadOptions, warnings: lis
     if not n_rows:
         raise no_rows(names)
     _check_roles(source, roles, tallies[target])
-    dates = _find_dates(scan, roles, tallies, options)
+    dates, numbered = _find_times(scan, roles, tallies, options)
     answers = _find_answers(scan, roles, tallies[target], options, warnings)
-    features = choose_features(source, roles, tallies, dates, raw.settings, warnings)
+    features = choose_features(source, roles, tallies, dates, numbered, raw.settings, warnings)
     for column, feature in features.items():
         feature.optional, feature.na_values = options.missing == "keep", codes[column]
-    numeric = [c for c, f in features.items() if f.type == "numeric" and not f.date]
+    numeric = [
+        c for c, f in features.items() if f.type == "numeric" and not (f.date or f.numbered_like)
+    ]
     marks, notices = choose_marks(
         numeric + [target] * (not answers), tallies, source, options.decimal
     )
     warnings += notices
     used_dates = {column: feature.date for column, feature in features.items() if feature.date}
-    notation = Notation(marks, used_dates, {target: answers} if answers else {}, codes)
+    notation = Notation(marks, used_dates, numbered, {target: answers} if answers else {}, codes)
     dated = [str(p) for p in roles.candidates if str(p) in dates or holds_dates(tallies[str(p)])]
     return Plan(raw, roles, scan.clean, features, notation, options.missing, tallies, n_rows, dated)
 
@@ -161,20 +163,22 @@ def _check_roles(source: Source, roles: Roles, target: Tally) -> None:
         raise ServiceError(422, "empty_column", detail)
 
 
-def _find_dates(
+def _find_times(
     scan: Scan,
     roles: Roles,
     tallies: Mapping[str, Tally],
     options: ReadOptions,
-) -> dict[str, Dates]:
-    """The columns to read as dates. This takes a pass of its own, if any may be one."""
+) -> tuple[dict[str, Dates], dict[str, str]]:
+    """The columns of dates, and of numbered periods. Finding them takes a pass of its own."""
     format, surveys = check_format(options.date_format), {}
     for place in roles.candidates:
         name, tally, is_time = scan.source.names[place], tallies[str(place)], place == roles.time
         is_wanted = is_time or (options.dates and place not in roles.categorical)
         if is_wanted and not tally.nested and (is_time or may_hold_dates(name, tally, format)):
             surveys[str(place)] = DateSurvey(name, format, expected=is_time)
-    return scan.dates(surveys)
+    dates, time = scan.dates(surveys), str(roles.time)
+    example = surveys[time].numbered_like() if time in surveys and time not in dates else None
+    return dates, {time: example} if example else {}
 
 
 def _find_answers(

@@ -66,7 +66,7 @@ def _encode(
     frames: Frames, dataset: Dataset, log: list[str], truth: Floats | None, settings: Settings
 ) -> Training:
     """Two passes: the columns that the encoder learns from, then the matrix itself."""
-    learned = [feature.name for feature in dataset.features if is_learned(feature)]
+    learned = [feature.name for feature in dataset.features if is_learned(feature, dataset.time)]
     names = dict.fromkeys([dataset.task, *learned, *log])
     outline = pl.concat(pl.DataFrame([frame[name] for name in names]) for frame in frames(names))
     if outline.is_empty():

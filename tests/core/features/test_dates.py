@@ -11,7 +11,7 @@ import pytest
 import fewfit
 from fewfit.features import Dates, Encoder, Feature
 from fewfit.features.date_formats import DateSurvey, check_format
-from fewfit.features.dates import to_microseconds
+from fewfit.features.moments import to_microseconds
 
 EPOCH = dt.datetime(1970, 1, 1)
 DAYS = [dt.datetime(2023, 11, 3) + dt.timedelta(days=9 * i) for i in range(12)]

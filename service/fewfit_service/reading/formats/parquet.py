@@ -4,9 +4,11 @@ import json
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from typing import cast
 
 import polars as pl
 
+from fewfit.features.periods import without_periods
 from fewfit_service.reading.source import (
     CELL_BYTES,
     RawFile,
@@ -102,6 +104,7 @@ def pandas_categories(note: str | bytes) -> set[str]:
 
 def decoded(column: pl.Series) -> pl.Series:
     """Text as String, however it was stored; and dates and times that can be written as text."""
+    column = cast(pl.Series, without_periods(column))
     if isinstance(column.dtype, pl.BaseExtension):
         column = column.ext.storage()
     dtype = column.dtype
