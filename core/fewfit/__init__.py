@@ -13,17 +13,18 @@ from fewfit.inspection.evaluation import Cell, Rival, check_evaluation, evaluate
 from fewfit.kernels import warm_up
 from fewfit.linear.problem import Method
 from fewfit.metrics import dist1, dist2
-from fewfit.model import AdaptedTask, Model, Solver, Subspace
+from fewfit.model import AdaptedTask, AdaptedTasks, Model, Predictive, Solver, Subspace
 from fewfit.pipeline import AdaptedPipeline, Pipeline, load
 from fewfit.progress import Progress, StopReason
 from fewfit.renamed import MOVED, OldModules
 from fewfit.simulation import Simulation, simulate
-from fewfit.tasks import ColumnRoles, Tasks
+from fewfit.tasks import ColumnRoles, Rows, Tasks
 
 __all__ = [
     "METHODS",
     "AdaptedPipeline",
     "AdaptedTask",
+    "AdaptedTasks",
     "Cell",
     "ColumnRoles",
     "Diagnostics",
@@ -34,8 +35,10 @@ __all__ = [
     "Model",
     "Notice",
     "Pipeline",
+    "Predictive",
     "Progress",
     "Rival",
+    "Rows",
     "Simulation",
     "Solver",
     "StopReason",

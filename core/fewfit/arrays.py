@@ -45,3 +45,10 @@ def require_finite(array: Floats, name: str) -> None:
         raise InputError(
             f"{name}[{', '.join(map(str, cell))}] is {array[cell]}. Drop that row or fill it in."
         )
+
+
+def diagonal_of(matrices: Floats) -> Floats:
+    """(..., n) the diagonals of matrices (..., n, n), as a view that can be written to."""
+    view = matrices.diagonal(axis1=-2, axis2=-1)
+    view.flags.writeable = matrices.flags.writeable
+    return view

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from importlib import import_module
 from importlib.machinery import ModuleSpec
+from pkgutil import resolve_name
 from types import ModuleType
 from typing import Any
 
@@ -10,8 +11,8 @@ from typing import Any
 MOVED = {
     "adapt": "model.adapt",
     "diagnostics": "inspection.diagnostics",
-    "diagnostics.flexible": "inspection.diagnostics",
-    "diagnostics.held_out": "inspection.held_out",
+    "diagnostics.flexible": "validation.scores",
+    "diagnostics.held_out": "validation.scores validation.calibration inspection.held_out",
     "evaluation": "inspection.evaluation",
     "evaluation.scores": "inspection.evaluation",
     "explanation": "inspection.explanation",
@@ -25,19 +26,22 @@ MOVED = {
     "features.terms.level": "features.encodings",
     "features.terms.number": "features.encodings",
     "features.terms.term": "features.encodings",
+    "fitting.flexible": "flexible.run",
+    "likelihood": "linear.low_rank",
     "methods": "fitting.methods linear.problem",
     "methods.method": "linear.problem",
     "pipeline.answers": "pipeline.target",
-    "scaling": "model.scaling",
-    "cluster.held": "cluster.on_workers",
-    "explanation.axes": "inspection.axes",
-    "features.rows": "features.columns",
-    "features.values": "features.columns",
-    "passes.moments": "passes.columns",
-    "passes.scaling": "passes.columns",
-    "selection": "",
-    "selection.error_sizes": "validation.rivals",
-    "sklearn.table": "sklearn.regressor",
+    "model.flexible": "",
+    **{
+        f"model.flexible.{name}": ""
+        for name in (
+            *("adapt", "baseline", "covariance", "curves", "forest", "future", "posterior"),
+            *("record", "response", "task"),
+        )
+    },
+    "model.record": "model.model model.formats",
+    "model.scaling": "model.prior",
+    "scaling": "model.prior",
     "solving": "linear.problem",
     "solving.method": "linear.problem",
     **{f"methods.{name}": f"linear.{name}" for name in ("auto", "meta_sp", "meta_sp_ml")},
@@ -50,6 +54,20 @@ MOVED = {
             *("mom", "mom2", "nuclear_norm", "random_b"),
         )
     },
+}
+
+# Names that no module has today, and what stands in for each. Most occur only in pickles.
+STAND_INS = {
+    "adapt": "model.model:Model.adapt",
+    "FlexibleTask": "model.adapt:AdaptedTask",
+    **dict.fromkeys(("Rows", "Sites", "Cavity"), "model.formats:OldTuple"),
+    **dict.fromkeys(
+        (
+            *("Baseline", "Covariance", "Flexible", "Forest", "Future", "Knots", "Logs"),
+            *("Posterior", "Response", "TaskPosterior"),
+        ),
+        "model.formats:OldObject",
+    ),
 }
 
 
@@ -73,9 +91,11 @@ class OldModules:
             names = vars(import_module(f"fewfit.{heir}")).items()
             vars(module).update((name, value) for name, value in names if not name.startswith("__"))
 
-        def submodule(name: str) -> Any:
-            if f"{old}.{name}" not in MOVED:
-                raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
-            return import_module(f"{module.__name__}.{name}")
+        def missing(name: str) -> Any:
+            if f"{old}.{name}" in MOVED:
+                return import_module(f"{module.__name__}.{name}")
+            if old.startswith(("adapt", "model.flexible.")) and name in STAND_INS:
+                return resolve_name(f"fewfit.{STAND_INS[name]}")
+            raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
 
-        vars(module)["__getattr__"] = submodule
+        vars(module)["__getattr__"] = missing

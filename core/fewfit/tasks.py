@@ -1,10 +1,10 @@
-"""Tasks: any set of them that passes can run over, and the kind that is one matrix in memory."""
+"""The data: some rows, a set of tasks that passes can run over, and tasks as one matrix."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, Concatenate, Self
+from typing import Any, ClassVar, Concatenate, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -12,6 +12,49 @@ from numpy.typing import ArrayLike, NDArray
 from fewfit.arrays import Floats, Ints, as_floats, require_finite
 from fewfit.errors import InputError
 from fewfit.partitions import Args, Local, Partitioned, Result
+
+
+class Rows(NamedTuple):
+    """n encoded rows. Many tasks of n rows each may lie along leading axes.
+
+    Attributes:
+        x: (n, d) The features.
+        y: (n,) The targets. They are NaN in rows to predict.
+        weight: (n,) Divides each row's noise variance. None stands for 1.
+        offset: (n,) Is added on the link's scale, such as an exposure's log. None stands for 0.
+        trials: (n,) How many tries a count of successes is out of. None stands for 1.
+    """
+
+    x: Floats
+    y: Floats
+    weight: Floats | None = None
+    offset: Floats | None = None
+    trials: Floats | None = None
+
+    @classmethod
+    def to_predict(cls, x: Floats) -> "Rows":
+        y = np.empty(x.shape[:-1])
+        y.fill(np.nan)
+        return cls(x, y)
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["Rows"]) -> "Rows":
+        """One after another. A column that only some parts have is filled with its default."""
+        columns: list[Any] = [
+            np.concatenate([p.x for p in parts]),
+            np.concatenate([p.y for p in parts]),
+        ]
+        for k, default in ((2, 1.0), (3, 0.0), (4, 1.0)):
+            if any(part[k] is not None for part in parts):
+                filled: Any = [np.full(len(p.y), default) if p[k] is None else p[k] for p in parts]
+                columns.append(np.concatenate(filled))
+            else:
+                columns.append(None)
+        return cls(*columns)
+
+    def take(self, index: Any) -> "Rows":
+        """The rows at any NumPy index into y."""
+        return Rows._make([None if part is None else part[index] for part in self])
 
 
 @dataclass(frozen=True)

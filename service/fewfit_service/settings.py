@@ -2,15 +2,14 @@
 
 import ipaddress
 import re
-from contextlib import suppress
 from functools import lru_cache
 from importlib.util import find_spec
-from pathlib import Path
 from typing import Annotated, Literal
 
 from pydantic import ByteSize, Field, PositiveFloat, PositiveInt, field_validator
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
+from fewfit.cgroups import memory_limit
 from fewfit_service.wire.errors import InvalidError
 
 FIT_BYTES = 8 << 30
@@ -119,27 +118,3 @@ def is_loopback(host: str) -> bool:
         return ipaddress.ip_address(host.strip("[]").removeprefix("::ffff:")).is_loopback
     except ValueError:
         return host.lower() == "localhost"
-
-
-def memory_limit(
-    root: Path = Path("/sys/fs/cgroup"), own: Path = Path("/proc/self/cgroup")
-) -> int | None:
-    """The tightest limit in bytes, of this process's cgroup (v1 or v2) and those above it."""
-    groups = {Path()}
-    for line in _read(own).splitlines():
-        _, controllers, path = line.split(":", 2)
-        if not controllers or "memory" in controllers.split(","):
-            group = Path(path.lstrip("/"))
-            groups |= {group, *group.parents}
-    limits = (
-        _read(file).strip()
-        for group in groups
-        for file in (root / group / "memory.max", root / "memory" / group / "memory.limit_in_bytes")
-    )
-    return min((int(limit) for limit in limits if limit.isdecimal()), default=None)
-
-
-def _read(path: Path) -> str:
-    with suppress(OSError):
-        return path.read_text()
-    return ""

@@ -4,8 +4,8 @@ import numpy as np
 
 import fewfit
 from fewfit.linear.problem import Problem
+from fewfit.linear.ranks import folds_of
 from fewfit.model import Prior
-from fewfit.validation.splits import folds_of
 
 RAW = {"intercept": False, "standardize": False}
 PAPER_METHODS = [

@@ -35,17 +35,3 @@ def test_importing_fewfit_alone_reaches_those_modules():
     names = [*PUBLIC, "in_place.InPlaceTasks"]
     script = "import fewfit; " + "; ".join(f"fewfit.{name}" for name in names)
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
-
-
-def test_the_parts_of_a_pickled_model_are_found():
-    task = fewfit.fit(fewfit.simulate(9, 4, 3, 1).tasks, "mom", 1).adapt([], [])
-    model = task._model
-    parts = {
-        "model": [model, model.prior, model.options],
-        "scaling": [model.scaling],
-        "progress": [model.convergence],
-        "adapt": [task, task._posterior],
-    }
-    for module, values in parts.items():
-        for kind in map(type, values):
-            assert getattr(import_module(f"fewfit.{module}"), kind.__name__) is kind

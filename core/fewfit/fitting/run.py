@@ -1,10 +1,7 @@
-"""Run a fit: measure and standardise the tasks once, solve, and record the model.
-
-What can be said of a fit before it runs: whether its options are valid, and its memory.
-"""
+"""From tasks and options to a model: check the options, standardise, solve and record."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import astuple, replace
 from numbers import Integral
 from typing import Any, Literal
 
@@ -19,7 +16,7 @@ from fewfit.flexible.method import FlexibleParams
 from fewfit.in_place import standardised
 from fewfit.linear.low_rank import fixed_basis_prior
 from fewfit.linear.problem import Method, Params, Problem, Solution
-from fewfit.linear.ranks import fit_folds, shift_intercept, solve_at_best_rank
+from fewfit.linear.ranks import fit_folds, folds_of, shift_intercept, solve_at_best_rank
 from fewfit.model import Model, Options, Scaling
 from fewfit.passes.columns import (
     TableMoments,
@@ -28,12 +25,10 @@ from fewfit.passes.columns import (
     standardised_moments,
     subtract_offset,
 )
-from fewfit.passes.flexible import task_coefficients
 from fewfit.passes.low_rank import coefficients_in_basis
 from fewfit.progress import Convergence, Progress, Report, ignore
-from fewfit.tasks import Tasks, TaskSet
+from fewfit.tasks import Rows, Tasks, TaskSet
 from fewfit.validation.calibration import FEW_TASKS, calibrate_priors
-from fewfit.validation.splits import folds_of
 
 Rank = int | Literal["auto"]
 
@@ -208,7 +203,9 @@ def _fit_flexible(
     from fewfit.flexible.run import fit_flexible  # it needs SciPy, which serving does not
 
     model = fit_flexible(tasks, options, params, report)
-    theta = task_coefficients(tasks, model) if isinstance(tasks, Tasks) else None
+    theta = None
+    if isinstance(tasks, Tasks):
+        theta = model.adapt_many(Rows(tasks.x, tasks.y), tasks.sizes).standardised_coefficients()
     warnings = _warnings(tasks, model.convergence) + model.warnings
     return replace(model, theta=theta, warnings=warnings)
 
@@ -230,8 +227,9 @@ def _solve(method: Method, problem: Problem, params: Params) -> Solution:
 
     at_rank = replace(problem.during(0.5, 1), rank=len(solution.basis), choose_rank=False)
     priors = solution.fold_priors or fit_folds(solve, at_rank)
-    apply = calibrate_priors(folds_of(problem), priors).apply
-    return replace(solution, prior=apply(prior), fold_priors=tuple(map(apply, priors)))
+    found = calibrate_priors(folds_of(problem), priors)
+    fold_priors = tuple(own.calibrated(found) for own in priors)
+    return replace(solution, prior=prior.calibrated(found), fold_priors=fold_priors)
 
 
 def _record(options: Options, scaling: Scaling, problem: Problem, solution: Solution) -> Model:
@@ -242,7 +240,7 @@ def _record(options: Options, scaling: Scaling, problem: Problem, solution: Solu
     tasks = problem.tasks
     if theta is None and tasks.keeps_theta:
         theta = coefficients_in_basis(tasks.transform(subtract_offset, offset), basis)
-    parts = (basis, 0.0 if theta is None else theta, *vars(prior).values())
+    parts = (basis, 0.0 if theta is None else theta, *astuple(prior))
     if not all(np.isfinite(np.sum(part)) for part in parts):
         raise _broke_down(options.method)
     return Model(

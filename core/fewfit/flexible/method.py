@@ -9,13 +9,17 @@ from pydantic import Field, model_validator
 
 from fewfit.linear import meta_sp_ml
 from fewfit.linear.problem import Method, Params, Problem, Solution
+from fewfit.model.family import FAMILIES
 
+KINDS = list(dict.fromkeys(family.kind for family in FAMILIES))
 SUBSPACE_MAX_ITER = 50
 
 
 class FlexibleParams(Params):
-    family: Literal["auto", "number", "binary", "count"] = Field(
-        "auto", description="What the target is: any number, yes/no as 1 and 0, or a count."
+    family: str = Field(
+        "auto",
+        description="What the target is: any number, yes/no as 1 and 0, or a count.",
+        json_schema_extra={"enum": ["auto", *KINDS]},
     )
     link: Literal["auto", "identity", "sqrt", "log"] = Field(
         "auto", description="The scale on which a number's effects add up."
@@ -23,14 +27,16 @@ class FlexibleParams(Params):
 
     @model_validator(mode="after")
     def _link_suits_family(self) -> Self:
-        links = {"binary": ("auto",), "count": ("auto", "log")}.get(self.family, (self.link,))
-        if self.link not in links:
+        links = [family.link for family in FAMILIES if self.family in ("auto", family.kind)]
+        if not links:
+            raise ValueError(f"the family is one of auto, {', '.join(KINDS)}")
+        if self.link not in ("auto", *links):
             raise ValueError(f"the family {self.family} cannot have the link {self.link}")
         return self
 
 
 def solve(problem: Problem, params: FlexibleParams) -> Solution:
-    """The subspace of what the shared baseline leaves unexplained."""
+    """The subspace of what the mean function leaves unexplained."""
     return meta_sp_ml.choose(problem, SUBSPACE_MAX_ITER).solution
 
 

@@ -1,79 +1,150 @@
-"""Build a flexible model part by part. Each part stays only if held-out tasks gain by it."""
+"""Build a flexible model step by step. Each part stays only if held-out tasks gain by it."""
 
-import json
 from dataclasses import replace
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from fewfit.arrays import Floats
 from fewfit.errors import Notice
-from fewfit.flexible import families, shared, validation
-from fewfit.flexible.design import Design
-from fewfit.flexible.draft import CHOICE_SIZES, Draft, is_beaten
+from fewfit.flexible import families
+from fewfit.flexible.candidate import CHOICE_SIZES, Candidate, HeldOutTest
+from fewfit.flexible.fixed_effects import FittedMean, fit_curves, fit_mean_function
 from fewfit.flexible.method import FlexibleParams
-from fewfit.flexible.own import Own, fit_own_terms
+from fewfit.flexible.random_effects import FittedTerms, fit_random_effects
 from fewfit.flexible.sample import SIZES, Sample
-from fewfit.flexible.trees import Bins
-from fewfit.flexible.variances import OwnTerms
+from fewfit.flexible.splines import Design
 from fewfit.model import Model, Options, Prior
-from fewfit.model.flexible.baseline import POOLED_CURVES, POOLED_TREES, WITHIN, Baseline
-from fewfit.model.flexible.curves import Knots
-from fewfit.model.flexible.forest import Forest
-from fewfit.model.flexible.posterior import Sites
-from fewfit.model.flexible.record import Flexible
-from fewfit.model.flexible.response import Response
+from fewfit.model.latent import LatentModel
+from fewfit.model.mean import POOLED_CURVES
+from fewfit.model.predictive import Calibration, TargetTransform
+from fewfit.model.terms import Covariance, Linear, Noise
 from fewfit.progress import Convergence, Report, StopReason, part_of
 from fewfit.tasks import Tasks, TaskSet
+from fewfit.validation.calibration import calibrate_on_recent, covered
+from fewfit.validation.scores import HeldOut, Validation, held_out_line, reliability
 
-
-class Part(NamedTuple):
-    """Whether a part is `used`, and the held-out losses `without` it and `with_it`."""
-
-    name: str
-    used: bool
-    without: Floats
-    with_it: Floats
-
-    def describe(self) -> dict[str, Any]:
-        before, after = self.without.sum(), self.with_it.sum()
-        gain = 1 - np.sqrt(after / before) if before > 0 and np.isfinite(after) else 0.0
-        return {"name": self.name, "used": self.used, "gain": float(gain)}
-
-
-class Shared(NamedTuple):
-    """The `baseline`, its `components` (3, F + 1, N), the `draft` about it, and its `parts`."""
-
-    baseline: Baseline
-    components: Floats
-    draft: Draft
-    sites: Sites
-    parts: list[Part]
-
-    def means(self, size: int) -> Floats:
-        """(F + 1, N) the baselines of episodes of this size."""
-        return np.tensordot(self.baseline.blend(size - 1), self.components, 1)
+# Grid for the per-task ridge: total slope variance / noise variance.
+RIDGES = (0.03, 0.3, 3.0, 100.0)
 
 
 def fit_flexible(table: TaskSet, options: Options, params: FlexibleParams, report: Report) -> Model:
     """A model without Θ or the warnings that all methods give, which `fit` adds."""
     tasks = table.sample()
-    candidates = families.candidates(tasks.y, params)
+    to_try = families.to_try(tasks.y, params)
     sample = Sample.draw(tasks, intercept=options.intercept, seed=options.seed)
+
+    # 1. The family: fit shared curves under each, and keep the one that forecasts best.
     design, fits = Design.of(sample), []
-    for number, family in enumerate(candidates):
-        response = Response.fit(family, sample.tasks.y, centred=options.intercept)
-        share = 0.3 / len(candidates)
+    for number, family in enumerate(to_try):
+        transform = TargetTransform.fit(family, sample.tasks.y, centred=options.intercept)
+        share = 0.3 / len(to_try)
         watch = part_of(report, number * share, (number + 1) * share, "curves")
-        fits.append(shared.fit_curves(sample, design, response, watch))
-    curves = fits[families.choose([fit.draft for fit in fits])]
+        fits.append(fit_curves(sample, design, transform, watch))
+    curves = fits[families.choose([fit.candidate for fit in fits])]
     del fits
 
-    base = _fit_baseline(curves, options.seed, part_of(report, 0.3, 0.7))
-    own = fit_own_terms(
-        base.draft, base.means(SIZES[-1]), base.sites, options, part_of(report, 0.7, 1)
+    # 2. The mean function: add trees to the curves, and blend them with pooled ones.
+    mean = fit_mean_function(curves, options.seed, part_of(report, 0.3, 0.7))
+
+    # 3. The random effects about it, and their hyperparameters.
+    about = mean.candidate, mean.values(SIZES[-1]), mean.sites
+    terms = fit_random_effects(*about, options, part_of(report, 0.7, 1))
+
+    # 4. The intervals: calibrate them on held-out tasks, and measure the finished model there.
+    candidate = _with_max_variance(terms.candidate)
+    tests = {size: candidate.test(size, mean.values(size)) for size in SIZES}
+    used = [tests[size].forecasts for size in (1, *CHOICE_SIZES)]
+    calibration = calibrate_on_recent(used, CHOICE_SIZES[-1])
+    validation = Validation(
+        held_out=_held_out_lines(tests, mean.components[POOLED_CURVES], calibration),
+        parts=mean.parts + terms.parts,
+        calibration=reliability(tests[CHOICE_SIZES[0]].forecasts),
+        forward=sample.is_forward,
     )
-    return replace(_record(base, own, options), warnings=_sampled(sample.tasks, table))
+    model = _record(mean, terms._replace(candidate=candidate), calibration, options)
+    warnings = _sampled(sample.tasks, table)
+    return replace(model, validation=validation.model_dump_json(), warnings=warnings)
+
+
+def _with_max_variance(candidate: Candidate) -> Candidate:
+    inputs = candidate.inputs(np.arange(candidate.sample.tasks.n_rows), candidate.within[-1])
+    covariance = candidate.served()
+    most = float(np.quantile(covariance.signal(inputs) + covariance.noise_of(inputs), 0.99))
+    return replace(candidate, transform=replace(candidate.transform, max_variance=most))
+
+
+def _held_out_lines(
+    tests: dict[int, HeldOutTest], pooled: Floats, calibration: Calibration
+) -> list[HeldOut]:
+    """A line for each size that some task has the rows for.
+
+    The rivals are the component POOLED_CURVES (F + 1, N), and each task's own ridge regression.
+    """
+    candidate = tests[1].candidate
+    if not candidate.sample.folds:
+        return []
+    alone = min(
+        (_task_alone(candidate, ridge) for ridge in RIDGES),
+        key=lambda own: own.test(CHOICE_SIZES[-1]).losses().sum(),
+    )
+    transform, lines = candidate.transform, []
+    for size, test in tests.items():
+        found, scored = test.forecasts, test.episodes.scored
+        if not (full := found.given == size - 1).any():
+            continue
+        variance = test.solved.prior_covariance.diagonal(axis1=1, axis2=2)[scored]
+        by = {
+            "model": found.predictions()[full],
+            "pooled": transform.mean(test.episodes.pick(pooled)[scored], variance)[full],
+            "per_task": alone.test(size).forecasts.predictions()[full],
+        }
+        rows = found.y[full], found.task[full], covered(found, calibration)[full]
+        lines.append(held_out_line(size - 1, transform.family, *rows, **by))
+    return lines
+
+
+def _task_alone(candidate: Candidate, ridge: float) -> Candidate:
+    """A candidate whose tasks share only the mean and the spread of the target."""
+    family, p = candidate.transform.family, candidate.sample.tasks.n_features
+    usual, noise = family.usual_variance, _unexplained(candidate)
+    variances = np.append(np.full(p, ridge * (noise if family.is_gaussian else usual) / p), 0.0)
+    variances[: int(candidate.sample.scaling.intercept)] = usual
+    plain = Covariance(Linear(np.empty((p + 1, 0)), variances), (), Noise(noise))
+    level = np.full_like(candidate.within, candidate.level[0])
+    return replace(candidate, within=level, walks=()).with_covariance(plain)
+
+
+def _unexplained(candidate: Candidate) -> float:
+    """The variance of an average row that no linear term explains."""
+    average = np.zeros((1, candidate.sample.tasks.n_features + 1))
+    return float(candidate.covariances[-1].unexplained(average)[0])
+
+
+def _record(
+    mean: FittedMean, terms: FittedTerms, calibration: Calibration, options: Options
+) -> Model:
+    candidate, subspace = terms.candidate, terms.subspace
+    sample, transform, covariance = candidate.sample, candidate.transform, candidate.served()
+    scaling = replace(sample.scaling, y_centre=transform.centre, y_scale=transform.scale)
+
+    # The linear part, as `coefficients` and `subspace` show it: the nearest straight lines.
+    x, linear = sample.tasks.x, covariance.linear
+    level = candidate.inputs(np.arange(len(x)), candidate.within[-1])[:, -1]
+    gram = x.T @ x + 1e-9 * len(x) * np.eye(x.shape[1])
+    curved = np.column_stack([mean.values(SIZES[-1])[-1], level])
+    slopes, level_slopes = np.linalg.solve(gram, x.T @ curved).T
+    factor = np.column_stack([linear.factor[:-1], level_slopes * linear.variances[-1] ** 0.5])
+    prior = Prior(slopes, factor, linear.variances[:-1], _unexplained(candidate), 0 * slopes)
+    parts = transform, replace(mean.function, scaling=scaling), covariance, calibration
+    return Model(
+        options=options,
+        scaling=scaling,
+        components=subspace.basis,
+        prior=prior.calibrated(calibration),
+        convergence=Convergence(StopReason.CONVERGED, subspace.convergence.losses),
+        rank_search=tuple((rank, error * transform.scale) for rank, error in subspace.rank_search),
+        flexible=LatentModel(*parts, slopes, subspace.basis, level_slopes, sample.roles.time),
+    )
 
 
 def _sampled(sample: Tasks, table: TaskSet) -> tuple[Notice, ...]:
@@ -85,104 +156,3 @@ def _sampled(sample: Tasks, table: TaskSet) -> tuple[Notice, ...]:
         "its own rows. `method=auto` learns from every row."
     )
     return (Notice("sampled", message),)
-
-
-def _fit_baseline(curves: shared.Curves, seed: int, report: Report) -> Shared:
-    draft, fit, sample = curves.draft, curves.fit, curves.draft.sample
-    straight = curves.equations.solve(fit.strengths, curves=False)
-    without, losses = draft.with_within(straight.values).losses(), draft.losses()
-    parts = [
-        Part("curves", shared.keeps_curves(curves, straight, losses, without), without, losses)
-    ]
-    if not parts[-1].used:
-        draft = replace(draft.with_within(straight.values), futures=())
-        fit, losses = straight, without
-
-    bins = Bins.of(sample.tasks.x, sample.tasks.roles.time)
-    boosting = shared.Boosting(draft, bins, sample.windows, draft.within, seed)
-    stages, within = boosting.in_folds(CHOICE_SIZES[-1], part_of(report, 0, 0.4))
-    boosted = draft.losses(within) if stages else losses
-    parts.append(Part("trees", is_beaten(losses, boosted, sample.standard_errors), losses, boosted))
-    within_trees, values = boosting.on_all_rows(
-        stages if parts[-1].used else 0, part_of(report, 0.4, 0.5)
-    )
-    if parts[-1].used:
-        draft, losses = draft.with_within(np.vstack([within[:-1], values])), boosted
-
-    # The pooled trees start from no curve but time's: where steps matter, curves get in their way.
-    pooled = shared.fit_pooled_curves(curves, draft, curved=parts[0].used)
-    knots = curves.equations.design.knots
-    start = shared.in_time_alone(pooled, sample, knots)
-    boosting = shared.Boosting(draft, bins, sample.single_rows, start.values, seed)
-    stages, trees = boosting.in_folds(1, part_of(report, 0.5, 0.9))
-    components = np.array([draft.within, pooled.values, trees])
-    blends = shared.choose_blends(draft, components)
-    pooled_trees, components[POOLED_TREES, -1] = boosting.on_all_rows(
-        stages if blends[:, POOLED_TREES].any() else 0, part_of(report, 0.9, 1)
-    )
-
-    additive = np.column_stack([own.coefficients[:, -1] for own in (fit, pooled, start)])
-    if not parts[0].used:
-        knots, additive = Knots.of([], [], []), additive[: 1 + sample.tasks.n_features]
-    forest = Forest.of(bins.edges, [within_trees, bins.blank_trees(), pooled_trees])
-    baseline = Baseline(knots, additive, forest, blends, *draft.level)
-    base = Shared(baseline, components, draft, curves.sites, parts)
-    # Pooling matters most with no rows, so its gain is measured there.
-    without, blended = (draft.test(1, means).losses() for means in (draft.within, base.means(1)))
-    parts.append(Part("pooled", bool((blends[:, WITHIN] < 1).any()), without, blended))
-    return base
-
-
-def _record(base: Shared, own: Own, options: Options) -> Model:
-    draft, sample, covariance = own.draft, own.draft.sample, own.draft.served()
-    inputs = draft.inputs(np.arange(sample.tasks.n_rows), draft.within[-1])
-    response = replace(
-        draft.response, max_variance=float(np.quantile(covariance.variance(inputs), 0.99))
-    )
-    draft = replace(draft, response=response)
-
-    tests = {size: draft.test(size, base.means(size)) for size in SIZES}
-    calibration = validation.calibrate_intervals(tests)
-    parts = [
-        *base.parts,
-        Part("own_slopes", own.terms >= OwnTerms.SLOPES, *own.losses[:2]),
-        Part("own_departure", own.terms >= OwnTerms.DEPARTURE, *own.losses[1:]),
-    ]
-    measured = {
-        "held_out": validation.held_out_lines(tests, base.components[POOLED_CURVES], calibration),
-        "parts": [part.describe() for part in parts],
-        "calibration": validation.reliability(tests[CHOICE_SIZES[0]]),
-        "forward": sample.is_forward,
-    }
-
-    # The linear part, as `coefficients` and `subspace` show it: the slopes nearest to the baseline.
-    x = sample.tasks.x
-    gram = x.T @ x + 1e-9 * len(x) * np.eye(x.shape[1])
-    mean, level_slopes = np.linalg.solve(
-        gram, x.T @ np.column_stack([base.means(SIZES[-1])[-1], inputs[:, -1]])
-    ).T
-    factor = np.column_stack(
-        [covariance.factor[:-1], level_slopes * covariance.diagonal[-1] ** 0.5]
-    )
-    noise = covariance.noise_variance + float(covariance.amplitudes.sum())
-    prior = Prior(mean, factor, covariance.diagonal[:-1], noise, 0 * mean, **vars(calibration))
-    time = -1 if sample.roles.time is None else sample.roles.time
-    return Model(
-        options=options,
-        scaling=replace(sample.scaling, y_centre=response.centre, y_scale=response.scale),
-        components=own.subspace.basis,
-        prior=prior,
-        convergence=Convergence(StopReason.CONVERGED, own.subspace.convergence.losses),
-        rank_search=tuple(
-            (rank, error * response.scale) for rank, error in own.subspace.rank_search
-        ),
-        flexible=Flexible(
-            response,
-            sample.logs,
-            base.baseline,
-            covariance,
-            level_slopes,
-            time,
-            json.dumps(measured),
-        ),
-    )

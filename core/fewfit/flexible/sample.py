@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 
 from fewfit.arrays import Floats, Ints, places_within
 from fewfit.model import Scaling
-from fewfit.model.flexible.baseline import Logs
+from fewfit.model.mean import Logs
 from fewfit.passes.columns import choose_scaling, measure
 from fewfit.tasks import ColumnRoles, Tasks
 from fewfit.validation.splits import Fold, Splitter
 
-# The sample has at most this many rows, and this many cells of x.
+# The sample has at most MAX_ROWS rows, and MAX_CELLS cells of x.
 MAX_ROWS, MAX_CELLS = 200_000, 30_000_000
 # Up to this many rows, every task is held out in some fold.
 EVERY_FOLD_ROWS = 40_000
@@ -41,11 +41,11 @@ class Windows(NamedTuple):
         return Windows(self.rows[some], self.present[some])
 
 
-class Trial(NamedTuple):
+class HeldOutEpisodes(NamedTuple):
     """The held-out episodes of one size, fold after fold.
 
     Attributes:
-        rows, present, scored: (E, n) As in `Slots`, with rows numbered as in the sample.
+        rows, present, scored: (E, n) As in an `EpisodeIndex`, with rows numbered as in the sample.
         fold: (E,) The fold that holds each episode's task out.
     """
 
@@ -53,11 +53,6 @@ class Trial(NamedTuple):
     present: NDArray[np.bool_]
     scored: NDArray[np.bool_]
     fold: Ints
-
-    @property
-    def given(self) -> Ints:
-        """How many other rows each scored row is predicted from."""
-        return np.repeat(self.present.sum(axis=1) - 1, self.scored.sum(axis=1))
 
     def pick(self, by_fold: Floats) -> Floats:
         """(E, n) from values (F + 1, N) for each fold, those that did not learn from the task."""
@@ -151,8 +146,8 @@ class Sample:
         return Windows(rows, np.ones(rows.shape, dtype=bool))
 
     @cached_property
-    def trials(self) -> dict[int, Trial]:
-        return {size: self._trial(size) for size in SIZES}
+    def episodes(self) -> dict[int, HeldOutEpisodes]:
+        return {size: self._episodes(size) for size in SIZES}
 
     def out_of_fold(self, by_fold: Floats) -> Floats:
         """(N,) from values (F + 1, N), those of the fold that holds each row's task out.
@@ -162,22 +157,26 @@ class Sample:
         """
         return by_fold[self._holder, np.arange(self.tasks.n_rows)]
 
-    def by_window(self, trial: Trial, losses: Floats) -> Floats:
-        """(E,) the losses of a trial's scored rows, summed over each of the `windows`.
+    def by_window(self, episodes: HeldOutEpisodes, losses: Floats) -> Floats:
+        """(E,) the losses of the scored rows, summed over each of the `windows`.
 
         Rows of one task are alike, so these sums, not the rows, give a standard error.
         """
-        window = self._window_of[trial.rows[trial.scored]]
+        window = self._window_of[episodes.rows[episodes.scored]]
         return np.bincount(window, losses, len(self.windows.rows)).astype(float)
 
-    def _trial(self, size: int) -> Trial:
+    def _episodes(self, size: int) -> HeldOutEpisodes:
         shape = (0, min(size, self.tasks.sizes.max()))
         nothing = np.empty(shape, dtype=bool)
-        parts = [Trial(np.empty(shape, np.int64), nothing, nothing, np.empty(0, np.int64))]
+        parts = [
+            HeldOutEpisodes(np.empty(shape, np.int64), nothing, nothing, np.empty(0, np.int64))
+        ]
         for number, fold in enumerate(self.folds):
-            rows, present, scored, task = fold.slots(size)
-            parts.append(Trial(fold.test_rows[rows], present, scored, np.full(len(task), number)))
-        return Trial(*map(np.concatenate, zip(*parts, strict=True)))
+            rows, present, scored, task = fold.index(size)
+            parts.append(
+                HeldOutEpisodes(fold.test_rows[rows], present, scored, np.full(len(task), number))
+            )
+        return HeldOutEpisodes(*map(np.concatenate, zip(*parts, strict=True)))
 
     @cached_property
     def _holder(self) -> Ints:

@@ -1,7 +1,4 @@
-"""From encoded columns back to features: reading a feature's values, and setting others.
-
-Finds features that say much the same, so that a model may split their effect in any way.
-"""
+"""From encoded columns back to features: reading their values, setting others, and overlaps."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence

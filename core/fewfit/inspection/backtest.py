@@ -13,10 +13,10 @@ from itertools import pairwise
 import numpy as np
 
 from fewfit.arrays import Floats, Ints
-from fewfit.inspection.adapting import Predict, adapt_each
-from fewfit.inspection.records import Row, TaskRows, spread_over
-from fewfit.model import Model
+from fewfit.inspection.records import Row, TaskRows, adapt_all, spread_over
+from fewfit.model import AdaptedTasks, Model
 from fewfit.pipeline import Pipeline
+from fewfit.tasks import Rows
 
 LEVEL = 0.9
 # A task is fitted anew for each step, and all tasks together about FITS times. A flexible model's
@@ -47,10 +47,9 @@ class Backtest:
     def rows(self) -> list[Row]:
         """With intervals, which cost another fit for each step."""
         task, bounds = self.task, np.empty((2, len(self.task.y)))
-        for given, scored in self.steps:
-            adapted = task.pipeline.model.adapt(task.x[given], task.y[given])
-            found = adapted.interval(task.x[scored], LEVEL)
-            bounds[:, scored] = task.pipeline.target.decode_interval(*found)
+        adapted, x, owner = _steps_as_tasks([task], [self.steps])
+        found = task.pipeline.target.decode_interval(*adapted.predictive(x, owner).interval(LEVEL))
+        bounds[:, np.concatenate([scored for _, scored in self.steps])] = found
         predicted = bounds[:, -len(self.actual) :]
         table = np.column_stack([self.places, self.actual, self.predicted, *predicted])
         return list(map(Row._make, table.tolist()))
@@ -66,19 +65,30 @@ def run(pipeline: Pipeline, tasks: list[TaskRows], time: int | None, steps: int)
     tasks = [task for task in tasks if len(task.y) > 1]
     sizes = {len(task.y) for task in tasks}
     plans = {n: list(_rotating(n) if time is None else _forward(n, steps)) for n in sizes}
-    sets = ((task.x[given], task.y[given]) for task in tasks for given, _ in plans[len(task.y)])
-    fits = adapt_each(pipeline.model, sets)
-    return [_collect(task, plans[len(task.y)], fits, time) for task in tasks]
+    if not tasks:
+        return []
+    adapted, x, owner = _steps_as_tasks(tasks, own := [plans[len(task.y)] for task in tasks])
+    ends = np.cumsum([sum(len(scored) for _, scored in plan) for plan in own])
+    found = np.split(adapted.predict(x, owner), ends[:-1])
+    return [_collect(*parts, time) for parts in zip(tasks, own, found, strict=True)]
 
 
-def _collect(
-    task: TaskRows, steps: list[Step], fits: Iterator[Predict], time: int | None
-) -> Backtest:
-    """Takes the next of the `fits` for each step."""
+def _steps_as_tasks(
+    tasks: list[TaskRows], plans: list[list[Step]]
+) -> tuple[AdaptedTasks, Floats, Ints]:
+    """Each step as a task of its own; the rows (n, d) that the steps predict; and their owners."""
+    steps = [(task, *step) for task, plan in zip(tasks, plans, strict=True) for step in plan]
+    given = [Rows(task.x[rows], task.y[rows]) for task, rows, _ in steps]
+    adapted = tasks[0].pipeline.model.adapt_many(Rows.concatenate(given), [len(r.y) for r in given])
+    asked = [task.x[rows] for task, _, rows in steps]
+    return adapted, np.concatenate(asked), np.repeat(range(len(steps)), [len(x) for x in asked])
+
+
+def _collect(task: TaskRows, steps: list[Step], found: Floats, time: int | None) -> Backtest:
+    """`found` has the predictions of the steps, one after another."""
     target, encoder, n = task.pipeline.target, task.pipeline.encoder, len(task.y)
     predicted = np.empty(n)
-    for _, scored in steps:
-        predicted[scored] = next(fits)(task.x[scored])
+    predicted[np.concatenate([scored for _, scored in steps])] = found
     places = np.arange(1.0, n + 1) if time is None else task.x[:, time]
     if time is not None and encoder.time in encoder.log:
         places = np.exp(places)
@@ -91,9 +101,13 @@ def _collect(
 
 def fitted_errors(pipeline: Pipeline, tasks: list[TaskRows]) -> list[float]:
     """Each task's error on the very rows that it was fitted to."""
-    decode = pipeline.target.decode
-    fits = adapt_each(pipeline.model, ((task.x, task.y) for task in tasks))
-    return [_root_mean_square(decode(task.y) - decode(next(fits)(task.x))) for task in tasks]
+    if not tasks:
+        return []
+    decode, sizes = pipeline.target.decode, [len(task.y) for task in tasks]
+    x, y = np.concatenate([task.x for task in tasks]), np.concatenate([task.y for task in tasks])
+    owner = np.repeat(range(len(tasks)), sizes)
+    errors = decode(y) - decode(adapt_all(tasks).predict(x, owner))
+    return list(np.sqrt(np.bincount(owner, errors**2) / sizes))
 
 
 def pairs(tests: list[Backtest]) -> list[tuple[float, float]]:

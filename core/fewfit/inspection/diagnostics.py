@@ -1,7 +1,4 @@
-"""Does sharing help, and how many rows should a new task bring? Answered on held-out tasks.
-
-What only a flexible model reports. Its fit has already measured all of it on held-out tasks.
-"""
+"""Does sharing help, and how many rows should a new task bring? Answered on held-out tasks."""
 
 from collections.abc import Sequence
 
@@ -14,7 +11,7 @@ from fewfit.errors import FitError, InputError, Notice
 from fewfit.fitting.methods import METHODS
 from fewfit.fitting.outliers import screen
 from fewfit.inspection.collinearity import Columns, column_warnings
-from fewfit.inspection.held_out import LEVEL, FoldFit, HeldOut, fit_folds, held_out_errors
+from fewfit.inspection.held_out import FoldFit, fit_folds, held_out_errors
 from fewfit.inspection.warnings import table_warnings
 from fewfit.metrics import distances
 from fewfit.model import Model
@@ -23,39 +20,9 @@ from fewfit.passes.columns import TableMoments, choose_scaling, measure
 from fewfit.passes.sampling import sample_of
 from fewfit.progress import Progress, Report, StopReason, ignore
 from fewfit.tasks import TaskSet
+from fewfit.validation.calibration import LEVEL
+from fewfit.validation.scores import CalibrationBin, HeldOut, Part, Validation
 from fewfit.validation.splits import Splitter
-
-
-class Part(BaseModel):
-    """One part of a flexible model, and what it was worth when it was tried."""
-
-    name: str = Field(
-        description="Shared `curves` and `trees`; what is `pooled` over tasks; each task's "
-        "`own_slopes`, and its smooth `own_departure` and drift."
-    )
-    used: bool
-    gain: float = Field(
-        description="The share by which it lowered the held-out error: at 3 and 10 rows, or for "
-        "`pooled` at none."
-    )
-
-
-class CalibrationBin(BaseModel):
-    """Held-out rows with similar probabilities, predicted from 3 rows of their task."""
-
-    rows: int
-    predicted: float = Field(description="Their mean probability.")
-    observed: float = Field(description="The share of them that were 1.")
-
-
-class Validation(BaseModel):
-    """The JSON of `Flexible.validation`."""
-
-    held_out: list[HeldOut] = []
-    parts: list[Part] = []
-    calibration: list[CalibrationBin] = []
-    forward: bool = False
-
 
 MAX_LOSSES = 200
 MIN_SPECTRUM = 20
@@ -174,7 +141,7 @@ def _validate(
 ) -> tuple[Validation, list[FoldFit], list[Notice]]:
     """The errors on held-out tasks, and for a linear model its fit in each fold."""
     if model.flexible:
-        return Validation.model_validate_json(model.flexible.validation), [], []
+        return Validation.model_validate_json(model.validation), [], []
     scaling, lead = choose_scaling(tasks, moments), int(model.has_intercept)
     folds = Splitter.by_values(sample_of(tasks.sample()), scaling, model.options.seed, lead).folds()
     try:

@@ -16,9 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fewfit.arrays import Floats, Ints
-from fewfit.inspection.adapting import Predict, adapt_each
 from fewfit.inspection.axes import Axis, Place, axes_of, find_overlaps, places, quantiles
-from fewfit.inspection.records import Effect, Spread, TaskRows, spread_over
+from fewfit.inspection.records import Effect, Spread, TaskRows, adapt_all, spread_over
+from fewfit.model import StackedTasks
 from fewfit.pipeline import Pipeline
 
 MAX_FEATURES = 30
@@ -57,7 +57,7 @@ class Effects:
 
     def _adapt(self, tasks: list[TaskRows]) -> "_Adapted":
         pipeline = tasks[0].pipeline
-        fits = list(adapt_each(pipeline.model, ((task.x, task.y) for task in tasks)))
+        fits = StackedTasks(pipeline.model.latent, list(adapt_all(tasks)))
         sizes = [len(task.y) for task in tasks]
         return _Adapted(pipeline, sizes, fits, self._base.of_tasks(tasks))
 
@@ -67,7 +67,7 @@ class _Adapted(NamedTuple):
 
     pipeline: Pipeline
     sizes: list[int]
-    fits: list[Predict]
+    fits: StackedTasks
     base: Floats
 
 
@@ -76,8 +76,7 @@ def _likeliest(pipeline: Pipeline, tasks: list[TaskRows], x: Floats) -> list[Pla
     every = list(places(pipeline.encoder))
     if len(every) <= MAX_FEATURES:
         return every
-    adapt = pipeline.model.adapt
-    weight = x.var(axis=0) * sum(adapt(task.x, task.y).coefficients ** 2 for task in tasks)
+    weight = x.var(axis=0) * np.sum(adapt_all(tasks).coefficients()[:, 1:] ** 2, axis=0)
     weights = np.array([weight[place.columns].sum() for place in every])
     return [every[index] for index in np.argsort(-weights, kind="stable")[:MAX_FEATURES]]
 
@@ -100,7 +99,7 @@ class _BaseRows:
             if within[place.columns].sum() < total[place.columns].sum() / 2
         ]
         # Where effects simply add up, a curve is the same through any row.
-        adds_up = not pipeline.model.flexible and pipeline.target.family.link == "identity"
+        adds_up = pipeline.model.latent.is_linear and pipeline.target.family.link == "identity"
         count = 1 if adds_up else min(MAX_BASE_ROWS, math.ceil(ALL_BASE_ROWS / len(tasks)))
         own = [column for span in kept for column in range(span.start, span.stop)]
         return cls(_few(x, count), own)
@@ -160,13 +159,16 @@ class _Sweep:
     def _predict(self, tasks: _Adapted, base: Floats) -> Floats:
         """(T, k, g) through k sets of rows (T, k, b, d), less the mean over the values seen."""
         pipeline, (_, n_sets, count, width) = tasks.pipeline, base.shape
-        fits = [pipeline.population.predict] * len(base) if self._between_tasks else tasks.fits
         step, predictions = 1 + MAX_CELLS // (len(self.grid) * base[0].size), []
         for start in range(0, len(base), step):
-            some = fits[start : start + step]
+            some = np.arange(start, min(start + step, len(base)))
             rows = self.axis.varied(base[start : start + step].reshape(-1, width), self.grid)
             by_task = _by_task(rows, len(self.grid), len(some))
-            predictions += [predict(own) for predict, own in zip(some, by_task, strict=True)]
+            x, owner = by_task.reshape(-1, width), some.repeat(by_task.shape[1])
+            if self._between_tasks:
+                predictions.append(pipeline.population.predict(x))
+            else:
+                predictions.append(tasks.fits.predict(x, owner))
         decoded = pipeline.target.decode(np.concatenate(predictions))
         curves = decoded.reshape(len(base), -1, n_sets, count).mean(axis=3).mT
         return np.asarray(curves - (curves @ self._weights)[..., None])

@@ -4,8 +4,6 @@
 fitting, and its other rows for testing. Nothing, scaling included, is learned from those.
 If the tasks have a time, each gives its last `shots` rows before a random cut, and is tested on its
 next four.
-
-The figures that an evaluation returns, and how they are computed from predictions.
 """
 
 import itertools
@@ -29,7 +27,7 @@ from fewfit.model import Model
 from fewfit.model.adapt import Solver
 from fewfit.model.family import GAUSSIAN, LOG_GAUSSIAN, Family
 from fewfit.progress import Progress, Report, ignore, part_of
-from fewfit.tasks import Tasks
+from fewfit.tasks import Rows, Tasks
 from fewfit.validation.rivals import pooled_predictions, task_means
 from fewfit.validation.splits import Holdout, Splitter
 
@@ -281,21 +279,14 @@ def _stage_rows(tasks: Tasks, split: Holdout) -> dict[Stage, NDArray[np.bool_]]:
 
 def _predict(tasks: Tasks, model: Model, split: Holdout, solver: Solver) -> Floats:
     """(N,) from the method's own Θ for training tasks, and from `adapt` for the new ones."""
-    if model.flexible:  # its coefficients are only a part of it
-        by_task = (np.split(part, tasks.offsets[1:-1]) for part in (tasks.x, tasks.y, split.given))
-        return np.concatenate(
-            [model.adapt(x[g], y[g]).predict(x) for x, y, g in zip(*by_task, strict=True)]
-        )
-    slopes, intercepts = np.empty((tasks.n_tasks, tasks.n_features)), np.zeros(tasks.n_tasks)
-    slopes[split.training] = model.coefficients[:, int(model.has_intercept) :]
-    if model.has_intercept:
-        intercepts[split.training] = model.coefficients[:, 0]
-    for t in np.flatnonzero(~split.training):
-        first, last = tasks.offsets[t : t + 2]
-        rows = first + np.flatnonzero(split.given[first:last])
-        adapted = model.adapt(tasks.x[rows], tasks.y[rows], solver)
-        slopes[t], intercepts[t] = adapted.coefficients, adapted.intercept
-    predictions: Floats = kernels.products.predict(tasks, slopes) + intercepts[tasks.owner]
+    sizes = np.bincount(tasks.owner[split.given], minlength=tasks.n_tasks)
+    adapted = model.adapt_many(Rows(tasks.x, tasks.y).take(split.given), sizes, solver)
+    if not model.latent.is_linear:  # its coefficients are only a part of it
+        return adapted.predict(tasks.x, tasks.owner)
+    theta = adapted.coefficients()
+    theta[split.training, int(not model.has_intercept) :] = model.coefficients
+    slopes = np.ascontiguousarray(theta[:, 1:])
+    predictions: Floats = kernels.products.predict(tasks, slopes) + theta[tasks.owner, 0]
     return predictions
 
 

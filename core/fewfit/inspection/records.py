@@ -1,6 +1,6 @@
-"""An explanation as it is stored. Every amount is in the target's own units.
+"""The sample of tasks that an explanation looks at, and the explanation as it is stored.
 
-The tasks and rows that an explanation looks at.
+Every amount is in the target's own units.
 """
 
 from dataclasses import dataclass
@@ -10,8 +10,9 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from fewfit.arrays import Floats, Ints, scattered
+from fewfit.model import AdaptedTasks
 from fewfit.pipeline import Pipeline
-from fewfit.tasks import Tasks
+from fewfit.tasks import Rows, Tasks
 
 MIN_TASKS, MAX_TASKS = 10, 1_000
 MAX_ROWS_PER_TASK = 160
@@ -41,6 +42,11 @@ def sample_tasks(pipeline: Pipeline, tasks: Tasks) -> list[TaskRows]:
         name, size = str(tasks.ids[task]), int(tasks.sizes[task])
         sample.append(TaskRows(pipeline, name, size, tasks.x[rows], tasks.y[rows]))
     return sample
+
+
+def adapt_all(tasks: list[TaskRows]) -> AdaptedTasks:
+    rows = Rows.concatenate([Rows(task.x, task.y) for task in tasks])
+    return tasks[0].pipeline.model.adapt_many(rows, [len(task.y) for task in tasks])
 
 
 def _rows_of(tasks: Tasks, task: int) -> Ints | slice:

@@ -18,12 +18,13 @@ from numpy.typing import NDArray
 
 from fewfit.arrays import Floats, Ints
 from fewfit.errors import Notice
-from fewfit.inspection.held_out import SHOTS, FoldFit, HeldOut, sharing_warnings
+from fewfit.inspection.held_out import SHOTS, FoldFit, sharing_warnings
 from fewfit.model import Family, Model
 from fewfit.model.family import GAUSSIAN
 from fewfit.passes.columns import are_constant, moments, standardise
 from fewfit.passes.sampling import draws
 from fewfit.tasks import Tasks
+from fewfit.validation.scores import HeldOut
 
 ROWS = 10_000
 # Long tasks give their first rows: this many, or more if tasks are few.
@@ -315,8 +316,8 @@ def _held_out_rows(fits: list[FoldFit]) -> tuple[Floats, Floats]:
     for fitted in fits:
         test, scaling = fitted.fold.test, fitted.scaling
         fold = replace(fitted.fold, test=standardise(test, scaling), history=None)
-        slots = fold.slots(SHOTS[-1] + 1)
-        rows.append(test.x[slots.rows[slots.scored]])
+        index = fold.index(SHOTS[-1] + 1)
+        rows.append(test.x[index.rows[index.scored]])
         errors.append(scaling.y_scale * fold.episodes(SHOTS[-1] + 1).forecast(fitted.prior).error)
     return np.vstack(rows)[:ROWS], np.concatenate(errors)[:ROWS]
 

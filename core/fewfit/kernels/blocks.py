@@ -7,7 +7,6 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import cache
-from pathlib import Path
 from threading import Lock
 from typing import Any, TypeVar, cast
 
@@ -15,6 +14,7 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (loads its own BLAS, which `blas_threads` must find)
 from threadpoolctl import ThreadpoolController
 
+from fewfit.cgroups import cpu_quota
 from fewfit.partitions import add
 from fewfit.tasks import Tasks, TaskSet
 
@@ -103,21 +103,6 @@ def cores() -> int:
     return math.ceil(min(allowed or 1, cpu_quota()))
 
 
-@cache
-def cpu_quota(root: Path = Path("/sys/fs/cgroup"), own: Path = Path("/proc/self/cgroup")) -> float:
-    """The tightest cgroup (v1 or v2) quota over this process, in cores; infinite if none."""
-    groups = {Path(line.split(":", 2)[-1].lstrip("/")) for line in _read(own).splitlines()}
-    quota = math.inf
-    for group in {Path(), *groups, *(parent for child in groups for parent in child.parents)}:
-        v1 = root / "cpu" / group
-        text = _read(root / group / "cpu.max")
-        text = text or f"{_read(v1 / 'cpu.cfs_quota_us')} {_read(v1 / 'cpu.cfs_period_us')}"
-        match text.split():
-            case [limit, period] if limit.isdigit():
-                quota = min(quota, int(limit) / int(period))
-    return quota
-
-
 def blas_for(tasks: TaskSet) -> AbstractContextManager[None]:
     """Hold BLAS to the allowed cores, or to one if its matrices will be small.
 
@@ -139,13 +124,6 @@ def blas_threads(limit: int) -> Iterator[None]:
     finally:
         for blas, count in lowered:
             blas.set_num_threads(count)
-
-
-def _read(path: Path) -> str:
-    try:
-        return path.read_text()
-    except OSError:
-        return ""
 
 
 @cache

@@ -10,10 +10,9 @@ from fewfit.linear import blending, full_rank, meta_sp_ml
 from fewfit.linear.low_rank import Estimate
 from fewfit.linear.meta_sp_ml import LikelihoodParams
 from fewfit.linear.problem import Method, Problem, Solution
-from fewfit.linear.ranks import fit_folds
+from fewfit.linear.ranks import fit_folds, folds_of, training_sets
 from fewfit.model import Prior
 from fewfit.passes.marginal import posterior_means
-from fewfit.validation.splits import folds_of, training_sets
 
 # The richer priors have at least this rank. Columns of L that they do not need shrink to zero.
 RICH_RANK = 6

@@ -1,47 +1,25 @@
-"""Average several priors into one, with weights and intervals set on held-out tasks.
-
-Widen a prior that was learned from too few tasks to show how a new one may differ.
-
-A factor of rank T − 1 explains T tasks exactly and leaves nothing for the diagonal, so a new task
-could hardly leave their span, however many rows it brought. Held-out tasks cannot be relied on to
-notice, since they are as few.
-"""
+"""Average several priors into one, with weights and intervals set on held-out tasks."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fewfit.arrays import Floats
 from fewfit.model import Prior
+from fewfit.model.predictive import Calibration
 from fewfit.model.prior import compact
-from fewfit.validation.calibration import Calibration, calibrate_priors
+from fewfit.validation.calibration import calibrate_priors
 from fewfit.validation.episodes import leave_one_out
 from fewfit.validation.splits import Fold
 
-# With this many tasks, and no fewer than columns, the corrections are too small to matter.
+# With ENOUGH_TASKS, and no fewer tasks than columns, `hedge` would change too little to matter.
 ENOUGH_TASKS = 20
 # Two tasks may agree by chance. They are still taken to differ by these shares of the noise's
 # variance, in the intercept and in all slopes together.
 LEAST_INTERCEPT, LEAST_SLOPES = 0.5, 0.3
-
-
-def hedge(prior: Prior, diagonal: Prior, n_tasks: int, units: Floats, intercept: bool) -> Prior:
-    """Mix in a prior that has only a `diagonal`, and allow for the variances' own error.
-
-    `units` (p,) is the size of a typical coefficient of each column.
-    """
-    count = max(n_tasks, 2)
-    # What the prior takes for noise, and the diagonal explains, a long task should get to learn.
-    share = max(1 / count, 1 - diagonal.noise_variance / prior.noise_variance)
-    mixed = Recipe(np.array([1 - share, share])).blend({0: prior, 1: diagonal})
-    inflation = (count + 1) / (count - 1)
-    least = LEAST_SLOPES * units**2 / max(len(units) - intercept, 1)
-    least[: int(intercept)] = LEAST_INTERCEPT
-    least *= diagonal.noise_variance / (count - 1) ** 2
-    factor = mixed.factor * np.sqrt(inflation)
-    return replace(mixed, factor=factor, diagonal=mixed.diagonal * inflation + least)
 
 
 # Held-out rows are predicted from 3 and from 11 others.
@@ -70,11 +48,10 @@ class Recipe:
             noise_variance=float(weights @ [prior.noise_variance for prior in parts]),
             noise_growth=weights @ [prior.noise_growth for prior in parts],
         )
-        return self.calibration.apply(compact(blended))
+        return compact(blended).calibrated(self.calibration)
 
 
-@dataclass(frozen=True, eq=False)
-class _Trial:
+class _Test(NamedTuple):
     """Held-out episodes under each of K priors: `covariances` (K, E, n, n), `residuals` (K, E, n).
 
     Both are linear in a prior's parts, so a blend's are their weighted means.
@@ -85,37 +62,38 @@ class _Trial:
     scored: NDArray[np.bool_]
 
     def squared_error(self, weights: Floats) -> float:
-        parts = (np.tensordot(weights, part, 1) for part in (self.covariances, self.residuals))
-        return float(np.sum(leave_one_out(*parts).error[self.scored] ** 2))
+        covariance, residual = (np.tensordot(weights, part, 1) for part in self[:2])
+        errors = residual - leave_one_out(covariance, residual).cavity.mean
+        return float(np.sum(errors[self.scored] ** 2))
 
 
 def choose_recipe(folds: Sequence[Fold], priors: Sequence[Sequence[Prior]]) -> Recipe:
     """The best blend of K priors, given the K that were fitted in each fold."""
     weights = np.ones(1)
     if len(priors[0]) > 1:
-        weights = _choose_weights([_run_trial(folds, priors, size) for size in EPISODES])
+        weights = _choose_weights([_test(folds, priors, size) for size in EPISODES])
     blends = [Recipe(weights).blend(dict(enumerate(fitted))) for fitted in priors]
     return Recipe(weights, calibrate_priors(folds, blends))
 
 
-def _run_trial(folds: Sequence[Fold], priors: Sequence[Sequence[Prior]], size: int) -> _Trial:
+def _test(folds: Sequence[Fold], priors: Sequence[Sequence[Prior]], size: int) -> _Test:
     covariances, residuals, scored = [], [], []
     for fold, fitted in zip(folds, priors, strict=True):
         episodes = fold.episodes(size)
         covariances.append([episodes.covariance(prior) for prior in fitted])
         residuals.append([episodes.residual(prior) for prior in fitted])
         scored.append(episodes.scored)
-    return _Trial(np.hstack(covariances), np.hstack(residuals), np.vstack(scored))
+    return _Test(np.hstack(covariances), np.hstack(residuals), np.vstack(scored))
 
 
-def _choose_weights(trials: Sequence[_Trial]) -> Floats:
+def _choose_weights(tests: Sequence[_Test]) -> Floats:
     """Greedy ensemble selection: each vote goes to the prior that lowers the blend's error most."""
 
     def log_error(votes: Floats) -> float:
-        squares = [trial.squared_error(votes / votes.sum()) for trial in trials]
+        squares = [test.squared_error(votes / votes.sum()) for test in tests]
         return float(np.mean(np.log(np.add(squares, 1e-300))))
 
-    ballots = np.eye(len(trials[0].residuals))
+    ballots = np.eye(len(tests[0].residuals))
     alone = np.array([log_error(ballot) for ballot in ballots])
     hopeful = alone <= alone.min() + np.log(HOPELESS)
     votes = EQUAL_VOTES * hopeful / hopeful.sum()
@@ -123,3 +101,24 @@ def _choose_weights(trials: Sequence[_Trial]) -> Floats:
         votes = min((votes + ballot for ballot in ballots), key=log_error)
     weights: Floats = votes / votes.sum()
     return weights
+
+
+def hedge(prior: Prior, diagonal: Prior, n_tasks: int, units: Floats, intercept: bool) -> Prior:
+    """Mix in a prior that has only a `diagonal`, and allow for the variances' own error.
+
+    A factor of rank T − 1 explains T tasks exactly and leaves nothing for the diagonal, so a new
+    task could hardly leave their span, however many rows it brought. Held-out tasks are too few to
+    notice that.
+
+    `units` (p,) is the size of a typical coefficient of each column.
+    """
+    count = max(n_tasks, 2)
+    # What the prior takes for noise, and the diagonal explains, a long task should get to learn.
+    share = max(1 / count, 1 - diagonal.noise_variance / prior.noise_variance)
+    mixed = Recipe(np.array([1 - share, share])).blend({0: prior, 1: diagonal})
+    inflation = (count + 1) / (count - 1)
+    least = LEAST_SLOPES * units**2 / max(len(units) - intercept, 1)
+    least[: int(intercept)] = LEAST_INTERCEPT
+    least *= diagonal.noise_variance / (count - 1) ** 2
+    factor = mixed.factor * np.sqrt(inflation)
+    return replace(mixed, factor=factor, diagonal=mixed.diagonal * inflation + least)

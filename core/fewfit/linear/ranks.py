@@ -7,19 +7,35 @@ import numpy as np
 
 from fewfit.arrays import Floats
 from fewfit.linear.low_rank import fixed_basis_prior
-from fewfit.linear.problem import Problem, Solution
+from fewfit.linear.problem import Problem, Solution, once
 from fewfit.model import Prior
-from fewfit.passes.columns import subtract_offset
+from fewfit.passes.columns import choose_scaling, subtract_offset
+from fewfit.passes.sampling import sample_of
+from fewfit.tasks import Tasks
 from fewfit.validation.episodes import Episodes
-from fewfit.validation.splits import Fold, folds_of, training_sets
+from fewfit.validation.splits import Fold, Splitter
 
 Solve = Callable[[Problem], Solution]
 
 LADDER = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
-# An episode has p rows, within these bounds. With more than p, every rank would predict alike.
+# An episode has p rows, but within EPISODE. With more than p, every rank would predict alike.
 EPISODE = 4, 32
-# A higher rank must lower the squared error by this many standard errors, and by this share.
+# A higher rank must lower the squared error by STANDARD_ERRORS, and by SHARE of itself.
 STANDARD_ERRORS, SHARE = 2.0, 0.002
+
+
+@once
+def folds_of(problem: Problem) -> list[Fold]:
+    """The folds on which a fit makes all of its choices."""
+    scaling = choose_scaling(problem.tasks, problem.moments())
+    sample = sample_of(problem.tasks.sample())
+    return Splitter.by_values(sample, scaling, problem.seed).folds()
+
+
+@once
+def training_sets(problem: Problem) -> list[Tasks]:
+    """The tasks that each of those folds learns from. Fits to them share what they measure."""
+    return [fold.train() for fold in folds_of(problem)]
 
 
 def solve_at_best_rank(solve: Solve, problem: Problem) -> Solution:

@@ -1,62 +1,31 @@
-"""Fit one task to its own rows under a model, and predict for it."""
+"""One task, fitted to its own rows under any model."""
 
 import math
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from statistics import NormalDist
-from typing import Literal, NoReturn, Protocol
+from typing import Any, Literal, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fewfit.arrays import Floats, Ints, as_floats, require_finite
+from fewfit.arrays import Floats, as_floats, require_finite
 from fewfit.errors import InputError, Notice
-from fewfit.model.outliers import DEVIATIONS, MAX_SUSPECTS, find_outliers, outlier_notices
-from fewfit.model.prior import Prior
-from fewfit.model.scaling import Scaling
-from fewfit.model.summary import Summary, chunks, standardise, summarise
+from fewfit.model import formats
+from fewfit.model.latent import LatentModel
+from fewfit.model.outliers import outlier_notices, outliers_among
+from fewfit.model.posterior import History, Posterior, condition
+from fewfit.model.predictive import Predictive
+from fewfit.tasks import Rows
 
 Solver = Literal["posterior", "least_squares"]
-
-# A direction below this share of the largest singular value is rounding error.
-_MIN_SINGULAR_VALUE = 1e-11
-
-
-class Fitted(Protocol):
-    """The parts of a `Model` that adapting reads."""
-
-    @property
-    def scaling(self) -> Scaling: ...
-
-    @property
-    def prior(self) -> Prior: ...
-
-    @property
-    def components(self) -> Floats: ...
-
-
-@dataclass(frozen=True, eq=False)
-class _Posterior:
-    """θ given a task's rows, each divided by its noise's standard deviation.
-
-    `shift` is the mean less μ. With Σ the prior's covariance, `cross` is XΣ and `covariance` is
-    C = XΣXᵀ + I. `misfit` is rᵀC⁻¹r for r = y − Xμ: about 1 a row if the task is typical.
-    """
-
-    shift: Floats
-    cross: Floats
-    covariance: Floats
-    misfit: float
-
-    @cached_property
-    def gain(self) -> Floats:
-        """C⁻¹XΣ. The covariance of θ is Σ − crossᵀ gain."""
-        return np.asarray(np.linalg.solve(self.covariance, self.cross))
+_Posterior = formats.OldObject  # older pickles of a task name it
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class AdaptedTask:
     """One task's regression, in the caller's units.
+
+    Predictions are means on the target's own scale, so probabilities for yes/no. Under `flexible`,
+    `intercept` and `coefficients` describe only the linear part, on the link's scale.
 
     Attributes:
         solver: How it was fitted.
@@ -66,6 +35,8 @@ class AdaptedTask:
         coefficients: (d,) One for each feature.
         warnings: Such as `few_rows` and `outlying_rows`.
         outliers: Which of the rows that were given last have grossly wrong targets, by index.
+        posterior: Of its random effects.
+        history: What `extend` needs. None if release 0.1.0 pickled the task.
     """
 
     solver: Solver
@@ -74,231 +45,198 @@ class AdaptedTask:
     intercept: float
     coefficients: Floats
     warnings: tuple[Notice, ...]
-    _model: Fitted
-    _posterior: _Posterior
-    # A task that release 0.1.0 pickled has only the fields above.
-    outliers: tuple[int, ...] = ()
-    _summary: Summary | None = None
-    _unweighted: Summary | None = None  # for least squares
+    outliers: tuple[int, ...]
+    posterior: Posterior
+    history: History | None
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def fit(
+        cls, model: LatentModel, rows: Rows, solver: Solver, before: "AdaptedTask | None" = None
+    ) -> "AdaptedTask":
+        """The task that has the rows of `before`, if any, and then these."""
+        earlier = None
+        if before is not None:
+            if before.history is None:
+                raise InputError("This task was pickled by release 0.1.0. Adapt to its rows again.")
+            earlier = before.posterior, before.history
+        posterior, history = solve(model, rows, solver, earlier)
+        weights, theta = estimates(posterior)
+        if not math.isfinite(np.add.reduce(theta) + posterior.misfit):
+            refuse_not_finite(x=rows.x, y=rows.y)
+        return cls.of(rows, solver, posterior, history, weights, theta, earlier and earlier[0])
+
+    @classmethod
+    def of(
+        cls,
+        rows: Rows,
+        solver: Solver,
+        posterior: Posterior,
+        history: History,
+        weights: Floats,
+        theta: Floats,
+        before: Posterior | None = None,
+    ) -> "AdaptedTask":
+        """From the results of `solve` and `estimates` for its newest rows."""
+        outliers = outliers_among(rows, posterior, history, before)
+        warnings = _warnings(posterior, rows.y, solver) + outlier_notices(outliers, rows.y, "y")
+        used: Solver = "posterior" if posterior.bias is None else "least_squares"
+        public = used, posterior.n_rows, weights, float(theta[0]), theta[1:], warnings, outliers
+        return cls(*public, posterior, history)
 
     def __repr__(self) -> str:
         return f"AdaptedTask(solver={self.solver!r}, n_rows={self.n_rows})"
 
-    @property
-    def nbytes(self) -> int:
-        """What this task holds beyond its model, once it has given an interval."""
-        posterior = self._posterior
-        held = [self.weights, self.coefficients, posterior.shift, posterior.covariance]
-        held += [posterior.cross] * 2 + [*(self._summary or ()), *(self._unweighted or ())]
-        return sum(array.nbytes for array in held)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state if "posterior" in state else formats.unpickle_task(state))
 
     @property
+    def nbytes(self) -> int:
+        """What this task holds beyond its model."""
+        posterior = self.posterior
+        held: list[object] = [self.weights, self.coefficients, *posterior[3:]]
+        if posterior.covariance is not posterior.model.covariance:
+            held += [posterior.covariance.linear.factor] * 2  # and its cached square
+        if self.history:
+            held += [*self.history.points.rows, self.history.points.components, *self.history[1:]]
+        return sum({id(a): a.nbytes for a in held if isinstance(a, np.ndarray)}.values())
+
+    @property
+    @np.errstate(all="ignore")
     def standard_errors(self) -> Floats:
         """(1 + d,) how far the intercept, and then each coefficient, may be from the task's own.
 
         Each is the root of the posterior's mean squared error. With no intercept, the first is 0.
         """
-        model, posterior = self._model, self._posterior
-        scaling, prior = model.scaling, model.prior
-        variance = np.vecdot(prior.factor, prior.factor) + prior.diagonal
-        variance -= (posterior.cross * posterior.gain).sum(axis=0)
-        origin = scaling.rows(np.zeros((1, len(self.coefficients))))
-        bias = self.weights @ model.components - posterior.shift
-        if self.solver == "posterior":
-            bias[:] = 0.0
-        slopes = slice(int(scaling.intercept), None)
-        variance = np.concatenate([self._variance(origin), np.maximum(variance[slopes], 0.0)])
-        dof = prior.scale_dof + self.n_rows
-        variance *= task_scale(posterior.misfit, self.n_rows, prior.scale_dof) * dof / (dof - 2)
-        errors = np.sqrt(variance + np.concatenate([origin @ bias, bias[slopes]]) ** 2)
-        return np.asarray(errors * scaling.y_scale / np.concatenate([[1.0], scaling.x_scale]))
+        return self.posterior.standard_errors()
 
-    def extend(self, x: ArrayLike, y: ArrayLike) -> "AdaptedTask":
+    def extend(self, x: ArrayLike | Rows, y: ArrayLike | None = None) -> "AdaptedTask":
         """The task with more rows x (n, d) and y (n,), as if it had been adapted to all at once.
 
-        The cost does not depend on how many rows it has. This task is left as it is.
+        The cost has a bound, however many rows it has. This task is left as it is.
         """
-        if self._summary is None:
-            raise InputError("This task was pickled by release 0.1.0. Adapt to its rows again.")
-        return _fit(self._model, x, y, self.solver, self)
+        model = self.posterior.model
+        return self.fit(model, as_rows(model, x, y), self.solver, self)
 
     @np.errstate(all="ignore")
-    def predict(self, x: ArrayLike) -> Floats:
+    def predict(self, x: ArrayLike | Rows) -> Floats:
         """(n,) the predictions for rows x (n, d)."""
-        given = as_rows(x, len(self.coefficients))
-        predictions: Floats = given.dot(self.coefficients) + self.intercept
+        posterior = self.posterior
+        model = posterior.model
+        if model.is_linear and not isinstance(x, Rows):
+            given = as_matrix(x, len(self.coefficients))
+            predictions: Floats = given.dot(self.coefficients) + self.intercept
+        elif model.transform.is_curved:  # its mean depends on the variance
+            return self.predictive(x).mean
+        else:
+            rows = as_query(model, x)
+            given, predictions = rows.x, posterior.straight_mean(model.read(rows))
         if not math.isfinite(np.add.reduce(predictions)):
             refuse_not_finite(x=given)
         return predictions
 
-    def interval(self, x: ArrayLike, level: float = 0.9) -> tuple[Floats, Floats]:
+    @np.errstate(all="ignore")
+    def predictive(self, x: ArrayLike | Rows) -> Predictive:
+        """The distribution of the targets of rows x (n, d): its means, quantiles and samples."""
+        model = self.posterior.model
+        rows = as_query(model, x)
+        found = self.posterior.predictive(model.read(rows))
+        if not math.isfinite(np.add.reduce(found.location + found.deviation)):
+            refuse_not_finite(x=rows.x)
+        return found
+
+    def interval(self, x: ArrayLike | Rows, level: float = 0.9) -> tuple[Floats, Floats]:
         """Lower (n,) and upper (n,) bounds for the targets of rows x (n, d).
 
         Each pair holds its target with probability `level`, which lies between 0 and 1.
         """
-        return self.predict_with_interval(x, level)[1:]
+        return self.predictive(x).interval(level)
 
-    @np.errstate(all="ignore")
-    def predict_with_interval(self, x: ArrayLike, level: float) -> tuple[Floats, Floats, Floats]:
+    def predict_with_interval(
+        self, x: ArrayLike | Rows, level: float
+    ) -> tuple[Floats, Floats, Floats]:
         """`predict` and `interval` together, which is quicker than one after the other."""
-        check_level(level)
-        model, posterior = self._model, self._posterior
-        given = as_rows(x, len(self.coefficients))
-        centre, design = given.dot(self.coefficients) + self.intercept, model.scaling.rows(given)
-
-        prior = model.prior
-        noise = prior.noise(design) if prior.noise_grows else prior.noise_variance
-        variance = self._variance(design) + noise
-        variance = variance * task_scale(posterior.misfit, self.n_rows, prior.scale_dof)
-        if self.solver == "least_squares":
-            variance += (design @ (self.weights @ model.components - posterior.shift)) ** 2
-
-        width = interval_width(prior, level, self.n_rows) * model.scaling.y_scale
-        half = width * np.sqrt(variance)
-        if not math.isfinite(np.add.reduce(centre + half)):
-            refuse_not_finite(x=given)
-        return centre, centre - half, centre + half
-
-    def _variance(self, design: Floats) -> Floats:
-        """(n,) the posterior variance of xᵀθ, for standardised rows (n, p)."""
-        posterior = self._posterior
-        explained = np.vecdot(design.dot(posterior.cross.T), design.dot(posterior.gain.T))
-        variance: Floats = np.maximum(self._model.prior.spread(design) - explained, 0.0)
-        return variance
+        found = self.predictive(x)
+        mean = self.predict(x) if self.posterior.model.is_linear else found.mean
+        return mean, *found.interval(level)
 
 
-def adapt(model: Fitted, x: ArrayLike, y: ArrayLike, solver: Solver) -> AdaptedTask:
-    """See `Model.adapt`."""
-    return _fit(model, x, y, solver, None)
-
-
-@np.errstate(all="ignore")
-def _fit(
-    model: Fitted, x: ArrayLike, y: ArrayLike, solver: Solver, before: AdaptedTask | None
-) -> AdaptedTask:
-    """The task that has the rows of `before`, if any, and then these."""
-    x, y = checked_rows(model, x, y)
-    scaling, prior, basis = model.scaling, model.prior, model.components
-    summary, unweighted = (before._summary, before._unweighted) if before else (None, None)
+def solve(
+    model: LatentModel, rows: Rows, solver: Solver, before: tuple[Posterior, History] | None = None
+) -> tuple[Posterior, History]:
+    """`condition`, after the checks that a caller's rows need. The rows may be of many tasks."""
+    if solver not in ("posterior", "least_squares"):
+        raise InputError(f'solver must be "posterior" or "least_squares", not {solver!r}.')
+    family = model.transform.family
+    # Trees and logs can turn a value that is not finite into one that is.
+    if not model.is_linear and not math.isfinite(rows.x.sum() + rows.y.sum()):
+        refuse_not_finite(x=rows.x, y=rows.y)
+    if family.bounds_probability and rows.trials is None:
+        family.check(rows.y.ravel())
     try:
-        summary = summarise(scaling, prior, x, y, summary, weighted=True)
-        posterior = _condition(prior, summary)
-        if not math.isfinite(posterior.misfit + posterior.covariance.trace()):
-            refuse_not_finite(x=x, y=y)
-        if solver == "posterior":
-            shift, weights = posterior.shift, basis.dot(posterior.shift)
-        else:
-            # The paper's w = Z⁺(y − Xμ), with Z = XBᵀ.
-            unweighted = summarise(scaling, prior, x, y, unweighted, weighted=False)
-            design, residual = unweighted
-            weights = np.linalg.pinv(design @ basis.T, rtol=_MIN_SINGULAR_VALUE) @ residual
-            shift = weights @ basis
+        least_squares = solver == "least_squares" and model.is_linear
+        return condition(model, rows, before, least_squares=least_squares)
     except np.linalg.LinAlgError:
-        refuse_not_finite(x=x, y=y)
-
-    theta = scaling.coefficients(prior.mean + shift)
-    if not math.isfinite(np.add.reduce(theta)):
-        refuse_not_finite(x=x, y=y)
-    intercept, slopes = (float(theta[0]), theta[1:]) if scaling.intercept else (0.0, theta)
-    n_rows = len(y) + (before.n_rows if before else 0)
-    outliers = _outliers(model, posterior, x, y, before)
-    warnings = _few_rows(n_rows, len(basis)) if solver == "least_squares" else ()
-    warnings += outlier_notices(outliers, y, "y")
-    public = (solver, n_rows, weights, intercept, slopes, warnings)
-    return AdaptedTask(*public, model, posterior, outliers, summary, unweighted)
+        refuse_not_finite(x=rows.x, y=rows.y)
 
 
-def task_scale(misfit: Floats | float, n_rows: Ints | int, dof: float) -> Floats | float:
-    """The squared scale of a task's Student-t errors, as a multiple of the model's variance.
-
-    Each task's variances are the model's times an inverse-gamma number with mean 1.
-    """
-    return (dof - 2 + misfit) / (dof + n_rows)
-
-
-def interval_width(prior: Prior, level: float, n_rows: int) -> float:
-    """How many of a task's scaled standard deviations an interval reaches either way."""
-    stretch = float(prior.stretch[min(n_rows, len(prior.stretch) - 1)])
-    return stretch * t_quantile(float(level), float(prior.scale_dof + n_rows))
+def estimates(posterior: Posterior) -> tuple[Floats, Floats]:
+    """A task's `weights` (rank,), and its intercept and coefficients (1 + d,)."""
+    model = posterior.model
+    own = model.as_slopes(posterior.random_effects())
+    theta = model.scaling.coefficients(model.slopes + own)
+    if not model.scaling.intercept:
+        theta = np.concatenate([np.zeros((*theta.shape[:-1], 1)), theta], axis=-1)
+    return own.dot(model.basis.T), theta
 
 
-@lru_cache(maxsize=256)
-def t_quantile(level: float, dof: float) -> float:
-    """t such that P(|T| < t) = level, in a closed form that spares the server SciPy.
-
-    From 4 degrees of freedom up, it is within 2% at levels up to 0.999.
-    """
-    z = NormalDist().inv_cdf((1 - level) / 2)
-    return math.sqrt(dof * math.expm1(z * z * (dof - 1.5) / (dof - 1) ** 2))
-
-
-def _condition(prior: Prior, summary: Summary) -> _Posterior:
-    """θ − μ = ΣXᵀ(XΣXᵀ + I)⁻¹r: one solve, of at most p + 1 equations."""
-    design, residual = summary
-    cross = _times_prior(design, prior)
-    covariance = cross.dot(design.T)
-    # The relative part keeps C regular where XΣXᵀ is so large that adding 1 would be lost.
-    diagonal = covariance.reshape(-1)[:: len(design) + 1]
-    diagonal += 1 + 1e-14 * diagonal
-    dual = np.linalg.solve(covariance, residual)
-    return _Posterior(dual.dot(cross), cross, covariance, float(dual.dot(residual)))
-
-
-def _times_prior(design: Floats, prior: Prior) -> Floats:
-    """XΣ (n, p)."""
-    product: Floats = design.dot(prior.factor).dot(prior.factor.T) + design * prior.diagonal
-    return product
+def _warnings(posterior: Posterior, y: Floats, solver: Solver) -> tuple[Notice, ...]:
+    model, notices = posterior.model, []
+    n_rows, rank = posterior.n_rows, len(model.basis)
+    if solver == "least_squares" and not model.is_linear:
+        message = 'A flexible model has only the solver "posterior", which was used instead.'
+        notices.append(Notice("solver_ignored", message))
+    elif solver == "least_squares" and n_rows <= rank + 1:
+        message = (
+            f"Least squares on {n_rows} rows in a subspace of rank {rank} can be far off. "
+            f'Send at least {rank + 2} rows, or use the solver "posterior".'
+        )
+        notices.append(Notice("few_rows", message))
+    if model.transform.is_curved and posterior.lowest < 0 and (y < 0).any():
+        message = (
+            f"y is {y.min():g} in row {y.argmin() + 1}, but this version was trained without "
+            "negative targets, and counts them as 0. If they are right, refit on a table that has "
+            "some, or with `include_stored_tasks`."
+        )
+        notices.append(Notice("outside_training", message))
+    return tuple(notices)
 
 
-def _outliers(
-    model: Fitted, posterior: _Posterior, x: Floats, y: Floats, before: AdaptedTask | None
-) -> tuple[int, ...]:
-    """Which of a task's newest rows are outliers. `posterior` is that of all its rows."""
-    scaling, prior = model.scaling, model.prior
-    misfit, n_rows = (before._posterior.misfit, before.n_rows) if before else (0.0, 0)
-    # Each row adds at least its own squared error to the misfit, so most tasks stop here.
-    if not len(y) or posterior.misfit - misfit <= DEVIATIONS**2:
-        return ()
-    parts = (standardise(scaling, prior, *chunk, weighted=True) for chunk in chunks(x, y))
-    residual = np.concatenate([r - design @ posterior.shift for design, r in parts])
-    suspects = np.argsort(-np.abs(residual))[:MAX_SUSPECTS]
-    design, _ = standardise(scaling, prior, x[suspects], y[suspects], weighted=True)
-    times_posterior = _times_prior(design, prior) - (design @ posterior.cross.T) @ posterior.gain
-    precision = np.eye(len(suspects)) - times_posterior @ design.T
-    earlier = (prior.scale_dof + misfit, prior.scale_dof + n_rows)
-    return find_outliers(residual, suspects, precision, earlier)
-
-
-def check_level(level: float) -> None:
-    if not 0 < level < 1:
-        raise InputError(f"level must lie between 0 and 1, such as 0.9, not {level}.")
-
-
-def checked_rows(model: Fitted, x: ArrayLike, y: ArrayLike) -> tuple[Floats, Floats]:
-    """x (n, d) and y (n,) as arrays of those shapes."""
-    x, y = as_rows(x, len(model.scaling.x_scale)), as_floats(y, "y", 1)
+def as_rows(model: LatentModel, x: ArrayLike | Rows, y: ArrayLike | None) -> Rows:
+    """A caller's x (n, d) and y (n,), or their `Rows`, with those shapes checked."""
+    more = x[2:] if isinstance(x, Rows) else ()
+    x, y = (x.x, x.y) if isinstance(x, Rows) else (x, y)
+    if y is None:
+        raise InputError("y is missing. Give one target for each row of x.")
+    x, y = as_matrix(x, len(model.scaling.x_scale)), as_floats(y, "y", 1)
     if len(x) != len(y):
         raise InputError(f"x has {len(x)} rows but y has {len(y)} values. Give one value a row.")
-    return x, y
+    return Rows(x, y, *more)
 
 
-def as_rows(x: ArrayLike, n_features: int) -> Floats:
+def as_query(model: LatentModel, x: ArrayLike | Rows) -> Rows:
+    if isinstance(x, Rows):
+        return as_rows(model, x, None)
+    return Rows.to_predict(as_matrix(x, len(model.scaling.x_scale)))
+
+
+def as_matrix(x: ArrayLike, n_features: int) -> Floats:
     if (isinstance(x, list | tuple) and not x) or getattr(x, "shape", None) == (0,):
         return np.empty((0, n_features))
     given = as_floats(x, "x", 2)
     if (width := given.shape[1]) != n_features:
         raise InputError(f"x has {width} columns, but the model has {n_features} features.")
     return given
-
-
-def _few_rows(n_rows: int, rank: int) -> tuple[Notice, ...]:
-    if n_rows > rank + 1:
-        return ()
-    message = (
-        f"Least squares on {n_rows} rows in a subspace of rank {rank} can be far off. "
-        f'Send at least {rank + 2} rows, or use the solver "posterior".'
-    )
-    return (Notice("few_rows", message),)
 
 
 def refuse_not_finite(**given: Floats) -> NoReturn:

@@ -1,7 +1,12 @@
-"""How a target relates to the prediction η on the link's scale."""
+"""Families: the distribution of a target y, given its latent value η on the link's scale.
 
+To add a family, write a subclass and list it in FAMILIES. Every method works cell by cell.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,34 +14,69 @@ from numpy.typing import NDArray
 from fewfit.arrays import Floats, require_finite
 from fewfit.errors import InputError
 
-Link = Literal["identity", "sqrt", "log", "logit"]
-Kind = Literal["number", "binary", "count"]
-
 # Gauss–Hermite quadrature: the mean of f(z) for a standard normal z is about f(NODES) @ WEIGHTS.
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
 WEIGHTS /= WEIGHTS.sum()
 # Deviances treat a predicted probability or count as at least this, which keeps them finite.
 _LEAST_MEAN = 1e-6
 
+Numbers = Floats | float
+
+
+class Link(NamedTuple):
+    """From a target's scale to the latent one, and back."""
+
+    forward: Callable[[Floats], Floats]
+    inverse: Callable[[Floats], Floats]
+
+
+LINKS = {
+    "identity": Link(lambda y: y, lambda eta: eta),
+    "sqrt": Link(np.sqrt, lambda eta: np.maximum(eta, 0.0) ** 2),
+    "log": Link(np.log, np.errstate(over="ignore")(lambda eta: np.exp(eta))),
+    "logit": Link(lambda p: np.log(p / (1 - p)), lambda eta: 0.5 + 0.5 * np.tanh(eta / 2)),
+}
+
 
 @dataclass(frozen=True)
 class Family:
-    """The distribution of a target y given η. Every method works cell by cell.
+    """`Family(link, kind)` gives the subclass of that kind.
 
-    A `number` has link(y) = η + Gaussian noise. A `binary` target is 1 with probability
-    1 / (1 + exp(−η)), and a `count` is Poisson with mean exp(η).
+    Attributes:
+        link: A name in LINKS.
+        kind: The family's name in `params` and in stored models.
     """
 
-    link: Link = "identity"
-    kind: Kind = "number"
+    link: str = "identity"
+    kind: str = "number"
+
+    # Whether link(y) is the latent value itself, which makes the posterior exactly Gaussian.
+    is_gaussian: ClassVar[bool] = False
+    # Whether each row's latent value has noise of its own. For counts that is overdispersion.
+    has_noise: ClassVar[bool] = True
+    # Whether intervals bound a probability, since bounds on the target would always be 0 and 1.
+    bounds_probability: ClassVar[bool] = False
+    # The latent variance that such targets usually have. Hyperparameters start from shares of it.
+    usual_variance: ClassVar[float] = 1.0
+
+    def __new__(cls, link: str = "identity", kind: str = "number") -> "Family":
+        return object.__new__(_class_of(kind) if cls is Family else cls)
 
     def __post_init__(self) -> None:
-        if self.link not in get_args(Link):
-            raise InputError(f"link must be one of {get_args(Link)}, not {self.link!r}.")
+        if self.link not in LINKS:
+            raise InputError(f"link must be one of {tuple(LINKS)}, not {self.link!r}.")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Release 0.2.0 pickled every family as this class."""
+        object.__setattr__(self, "__class__", _class_of(state["kind"]))
+        vars(self).update(state)
+
+    @abstractmethod
+    def domain(self, y: Floats) -> tuple[NDArray[np.bool_], str]:
+        """Which targets the family can take, and the rule in words."""
 
     def valid(self, y: Floats) -> NDArray[np.bool_]:
-        """Which targets this family can take."""
-        return self._domain(y)[0] & np.isfinite(y)
+        return self.domain(y)[0] & np.isfinite(y)
 
     def check(self, y: Floats, name: str = "y") -> None:
         """Raise InputError for the first of the targets y (n,) that is not `valid`."""
@@ -44,71 +84,195 @@ class Family:
         if not valid.all():
             row = int(valid.argmin())
             require_finite(y[: row + 1], name)
-            message = f"{name}[{row}] is {y[row]:g}, but must be {self._domain(y)[1]}."
+            message = f"{name}[{row}] is {y[row]:g}, but must be {self.domain(y)[1]}."
             raise InputError(message, "invalid_value")
 
-    def _domain(self, y: Floats) -> tuple[NDArray[np.bool_], str]:
-        if self.kind == "binary":
-            return (y == 0) | (y == 1), "0 or 1 for a yes/no target"
-        if self.kind == "count" or self.link == "sqrt":
-            return y >= 0, f"0 or more for a {'count' if self.kind == 'count' else 'square root'}"
-        if self.link == "log":
-            return y > 0, "positive to take its log"
-        return np.ones(y.shape, dtype=bool), "finite"
+    @abstractmethod
+    def suits(self, y: Floats) -> bool:
+        """Whether a fit to these targets should try the family without being asked to."""
 
     def to_link(self, y: Floats) -> Floats:
-        """Values on the target's own scale, on the link's."""
-        match self.link:
-            case "identity":
-                return y
-            case "sqrt":
-                return np.sqrt(y)
-            case "log":
-                return np.log(y)
-            case "logit":
-                return np.log(y / (1 - y))
+        return LINKS[self.link].forward(y)
 
     def from_link(self, eta: Floats) -> Floats:
-        """Values on the link's scale, on the target's own. An overflow gives infinity."""
-        match self.link:
-            case "identity":
-                return eta
-            case "sqrt":
-                return np.maximum(eta, 0.0) ** 2
-            case "log":
-                with np.errstate(over="ignore"):
-                    return np.exp(eta)
-            case "logit":
-                return 0.5 + 0.5 * np.tanh(eta / 2)
+        """An overflow gives infinity."""
+        return LINKS[self.link].inverse(eta)
 
     def mean(self, eta: Floats, variance: Floats) -> Floats:
-        """The mean of y when the value on the link's scale is Gaussian about η."""
+        """The mean of y when its latent value is Gaussian about η."""
         if self.link == "identity":
             return eta
         if self.link == "log":
             return self.from_link(eta + variance / 2)
         return self.from_link(eta[..., None] + np.sqrt(variance)[..., None] * NODES) @ WEIGHTS
 
+    def quantile(self, eta: Floats, bound: Floats, z: Numbers) -> Floats:
+        """The quantile of y at the normal score z, given the latent median η and quantile."""
+        return self.from_link(bound)
+
     def interval(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
-        """Bounds on the link's scale, as bounds on the target that hold just as often."""
+        """Bounds on the link's scale, on the target's."""
         return self.from_link(lower), self.from_link(upper)
 
+    @abstractmethod
     def deviance(self, y: Floats, prediction: Floats) -> Floats:
-        """Each prediction's loss, given both on the target's own scale.
+        """Each prediction's loss, given both on the target's own scale."""
 
-        For a number it is the squared error, and for yes/no twice the log loss.
-        """
-        if self.kind == "number":
-            return (y - prediction) ** 2
-        if self.kind == "binary":
-            likelihood = y * prediction + (1 - y) * (1 - prediction)
-            return -2 * np.log(np.maximum(likelihood, _LEAST_MEAN))
+    @abstractmethod
+    def log_density(self, y: Floats, eta: Floats, trials: Numbers = 1.0) -> Floats:
+        """log p(y | η), less any part that depends on y alone."""
+
+    @abstractmethod
+    def conditional_variance(self, eta: Floats, trials: Numbers = 1.0) -> Floats:
+        """The variance of y given η."""
+
+    @abstractmethod
+    def sample(self, eta: Floats, rng: np.random.Generator, trials: Numbers = 1.0) -> Floats:
+        """A target for each η."""
+
+    def derivatives(self, y: Floats, eta: Floats, trials: Numbers) -> tuple[Floats, Floats]:
+        """The slope of `log_density` in η, and minus its curvature. These suit a canonical link."""
+        return y - trials * self.from_link(eta), self.conditional_variance(eta, trials)
+
+    @abstractmethod
+    def as_gaussian(self, y: Floats, trials: Numbers) -> tuple[Floats, Floats]:
+        """A rough value of η from the target alone, and that value's variance."""
+
+    def near_mode(self, y: Floats, trials: Numbers, mean: Floats, variance: Floats) -> Floats:
+        """Where Newton's method starts, to find the mode of p(y | η) N(η; mean, variance)."""
+        value, own = self.as_gaussian(y, trials)
+        return (mean * own + value * variance) / (own + variance)
+
+
+@dataclass(frozen=True)
+class Gaussian(Family):
+    """link(y) = η. The noise is one of the model's terms, so η includes it."""
+
+    is_gaussian = True
+
+    def domain(self, y: Floats) -> tuple[NDArray[np.bool_], str]:
+        if self.link == "sqrt":
+            return y >= 0, "0 or more for a square root"
+        if self.link == "log":
+            return y > 0, "positive to take its log"
+        return np.ones(y.shape, dtype=bool), "finite"
+
+    def suits(self, y: Floats) -> bool:
+        return self.link == "identity" or bool(0 <= y.min() < y.max())
+
+    def deviance(self, y: Floats, prediction: Floats) -> Floats:
+        """The squared error."""
+        return (y - prediction) ** 2
+
+    def log_density(self, y: Floats, eta: Floats, trials: Numbers = 1.0) -> Floats:
+        """With noise of variance 1 about η."""
+        return -((self.to_link(y) - eta) ** 2) / 2
+
+    def conditional_variance(self, eta: Floats, trials: Numbers = 1.0) -> Floats:
+        return np.zeros(eta.shape)
+
+    def sample(self, eta: Floats, rng: np.random.Generator, trials: Numbers = 1.0) -> Floats:
+        return self.from_link(eta)
+
+    def as_gaussian(self, y: Floats, trials: Numbers) -> tuple[Floats, Floats]:
+        """y is already on the latent scale here."""
+        return y, np.zeros(y.shape)
+
+
+@dataclass(frozen=True)
+class Binomial(Family):
+    """y successes in some trials, by default one. Each has the probability 1 / (1 + exp(−η))."""
+
+    link: str = "logit"
+    kind: str = "binary"
+
+    has_noise = False  # with one trial, it could not be told from a change of scale
+    bounds_probability = True
+    usual_variance = 2.0
+
+    def domain(self, y: Floats) -> tuple[NDArray[np.bool_], str]:
+        return (y == 0) | (y == 1), "0 or 1 for a yes/no target"
+
+    def suits(self, y: Floats) -> bool:
+        return bool(y.min() < y.max() and self.valid(y).all())
+
+    def deviance(self, y: Floats, prediction: Floats) -> Floats:
+        """Twice the log loss."""
+        likelihood = y * prediction + (1 - y) * (1 - prediction)
+        return -2 * np.log(np.maximum(likelihood, _LEAST_MEAN))
+
+    def log_density(self, y: Floats, eta: Floats, trials: Numbers = 1.0) -> Floats:
+        return np.asarray(y * eta - trials * np.logaddexp(0.0, eta))
+
+    def conditional_variance(self, eta: Floats, trials: Numbers = 1.0) -> Floats:
+        probability = self.from_link(eta)
+        return trials * probability * (1 - probability)
+
+    def sample(self, eta: Floats, rng: np.random.Generator, trials: Numbers = 1.0) -> Floats:
+        return np.asarray(rng.binomial(np.asarray(trials, int), self.from_link(eta)), float)
+
+    def as_gaussian(self, y: Floats, trials: Numbers) -> tuple[Floats, Floats]:
+        """A line through the likelihood's middle, near to where one trial's site settles."""
+        return 2.4 * (2 * y / trials - 1), np.full(y.shape, 5.0) / trials
+
+    def near_mode(self, y: Floats, trials: Numbers, mean: Floats, variance: Floats) -> Floats:
+        """The point nearest to 0 where the mode can lie. From there, no step overshoots."""
+        return np.minimum(np.maximum(mean + variance * (y - trials), 0.0), mean + variance * y)
+
+
+@dataclass(frozen=True)
+class Poisson(Family):
+    """A count with the mean exp(η)."""
+
+    link: str = "log"
+    kind: str = "count"
+
+    usual_variance = 0.5
+
+    def domain(self, y: Floats) -> tuple[NDArray[np.bool_], str]:
+        return y >= 0, "0 or more for a count"
+
+    def suits(self, y: Floats) -> bool:
+        return bool(0 <= y.min() < y.max() and (y == y.round()).all())
+
+    def quantile(self, eta: Floats, bound: Floats, z: Numbers) -> Floats:
+        """The root of a Poisson count has a standard deviation of about ½, whatever its mean."""
+        middle = np.exp(eta / 2)
+        reach = np.copysign(np.hypot(np.exp(bound / 2) - middle, z / 2), z)
+        return np.asarray(np.round(np.maximum(middle + reach, 0.0) ** 2))
+
+    def deviance(self, y: Floats, prediction: Floats) -> Floats:
         y, mean = np.maximum(y, 0.0), np.maximum(prediction, _LEAST_MEAN)
         return np.maximum(2 * (y * np.log(np.maximum(y, _LEAST_MEAN) / mean) - y + mean), 0.0)
 
+    def log_density(self, y: Floats, eta: Floats, trials: Numbers = 1.0) -> Floats:
+        return np.asarray(y * eta - np.exp(eta))
 
-GAUSSIAN = Family("identity")
-SQRT_GAUSSIAN = Family("sqrt")
-LOG_GAUSSIAN = Family("log")
-BERNOULLI = Family("logit", "binary")
-POISSON = Family("log", "count")
+    def conditional_variance(self, eta: Floats, trials: Numbers = 1.0) -> Floats:
+        return np.exp(eta)
+
+    def derivatives(self, y: Floats, eta: Floats, trials: Numbers) -> tuple[Floats, Floats]:
+        mean = np.exp(eta)
+        return y - mean, mean
+
+    def sample(self, eta: Floats, rng: np.random.Generator, trials: Numbers = 1.0) -> Floats:
+        mean = self.from_link(eta)
+        # NumPy refuses a huge mean, and beside one the count's own noise is nothing.
+        return np.where(mean < 1e15, rng.poisson(np.minimum(mean, 1e15)), mean)
+
+    def as_gaussian(self, y: Floats, trials: Numbers) -> tuple[Floats, Floats]:
+        return np.log(y + 0.4), 1 / (y + 0.4)
+
+
+def _class_of(kind: str) -> type[Family]:
+    for family in FAMILIES:
+        if family.kind == kind:
+            return type(family)
+    raise InputError(f"There is no family {kind!r}. If a model has it, upgrade fewfit to read it.")
+
+
+GAUSSIAN, SQRT_GAUSSIAN, LOG_GAUSSIAN = Gaussian("identity"), Gaussian("sqrt"), Gaussian("log")
+BERNOULLI, POISSON = Binomial(), Poisson()
+
+# What `flexible` chooses from. Of families that forecast about as well, it takes the first.
+FAMILIES: tuple[Family, ...] = (BERNOULLI, POISSON, GAUSSIAN, SQRT_GAUSSIAN, LOG_GAUSSIAN)

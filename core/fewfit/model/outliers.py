@@ -6,6 +6,8 @@ import numpy as np
 
 from fewfit.arrays import Floats, Ints
 from fewfit.errors import Notice
+from fewfit.model.posterior import History, Posterior, chunks
+from fewfit.tasks import Rows
 
 # An outlier lies this many standard deviations from what the task's other rows predict for it.
 # Real tables have heavy tails, and an honest row at 6 or 8 is not rare.
@@ -18,7 +20,46 @@ _MEDIAN_SQUARE = 0.455
 _MIN_PRECISION = 1e-6
 
 
-def find_outliers(
+def outliers_among(
+    rows: Rows, posterior: Posterior, history: History, before: Posterior | None
+) -> tuple[int, ...]:
+    """Which of a task's newest rows are outliers, by index. `before` is the task without them."""
+    model, dof = posterior.model, posterior.model.calibration.scale_dof
+    misfit, n_rows = (float(before.misfit), before.n_rows) if before else (0.0, 0)
+    # Each row adds at least its own squared error to the misfit, so most tasks stop here.
+    if not posterior.misfit - misfit * model.is_linear > DEVIATIONS**2 or not len(rows.y):
+        return ()
+    if model.is_linear:
+        return _find_outliers(*_from_residuals(rows, posterior), (dof + misfit, dof + n_rows))
+    if model.transform.family.bounds_probability:
+        return ()
+    # The noise may be a small part of a flexible model's variance, so it is the solve that tells.
+    precision = posterior.whitening.T @ posterior.whitening
+    deviation = precision.diagonal() ** -0.5
+    precision *= deviation * deviation[:, None]
+    every, earlier = np.arange(len(deviation)), (min(dof, 20.0),) * 2
+    found = _find_outliers(posterior.dual * deviation, every, precision, earlier)
+    numbers = history.numbers[list(found)] - n_rows
+    return tuple(sorted(numbers[numbers >= 0].tolist()))
+
+
+def _from_residuals(rows: Rows, posterior: Posterior) -> tuple[Floats, Ints, Floats]:
+    """The first three arguments of `_find_outliers`, for rows that may have been folded in."""
+    model, residuals, deviations = posterior.model, [], []
+    for points in chunks(model, rows):
+        mean = posterior.latent(points, spread=False)[0]
+        if posterior.bias is not None:
+            mean -= points.rows.x @ posterior.bias
+        residuals.append(model.transform.observe(points.rows.y) - mean)
+        deviations.append(np.sqrt(model.covariance.noise_of(points.rows.x, points.rows.weight)))
+    deviation = np.concatenate(deviations)
+    residual = np.concatenate(residuals) / deviation
+    suspects = np.argsort(-np.abs(residual))[:MAX_SUSPECTS]
+    inputs = model.read(rows.take(suspects)).rows.x / deviation[suspects, None]
+    return residual, suspects, np.eye(len(suspects)) - posterior.latent_covariance(inputs)
+
+
+def _find_outliers(
     residual: Floats, suspects: Ints, precision: Floats, earlier: tuple[float, float]
 ) -> tuple[int, ...]:
     """The indices of the outliers among n rows, in ascending order.

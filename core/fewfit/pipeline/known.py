@@ -1,6 +1,6 @@
 """The tasks that a pipeline knows by id."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -12,7 +12,8 @@ from fewfit.features.cells import is_gap
 from fewfit.features.columns import cells_of
 from fewfit.features.spelling import other_spellings, show, spell, tidy
 from fewfit.model import AdaptedTask, Model, Solver
-from fewfit.tasks import Tasks
+from fewfit.model.batches import adapt_each
+from fewfit.tasks import Rows, Tasks
 
 UnknownTask = Literal["error", "population"]
 
@@ -54,17 +55,25 @@ class KnownTasks(Mapping[str, AdaptedTask]):
         return self._find(task) in self.rows
 
     def __getitem__(self, task: object) -> AdaptedTask:
-        id_ = self._find(task)
-        if (adapted := self._adapted.get(id_)) is None:
-            rows = self.rows[id_]
+        return self.each([task])[0]
+
+    def each(self, tasks: Sequence[object]) -> list[AdaptedTask]:
+        """Of several ids. Those that are not cached are adapted together."""
+        ids = [self._find(task) for task in tasks]
+        found = {id_: self._adapted[id_] for id_ in ids if id_ in self._adapted}
+        wanted = {id_: self.rows[id_] for id_ in ids if id_ not in found}
+        for rows in wanted.values():
             if rows.refusal:
                 raise InputError(rows.refusal.message, rows.refusal.code)
-            adapted = self.model.adapt(rows.x, rows.y, rows.solver)
+        asked = ((Rows(rows.x, rows.y), rows.solver) for rows in wanted.values())
+        for id_, adapted in zip(wanted, adapt_each(self.model.latent, asked), strict=True):
+            if isinstance(adapted, InputError):
+                raise adapted
             if self._nbytes > CACHE_BYTES:
                 self._adapted, self._nbytes = {}, 0
-            self._adapted[id_] = adapted
+            self._adapted[id_] = found[id_] = adapted
             self._nbytes += adapted.nbytes
-        return adapted
+        return [found[id_] for id_ in ids]
 
     def refuse_unknown(self, id_: str) -> InputError:
         cause = f"There is no task {show(id_)}." if id_ else "A row names no task."
@@ -78,12 +87,17 @@ class KnownTasks(Mapping[str, AdaptedTask]):
         if len(x) != len(y):
             raise InputError(f"There are {len(x)} rows but {len(y)} targets. Give one for each.")
         grown = KnownTasks(self.model, rows := dict(self.rows))
-        for name, where in group(task, len(x)).items():
+        places = group(task, len(x))
+        for name, where in places.items():
             if not (id_ := grown._find(name)):
                 raise InputError(f"Row {where[0] + 1} names no task.", "invalid_task")
             before = rows.get(id_) or TaskRows(x[:0], y[:0])
             rows[id_] = before.extended(x[where], y[where])
-            self.model.adapt(x[where], y[where])  # refuses bad rows now, and not when predicting
+        # Bad rows are refused now, and not when predicting.
+        new = (Rows(x[where], y[where]) for where in places.values())
+        for adapted in adapt_each(self.model.latent, ((own, "posterior") for own in new)):
+            if isinstance(adapted, InputError):
+                raise adapted
         return rows
 
     def _find(self, task: object) -> str:

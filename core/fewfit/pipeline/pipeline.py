@@ -4,6 +4,7 @@ import io
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import islice
 from typing import Any, Self
 
 import numpy as np
@@ -14,9 +15,9 @@ from fewfit.errors import InputError, Notice
 from fewfit.features import Encoder, Rows, UnknownLevel
 from fewfit.features.spelling import show
 from fewfit.fitting import Rank, fit
-from fewfit.model import AdaptedTask, Model, Solver
+from fewfit.model import FORMAT, AdaptedTask, Model, Solver, StackedTasks
+from fewfit.model.batches import TASKS_AHEAD
 from fewfit.model.outliers import outlier_notices
-from fewfit.model.record import FORMAT
 from fewfit.pipeline import archive
 from fewfit.pipeline.known import KnownTasks, TaskRows, UnknownTask, group, rows_by_id
 from fewfit.pipeline.ranges import Ranges
@@ -151,8 +152,8 @@ class Pipeline:
         """
         x = self.encoder.encode(rows, unknown_level)
         eta = np.empty(len(x))
-        for adapted, where in self._by_task(task, len(x), unknown_task):
-            eta[where] = adapted.predict(x[where])
+        for tasks, where, owner in self._by_task(task, len(x), unknown_task):
+            eta[where] = tasks.predict(x[where], owner)
         return self.target.decode(eta)
 
     def interval(
@@ -167,8 +168,8 @@ class Pipeline:
         """(n,) lower and upper bounds at probability `level`. The rest is as for `predict`."""
         x = self.encoder.encode(rows, unknown_level)
         lower, upper = np.empty((2, len(x)))
-        for adapted, where in self._by_task(task, len(x), unknown_task):
-            lower[where], upper[where] = adapted.interval(x[where], level)
+        for tasks, where, owner in self._by_task(task, len(x), unknown_task):
+            lower[where], upper[where] = tasks.predictive(x[where], owner).interval(level)
         return self.target.decode_interval(lower, upper)
 
     def extend(
@@ -188,16 +189,23 @@ class Pipeline:
 
     def _by_task(
         self, task: Any, n_rows: int, unknown: UnknownTask
-    ) -> Iterator[tuple[AdaptedTask, Ints | slice]]:
+    ) -> Iterator[tuple[StackedTasks, Ints | slice, Ints]]:
+        """Some tasks at a time, with the places of their rows, and each of those rows' owner."""
         if unknown not in ("error", "population"):
             raise InputError(f'unknown_task must be "error" or "population", not {unknown!r}.')
         if task is None:
-            yield self.population, slice(None)
+            alone = StackedTasks(self.model.latent, [self.population])
+            yield alone, slice(None), np.zeros(n_rows, dtype=np.int64)
             return
-        for id_, where in group(task, n_rows).items():
-            if unknown == "error" and id_ not in self.tasks:
-                raise self.tasks.refuse_unknown(id_)
-            yield self.tasks.get(id_) or self.population, where
+        groups = iter(group(task, n_rows).items())
+        while some := dict(islice(groups, TASKS_AHEAD)):
+            known = [id_ for id_ in some if id_ in self.tasks]
+            if unknown == "error" and len(known) < len(some):
+                raise self.tasks.refuse_unknown(next(id_ for id_ in some if id_ not in known))
+            found = dict(zip(known, self.tasks.each(known), strict=True))
+            tasks = [found.get(id_) or self.population for id_ in some]
+            owner = np.repeat(range(len(some)), [len(where) for where in some.values()])
+            yield StackedTasks(self.model.latent, tasks), np.concatenate([*some.values()]), owner
 
     @cached_property
     def population(self) -> AdaptedTask:

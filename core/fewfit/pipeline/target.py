@@ -1,7 +1,4 @@
-"""The column that a pipeline predicts.
-
-Targets that are two words: which counts as 1, and the other ways to say each.
-"""
+"""The column that a pipeline predicts: a number, perhaps logged, or one of two words."""
 
 import re
 from collections.abc import Mapping, Sequence

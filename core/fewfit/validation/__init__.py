@@ -1,1 +1,5 @@
-"""Tests on held-out tasks: how they are split and scored, and how intervals are calibrated."""
+"""Tests on held-out tasks, for every method.
+
+`splits` decides what is held out, and `episodes` forecasts it. On those forecasts `calibration`
+sets the intervals, and `scores` compares a model with its `rivals` and with other candidates.
+"""

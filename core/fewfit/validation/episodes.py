@@ -1,26 +1,106 @@
-"""Measure how well a prior predicts a held-out task's rows from a few of its other rows."""
+"""Episodes: small sets of a held-out task's rows, in which a row is forecast from the others.
 
+In the words of few-shot learning, the scored rows are the query set, and the others the support.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fewfit import kernels
 from fewfit.arrays import Floats, Ints
-from fewfit.model import Prior, Scaling
+from fewfit.model import Predictive, Prior, Scaling
+from fewfit.model.family import GAUSSIAN
+from fewfit.model.latent import LatentModel
+from fewfit.model.posterior import condition
+from fewfit.model.predictive import Calibration, TargetTransform
+from fewfit.model.propagation import LeaveOneOut, Likelihood
+from fewfit.tasks import Rows
+
+_UNCHANGED = TargetTransform(GAUSSIAN, 0.0, 1.0)
+
+
+class Forecasts(NamedTuple):
+    """Held-out rows, each forecast from its support. The arrays are (n,).
+
+    Attributes:
+        transform: From the latent scale to that of `y`.
+        y: The targets.
+        mean, variance: Of each row's latent value, under the model's own variances.
+        error, error_variance: On the latent scale. For a count or yes/no they are its site's.
+        misfit: rᵀC⁻¹r of each row's support.
+        given: How many rows that support has.
+        task: The number of each row's task.
+        time: Each row's time, if the tests run forward.
+    """
+
+    transform: TargetTransform
+    y: Floats
+    mean: Floats
+    variance: Floats
+    error: Floats
+    error_variance: Floats
+    misfit: Floats
+    given: Ints
+    task: Ints
+    time: Floats | None = None
+
+    @classmethod
+    def of(
+        cls,
+        transform: TargetTransform,
+        y: Floats,
+        solved: LeaveOneOut,
+        scored: NDArray[np.bool_],
+        given: Ints,
+        task: Ints,
+    ) -> "Forecasts":
+        """Of the `scored` rows (E, n) with the targets y (E, n). `given` and `task` are (E,)."""
+        mean, variance, value, own = (part[scored] for part in (*solved.cavity, *solved.sites))
+        error, episode = value - mean, scored.nonzero()[0]
+        support = solved.misfit[scored], given[episode], task[episode]
+        return cls(transform, y[scored], mean, variance, error, variance + own, *support)
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["Forecasts"]) -> "Forecasts":
+        columns = zip(*(part[1:] for part in parts), strict=True)
+        joined: Any = (None if column[0] is None else np.concatenate(column) for column in columns)
+        return cls(parts[0].transform, *joined)
+
+    def only(self, rows: NDArray[np.bool_]) -> "Forecasts":
+        kept: Any = (None if part is None else part[rows] for part in self[1:])
+        return Forecasts(self.transform, *kept)
+
+    def predictions(self) -> Floats:
+        return self.transform.mean(self.mean, self.variance)
+
+    def deviances(self) -> Floats:
+        return self.transform.family.deviance(self.y, self.predictions())
+
+    def predictive(self, calibration: Calibration) -> Predictive:
+        """What each row's task would have answered under this calibration."""
+        is_scaled = self.transform.family.is_gaussian
+        scale = calibration.task_scale(self.misfit, self.given) if is_scaled else 1.0
+        deviation, dof = np.sqrt(self.variance * scale), calibration.scale_dof + self.given
+        stretch = calibration.stretch_after(self.given)
+        return Predictive(
+            self.transform, self.mean, self.variance, deviation, np.asarray(dof), stretch
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Episodes:
-    """E sets of n rows, each from one task, in which every row is predicted from the others.
+    """E episodes of n rows, for a linear model to forecast.
 
     Attributes:
         x: (E, n, p) A task with fewer than n rows is padded with zeros.
         y: (E, n) Padded alike.
-        scored: (E, n) Which rows count. A row may recur to fill a set, but counts only once.
-        task: (E,) The number of the task that each set comes from.
-        given: (E,) How many other rows each prediction has: n − 1, or fewer if padded.
+        scored: (E, n) Which rows count. A row may recur to fill an episode, but counts only once.
+        task: (E,) The number of the task that each comes from.
+        given: (E,) How many other rows each forecast has: n − 1, or fewer if padded.
     """
 
     x: Floats
@@ -29,23 +109,17 @@ class Episodes:
     task: Ints
     given: Ints
 
-    def only(self, sets: NDArray[np.bool_] | slice) -> "Episodes":
-        return Episodes(*(part[sets] for part in vars(self).values()))
+    def only(self, episodes: NDArray[np.bool_] | slice) -> "Episodes":
+        return Episodes(*(part[episodes] for part in vars(self).values()))
 
     def giving(self, n_rows: int) -> "Episodes":
-        """Only the sets in which a row is predicted from exactly this many others."""
+        """Only those in which a row is forecast from exactly this many others."""
         return self.only(self.given == n_rows)
 
     def standardised(self, scaling: Scaling) -> "Episodes":
-        """The same sets, none of which is padded, in other coordinates."""
+        """The same episodes, none of which is padded, in other coordinates."""
         x = scaling.rows(self.x.reshape(self.y.size, self.x.shape[2]))
         return replace(self, x=x.reshape(*self.y.shape, x.shape[1]), y=scaling.targets(self.y))
-
-    def forecast(self, prior: Prior) -> "Forecast":
-        """For each scored row in turn, what `adapt` would predict from the rest of its set."""
-        if self.x.shape[1] > self.x.shape[2] and not self.scored[:, :-1].any():
-            return _last_rows(self, prior)
-        return leave_one_out(self.covariance(prior), self.residual(prior)).only(self.scored)
 
     def residual(self, prior: Prior) -> Floats:
         """(E, n) y less its mean."""
@@ -53,50 +127,43 @@ class Episodes:
 
     def covariance(self, prior: Prior) -> Floats:
         """(E, n, n) the covariance of y."""
-        z = (self.x.reshape(self.y.size, -1) @ prior.factor).reshape(*self.y.shape, -1)
-        covariance: Floats = z @ z.mT
-        if prior.diagonal.any():
-            covariance += (self.x * prior.diagonal) @ self.x.mT
-        np.einsum("eii->ei", covariance)[:] += prior.noise(self.x)
-        return covariance
+        return prior.covariance.within(self.x)
+
+    def forecast(self, prior: Prior) -> Forecasts:
+        """For each scored row in turn, what `adapt` would predict from the rest of its episode."""
+        if self.x.shape[1] > self.x.shape[2] and not self.scored[:, :-1].any():
+            return self._last_rows(prior)
+        solved = leave_one_out(self.covariance(prior), self.y, self.x @ prior.mean)
+        return Forecasts.of(_UNCHANGED, self.y, solved, self.scored, self.given, self.task)
+
+    def _last_rows(self, prior: Prior) -> Forecasts:
+        """Where only the last row of a long episode is scored, adapting is the cheaper way."""
+        p = self.x.shape[2]
+        as_given = Scaling(False, np.zeros(p), np.ones(p), 0.0, 1.0)
+        model = LatentModel.linear(as_given, prior, np.empty((0, p)))
+        posterior, _ = condition(model, Rows(self.x[:, :-1], self.y[:, :-1]))
+        last = model.read(Rows(self.x[:, -1:], self.y[:, -1:]))
+        mean, variance = (part[:, 0] for part in posterior.latent(last, spread=True))
+        y, support = self.y[:, -1], (posterior.misfit, self.given, self.task)
+        return Forecasts(_UNCHANGED, y, mean, variance, y - mean, variance, *support)
 
 
-class Forecast(NamedTuple):
-    """Each row's `error` (E, n) given the others, its `variance`, and their `misfit` rᵀC⁻¹r."""
-
-    error: Floats
-    variance: Floats
-    misfit: Floats
-
-    def only(self, rows: NDArray[np.bool_]) -> "Forecast":
-        return Forecast(*(part[rows] for part in self))
+def leave_one_out(covariance: Floats, y: Floats, mean: Floats | None = None) -> LeaveOneOut:
+    """For Gaussian targets y (E, n) with this covariance (E, n, n) about a mean, by default 0."""
+    likelihood, present = Likelihood(GAUSSIAN, y), np.ones(y.shape, dtype=bool)
+    prior = np.zeros(y.shape) if mean is None else mean, covariance
+    sites = likelihood.first_sites()
+    return LeaveOneOut(likelihood, present, *prior, sites, invert(covariance), invert)
 
 
-def leave_one_out(covariance: Floats, residual: Floats) -> Forecast:
-    """What `adapt` would predict for each row from the rest of its episode, in closed form."""
-    swept = kernels.low_rank.bordered(covariance, residual)
+def invert(matrices: Floats) -> Floats:
+    """(E, n, n) the inverses of many small covariances, several times quicker than NumPy's."""
+    return sweep(matrices, np.zeros(matrices.shape[:-1]))[0]
+
+
+def sweep(matrices: Floats, vectors: Floats) -> tuple[Floats, Floats, Floats]:
+    """C⁻¹ (E, n, n), C⁻¹r (E, n), and the pivots (E, n), whose product is det C."""
+    swept = kernels.low_rank.bordered(matrices, vectors)
     np.einsum("iie->ie", swept)[:] *= 1 + 1e-12  # C stays regular however little the noise
-    kernels.low_rank.sweep(swept, 1e-300)  # now −C⁻¹, C⁻¹r and −rᵀC⁻¹r
-    dual, variance = swept[-1, :-1].T, -1 / swept[:-1, :-1].diagonal()
-    misfit = -swept[-1, -1, :, None] - dual**2 * variance
-    return Forecast(dual * variance, variance, np.maximum(misfit, 0.0))
-
-
-def _last_rows(episodes: Episodes, prior: Prior) -> Forecast:
-    """(E,) the last row of each set. With many rows, w of θ = μ + Rw costs less than C⁻¹."""
-    values, vectors = np.linalg.eigh(prior.factor @ prior.factor.T + np.diag(prior.diagonal))
-    deviation = np.sqrt(prior.noise(episodes.x))
-    z = episodes.x @ (vectors * np.sqrt(np.maximum(values, 0.0))) / deviation[..., None]
-    residual = episodes.residual(prior) / deviation
-    given, last = z[:, :-1], z[:, -1]
-    precision = given.mT @ given
-    diagonal = np.einsum("eii->ei", precision)
-    diagonal += 1 + 1e-14 * diagonal
-    sides = np.stack([np.vecmat(residual[:, :-1], given), last], axis=2)
-    weights, gain = np.moveaxis(np.linalg.solve(precision, sides), 2, 0)
-    left = residual - np.matvec(z, weights)
-    return Forecast(
-        error=left[:, -1] * deviation[:, -1],
-        variance=(1 + np.maximum(np.vecdot(last, gain), 0.0)) * deviation[:, -1] ** 2,
-        misfit=np.vecdot(left[:, :-1], left[:, :-1]) + np.vecdot(weights, weights),
-    )
+    pivots = kernels.low_rank.sweep(swept, 1e-300)
+    return np.negative(swept[:-1, :-1].T, order="C"), swept[-1, :-1].T, pivots.T

@@ -1,48 +1,20 @@
-"""What one would do without sharing a subspace. A model has to beat these to be worth its fit.
+"""What one would do without sharing a subspace. A model has to beat these to be worth its fit."""
 
-The size of a usual held-out error, measured so that a few wild rows do not change it.
-"""
-
-import math
+import itertools
 
 import numpy as np
 
-from fewfit.arrays import Floats, Ints
-from fewfit.model import Family
+from fewfit.arrays import Floats
+from fewfit.model import Family, Prior
 from fewfit.passes.columns import choose_scaling, gram, measure, standardise
 from fewfit.tasks import Tasks
+from fewfit.validation.episodes import Episodes, leave_one_out
 from fewfit.validation.splits import Holdout
 
-# An error counts as at most this many times larger, or smaller, than the median.
-MAX_RATIO = 3.0
-# With fewer rows or tasks than these, the median is too uncertain to compare anything with.
-MIN_ROWS, MIN_TASKS = 200, 10
-
-
-def log_ratios(errors: Floats, median: Floats | float) -> Floats:
-    """(n,) the log of each absolute error over the median, within the bounds of MAX_RATIO."""
-    return np.asarray(np.log(np.clip(errors / median, 1 / MAX_RATIO, MAX_RATIO)))
-
-
-def error_sizes(errors: Floats, tasks: Ints) -> dict[str, float]:
-    """A `HeldOut`'s `median_error` and `task_spread`, from signed errors (n,) and their tasks."""
-    _, owner, sizes = np.unique(tasks, return_inverse=True, return_counts=True)
-    n_rows, n_tasks = len(errors), len(sizes)
-    if n_rows < max(MIN_ROWS, 2 * n_tasks) or n_tasks < MIN_TASKS:
-        return {}
-    if not 0 < (median := float(np.median(np.abs(errors)))) < math.inf:
-        return {}
-    # One wild row shifts all of its task's other predictions, which is no sign of a noisy task.
-    ordered, starts = errors[np.lexsort((errors, owner))], np.cumsum(sizes) - sizes
-    centres = (ordered[starts + (sizes - 1) // 2] + ordered[starts + sizes // 2]) / 2
-    left = np.abs(errors - centres[owner])
-    ratios = log_ratios(left, float(np.median(left)) or median)
-    # A one-way analysis of variance: how much more tasks' means differ than their rows explain.
-    means = np.bincount(owner, ratios) / sizes
-    within = np.sum((ratios - means[owner]) ** 2) / (n_rows - n_tasks)
-    between = sizes @ (means - ratios.mean()) ** 2 - (n_tasks - 1) * within
-    variance = between / (n_rows - sizes @ sizes / n_rows)
-    return {"median_error": median, "task_spread": math.sqrt(max(variance, 0.0))}
+# Grid for the per-task ridge: the intercept's variance and the slopes' total, over the noise's.
+RIDGES = list(itertools.product((0.0, 1.0, 1000.0), (0.1, 0.3, 1, 3, 10, 30, 100, 10_000)))
+# Its penalty is chosen on at most this many of a fold's episodes.
+RIDGE_EPISODES = 300
 
 
 def pooled_predictions(tasks: Tasks, split: Holdout) -> Floats:
@@ -70,3 +42,24 @@ def pooled_ridge(tasks: Tasks) -> Floats:
     residual_dof = np.maximum(tasks.n_rows - inverses @ values, 1e-6)
     theta: Floats = vectors @ (along * inverses[np.argmin(squares / residual_dof**2)])
     return theta
+
+
+def best_ridge(episodes: Episodes) -> Prior:
+    """The penalty that is best in hindsight, so that the per-task ridge is no straw man."""
+    some = episodes.only(slice(None, None, 1 + len(episodes.y) // RIDGE_EPISODES))
+    d = episodes.x.shape[2] - 1
+    zero, none = np.zeros(1 + d), np.zeros((1 + d, 0))
+
+    def ridge(intercept: float, slopes: float) -> Prior:
+        return Prior(zero, none, np.append(intercept, np.full(d, slopes / max(d, 1))), 1.0, zero)
+
+    # The episodes' covariance is linear in the two variances.
+    noise = some.covariance(ridge(0, 0))
+    of_intercept, of_slopes = (some.covariance(ridge(*unit)) - noise for unit in ((1, 0), (0, 1)))
+
+    def squared_error(variances: tuple[float, float]) -> float:
+        covariance = noise + variances[0] * of_intercept + variances[1] * of_slopes
+        errors = some.y - leave_one_out(covariance, some.y).cavity.mean
+        return float(np.sum(errors[some.scored] ** 2))
+
+    return ridge(*min(RIDGES, key=squared_error))

@@ -15,15 +15,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fewfit.arrays import Floats, Ints, places_within, scattered
-from fewfit.linear.problem import Problem, once
 from fewfit.model import Scaling
-from fewfit.passes.columns import choose_scaling
-from fewfit.passes.sampling import sample_of
 from fewfit.tasks import Tasks
 from fewfit.validation.episodes import Episodes
 
 FOLDS = 4
-# Folds are left out once this many tasks and this many rows have been tested.
+# No more folds are made once ENOUGH_TASKS and ENOUGH_ROWS have been tested.
 ENOUGH_TASKS, ENOUGH_ROWS = 80, 2_000
 # A table gets only one fold if a pass over it (N p²) costs more than this.
 COSTLY = 300_000_000
@@ -32,10 +29,10 @@ MAX_TRAIN_ROWS, MAX_TEST_ROWS = 80_000, 10_000
 # A task is tested on at most this many rows, or if tasks are few, on its share of MAX_TEST_ROWS.
 MAX_TEST_ROWS_PER_TASK = 64
 
-# Forward in time, each fold learns up to its own cut. Of the rows that enough others follow to be
-# tested on, the cut has this share before it.
+# Forward in time, each fold's cutoff, as a quantile of the times. A task's last AHEAD rows are left
+# out of the quantile.
 CUTS = (0.55, 0.65, 0.75, 0.85)
-# A task is scored on this many rows after those that it gives, and may give up to HISTORY.
+# A task is scored on the AHEAD rows after its support, which has up to HISTORY rows.
 AHEAD, HISTORY = 4, 32
 # A task is tested until the next cut, but on at least this many rows if it has them.
 MIN_LATER_ROWS = 16
@@ -44,7 +41,7 @@ MAX_FORWARD_EPISODES = 1_500
 MAX_LONG_EPISODES, MAX_LONG_CELLS = 300, 2_000_000
 
 
-class Slots(NamedTuple):
+class EpisodeIndex(NamedTuple):
     """Where E episodes of n rows take their rows from.
 
     Attributes:
@@ -90,12 +87,12 @@ class Fold:
 
     def episodes(self, size: int) -> Episodes:
         """Sets of this many rows of a test task, in which a row is predicted from the others."""
-        rows, present, scored, task = self.slots(size)
+        rows, present, scored, task = self.index(size)
         x, y = self.test.x[rows], self.test.y[rows] * present
         x[~present] = 0.0
         return Episodes(x, y, scored, task, present.sum(axis=1) - 1)
 
-    def slots(self, size: int) -> Slots:
+    def index(self, size: int) -> EpisodeIndex:
         """The rows of `test` that make up the `episodes` of this size."""
         slots = np.arange(min(size, self.tasks.sizes.max()))
         if self.history is None:
@@ -108,7 +105,7 @@ class Fold:
         There are none if no test task is that long.
         """
         assert self.previous is not None
-        rows, present, _, task = self.slots(2)
+        rows, present, _, task = self.index(2)
         rows, task = self.test_rows[rows[present[:, 0]]], task[present[:, 0]]
         chain = [rows[:, 1], rows[:, 0]]
         while len(chain) <= given and (chain[-1] >= 0).any():
@@ -122,16 +119,18 @@ class Fold:
         return Episodes(x, y, scored, task[kept], np.full(len(kept), given))
 
 
-def _every_row_once(test: Tasks, slots: Ints) -> Slots:
+def _every_row_once(test: Tasks, slots: Ints) -> EpisodeIndex:
     """Cut each task into sets. The last is filled with its first rows, which are not scored."""
     counts = -(-test.sizes // len(slots))
     task = np.repeat(np.arange(test.n_tasks), counts)
     sizes = test.sizes[task, None]
     place = len(slots) * places_within(counts)[:, None] + slots
-    return Slots(test.offsets[task, None] + place % sizes, slots < sizes, place < sizes, task)
+    return EpisodeIndex(
+        test.offsets[task, None] + place % sizes, slots < sizes, place < sizes, task
+    )
 
 
-def _next_rows(test: Tasks, history: Ints, slots: Ints) -> Slots:
+def _next_rows(test: Tasks, history: Ints, slots: Ints) -> EpisodeIndex:
     """From each origin after the cut, give the rows before it and score one of the AHEAD next.
 
     An origin nearer to a task's end would be scored only on the easier rows just after it. It is
@@ -145,7 +144,7 @@ def _next_rows(test: Tasks, history: Ints, slots: Ints) -> Slots:
     task, place = task[kept], origin[kept, None] + slots - slots[-1]
     place[:, -1] += ahead[kept]
     scored = np.broadcast_to(slots == slots[-1], place.shape)
-    return Slots(test.offsets[task, None] + np.maximum(place, 0), place >= 0, scored, task)
+    return EpisodeIndex(test.offsets[task, None] + np.maximum(place, 0), place >= 0, scored, task)
 
 
 def _thin(items: Ints, most: int) -> Ints:
@@ -297,20 +296,6 @@ class Splitter:
         if history is not None:
             history = np.minimum(history[owners], held.sizes)  # the last task may be cut short
         return Fold(tasks, train_rows, held, test, history)
-
-
-@once
-def folds_of(problem: Problem) -> list[Fold]:
-    """The folds on which a fit makes all of its choices."""
-    scaling = choose_scaling(problem.tasks, problem.moments())
-    sample = sample_of(problem.tasks.sample())
-    return Splitter.by_values(sample, scaling, problem.seed).folds()
-
-
-@once
-def training_sets(problem: Problem) -> list[Tasks]:
-    """The tasks that each of those folds learns from. Fits to them share what they measure."""
-    return [fold.train() for fold in folds_of(problem)]
 
 
 def _places_in_time(tasks: Tasks, order: Ints) -> Ints:

@@ -1,6 +1,6 @@
 """Scores one partition's rows, each task adapted as `predict` would adapt it."""
 
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Container, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,10 +9,9 @@ import polars as pl
 
 import fewfit
 from fewfit import kernels
-from fewfit.arrays import Floats
+from fewfit.arrays import Floats, Ints
 from fewfit.features.spelling import other_spellings
-from fewfit.passes.columns import standardise
-from fewfit.passes.marginal import posterior_means
+from fewfit.model.batches import TASKS_AHEAD, adapt_each
 from fewfit.pipeline.ranges import Tally
 from fewfit_service.cluster.partitions import joined
 from fewfit_service.datasets.imported import without_zeros
@@ -80,12 +79,13 @@ def predict(
         outside.add(x, numbers.to_numpy()[places] - 1)
     adapter = _Adapter(served, known, ordered["task"], hidden, written)
     wanted = _slices(ordered["task"])
-    if request.level is None and served.pipeline.model.flexible is None and wanted:
-        predictions = adapter.predict_at_once(wanted, x)
-        sheet.numbers["predictions"][places] = predictions
-        wanted = {task: wanted[task] for task in ordered["task"].filter(np.isnan(predictions))}
-    for task, rows in wanted.items():
-        sheet.fill(adapter.adapted(task, request.unknown_task), x[rows], places[rows])
+    with kernels.blocks.on_one_core():
+        left = list(adapter.fill_at_once(sheet, wanted, x, places).items())
+        for start in range(0, len(left), TASKS_AHEAD):
+            ids, slices = zip(*left[start : start + TASKS_AHEAD], strict=True)
+            rows, sizes = np.r_[slices], [own.stop - own.start for own in slices]
+            found = adapter.adapted(ids, request.unknown_task)
+            sheet.fill(found, x[rows], np.repeat(range(len(ids)), sizes), places[rows])
     return sheet.columns(errors), outside
 
 
@@ -111,41 +111,45 @@ class _Adapter:
             self._x = _encode(served, known, known.height)
             self._y, self._rows = target.encode(known[target.name]), _slices(known.to_series())
 
-    @np.errstate(all="ignore")
-    def predict_at_once(self, wanted: Mapping[str, slice], x: Floats) -> Floats:
-        """(n,) a linear model's predictions, by a fit's own pass over all tasks, which is quicker.
+    def fill_at_once(
+        self, sheet: Sheet, wanted: dict[str, slice], x: Floats, places: Ints
+    ) -> dict[str, slice]:
+        """Scores the plain tasks without an object for each, and returns the others.
 
-        They are NaN wherever `adapted` must be asked: for a task that is unknown or stored, and
-        for a row that overflows.
+        Those are the tasks that are unknown or stored, or all of them if some row overflows.
         """
-        if not self._rows:
-            return np.full(len(x), np.nan)
-        model, family = self._served.pipeline.model, self._served.pipeline.target.family
-        offsets = [0, *(rows.stop for rows in self._rows.values())]
-        tasks = fewfit.Tasks(self._x, self._y, offsets, np.arange(len(self._rows)))
-        with kernels.blocks.on_one_core():
-            theta = posterior_means(standardise(tasks, model.scaling), model.prior)
-        assert theta is not None
         numbers = {task: n for n, task in enumerate(self._rows) if task not in self._written}
         sizes = [rows.stop - rows.start for rows in wanted.values()]
-        owner = np.repeat([numbers.get(task, -1) for task in wanted], sizes)
-        theta, lead = model.scaling.coefficients(theta)[owner], int(model.has_intercept)
-        found = family.from_link(np.vecdot(x, theta[:, lead:]) + lead * theta[:, 0])
-        return np.where((owner >= 0) & np.isfinite(found), found, np.nan)
-
-    def adapted(self, task: str, unknown_task: str) -> fewfit.AdaptedTask | ServiceError:
-        pipeline = self._served.pipeline
-        task = _named(task, self._existing, self._hidden)
-        if task not in self._existing:
-            is_allowed = unknown_task == "population"
-            return pipeline.population if is_allowed else no_task(self._served, task)
-        state, rows = self._written.get(task, "posterior"), self._rows.get(task, slice(0))
-        if isinstance(state, ProblemDetails):
-            return ServiceError(state.status, state.code, state.detail)
+        owner = np.repeat(np.array([numbers.get(task, -1) for task in wanted], np.int64), sizes)
+        known = [rows.stop - rows.start for rows in self._rows.values()]
+        tasks = self._served.pipeline.model.adapt_many(fewfit.Rows(self._x, self._y), known)
         try:
-            return pipeline.model.adapt(self._x[rows], self._y[rows], state)
-        except fewfit.InputError as error:
-            return merging.unsuited(task, error.code, str(error))
+            sheet.fill_all(tasks, x[owner >= 0], owner[owner >= 0], places[owner >= 0])
+        except fewfit.InputError:
+            return wanted
+        return {task: rows for task, rows in wanted.items() if task not in numbers}
+
+    def adapted(
+        self, ids: Sequence[str], unknown_task: str
+    ) -> list[fewfit.AdaptedTask | ServiceError]:
+        pipeline, everything = self._served.pipeline, fewfit.Rows(self._x, self._y)
+        ids = [_named(task, self._existing, self._hidden) for task in ids]
+        found: dict[str, fewfit.AdaptedTask | ServiceError] = {}
+        asked: dict[str, tuple[fewfit.Rows, Solver]] = {}
+        for task in ids:
+            if task not in self._existing:
+                is_allowed = unknown_task == "population"
+                found[task] = pipeline.population if is_allowed else no_task(self._served, task)
+            elif isinstance(state := self._written.get(task, "posterior"), ProblemDetails):
+                found[task] = ServiceError(state.status, state.code, state.detail)
+            else:
+                asked[task] = everything.take(self._rows.get(task, slice(0))), state
+        for task, own in zip(asked, adapt_each(pipeline.model.latent, asked.values()), strict=True):
+            if isinstance(own, fewfit.InputError):
+                found[task] = merging.unsuited(task, own.code, str(own))
+            else:
+                found[task] = own
+        return [found[task] for task in ids]
 
     @cached_property
     def _existing(self) -> set[str]:

@@ -22,8 +22,8 @@ from numpy.typing import NDArray
 
 import fewfit
 from fewfit.arrays import Floats
-from fewfit.inspection.held_out import LEVEL
-from fewfit.validation.rivals import log_ratios
+from fewfit.validation.calibration import LEVEL
+from fewfit.validation.scores import log_ratios
 from fewfit_service.models import store as models
 from fewfit_service.models.served import Served
 from fewfit_service.storage.schema import monitors

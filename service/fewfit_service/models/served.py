@@ -1,6 +1,6 @@
 """A model version, loaded and ready to answer."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
@@ -9,10 +9,11 @@ from typing import Any
 import sqlalchemy as sa
 
 import fewfit
-from fewfit.arrays import Floats
+from fewfit.arrays import Floats, Ints
 from fewfit.features import UnknownLevel
 from fewfit.features.spelling import fold
-from fewfit.inspection.held_out import HeldOut
+from fewfit.model.batches import StackedTasks, TaskBatches
+from fewfit.validation.scores import HeldOut
 from fewfit_service.models import store as models
 from fewfit_service.storage import db
 from fewfit_service.storage.schema import datasets, versions
@@ -36,17 +37,21 @@ class Served:
     task_column: str = "task"  # of the training table; several are joined by "/"
     uploaded_at: float = 0.0  # when that table was, in seconds since 1970
     held_out: Sequence[HeldOut] = ()  # the errors that the diagnostics promise
+    # The model as it was stored. Exports hold these, so the release that fitted it can read them.
+    arrays: Mapping[str, Any] | None = None
 
     @classmethod
     def load(cls, conn: sa.Connection, ref: str) -> "Served":
         row = models.find(conn, ref, sa.select(versions))
         table = conn.execute(sa.select(datasets.c.info).filter_by(id=row.dataset)).scalar_one()
+        arrays = db.unpack_arrays(row.arrays)
         return cls(
             *(row.name, row.version, row.job, row.dataset),
-            fewfit.Pipeline.from_saved(row.encoder, db.unpack_arrays(row.arrays)),
+            fewfit.Pipeline.from_saved(row.encoder, arrays),
             task_column=table["task"],
             uploaded_at=datetime.fromisoformat(table["created_at"]).timestamp(),
             held_out=Fitted.model_validate(row.info).diagnostics.held_out,
+            arrays=arrays,
         )
 
     @cached_property
@@ -97,13 +102,27 @@ class Served:
         self, task: fewfit.AdaptedTask, x: Floats, level: float | None
     ) -> dict[str, Floats]:
         """`predictions`, and with a level `lower` and `upper`, on the target's own scale."""
-        target = self.pipeline.target
         if level is None:
-            return {"predictions": target.decode(task.predict(x))}
-        centre, lower, upper = task.predict_with_interval(x, level)
-        found = {"predictions": target.decode(centre)}
-        found["lower"], found["upper"] = target.decode_interval(lower, upper)
+            return self._decoded(task.predict(x))
+        return self._decoded(*task.predict_with_interval(x, level))
+
+    def forecast_many(
+        self, tasks: TaskBatches, x: Floats, owner: Ints, level: float | None
+    ) -> dict[str, Floats]:
+        """`forecast` for the rows of several tasks. `owner` (n,) has the number of each one's."""
+        if level is None:
+            return self._decoded(tasks.predict(x, owner))
+        found = tasks.predictive(x, owner)
+        return self._decoded(found.mean, *found.interval(level))
+
+    def _decoded(self, mean: Floats, *bounds: Floats) -> dict[str, Floats]:
+        found = {"predictions": self.pipeline.target.decode(mean)}
+        if bounds:
+            found["lower"], found["upper"] = self.pipeline.target.decode_interval(*bounds)
         return found
+
+    def stack(self, tasks: Sequence[fewfit.AdaptedTask]) -> StackedTasks:
+        return StackedTasks(self.pipeline.model.latent, tasks)
 
     def describe(self, task: fewfit.AdaptedTask) -> dict[str, Any]:
         """The fields of an `Adaptation` that tell of the task itself."""

@@ -140,7 +140,7 @@ def _to_store(served: Served, request: AdaptRequest, settings: Settings) -> tupl
     sent, target = Encoded.of(served, request), served.pipeline.target
     texts = store.row_texts(served.pipeline.encoder.name_rows(request.x), settings)
     batch = store.batch_text(target.name, texts, target.plain(request.y))
-    return sent, NewRows(sent.x, sent.y, batch)
+    return sent, NewRows(fewfit.Rows(sent.x, sent.y), batch)
 
 
 @dataclass(frozen=True)
@@ -211,7 +211,7 @@ def _split_by_task(
     for task, indices in groups.iter_rows():
         places[task] = where = np.array(indices, dtype=np.int64)
         own = [texts[index] for index in indices], [plain[index] for index in indices]
-        rows[task] = NewRows(x[where], y[where], store.batch_text(target.name, *own))
+        rows[task] = NewRows(fewfit.Rows(x[where], y[where]), store.batch_text(target.name, *own))
     return _FileTasks(rows, places, target.decode(y), queries.warnings + pipeline.outside(x))
 
 

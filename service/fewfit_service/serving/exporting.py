@@ -1,14 +1,16 @@
 """Exports of a version: the archive that `fewfit.load` reads, and every task's coefficients."""
 
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 import sqlalchemy as sa
 
-from fewfit import Notice
+from fewfit import AdaptedTask, Notice
 from fewfit.features.spelling import make_unique
+from fewfit.model.batches import TASKS_AHEAD
 from fewfit.pipeline import archive
 from fewfit.pipeline.known import TaskRows
 from fewfit_service.models import store as models
@@ -27,7 +29,8 @@ _ENTRY_BYTES = 60  # of a task's entry in the archive, without its id
 
 def write_archive(db: Database, served: Served, with_tasks: bool, out: Path) -> None:
     """The tasks are read in one transaction, so they are consistent."""
-    saved, source = served.pipeline.to_saved(), {"model": served.name, "version": served.version}
+    source = {"model": served.name, "version": served.version}
+    saved = served.pipeline.to_saved()[0], served.arrays or served.pipeline.model.to_arrays()
     if not with_tasks:
         archive.write(out, *saved, source=source)
         return
@@ -93,12 +96,18 @@ def _coefficients(db: Database, served: Served, ids: Sequence[str]) -> pl.DataFr
     lines = {task: line for line, task in enumerate(ids)}
     with db.reading() as conn:
         places = merging.locate(conn, served.name, served.dataset, ids)
-        for task, state in task_state.load_found(conn, served, places, {}):
-            if isinstance(state, ServiceError):
-                errors[lines[task]] = state.detail
-            elif adapted := state.adapted:
-                first = [adapted.n_rows, adapted.intercept]
-                numbers[lines[task]] = np.r_[first, adapted.coefficients, adapted.standard_errors]
+        states = task_state.load_found(conn, served, places, {})
+        while some := list(islice(states, TASKS_AHEAD)):
+            found: dict[int, AdaptedTask] = {}
+            for task, state in some:
+                if isinstance(state, ServiceError):
+                    errors[lines[task]] = state.detail
+                elif state.adapted:
+                    found[lines[task]] = state.adapted
+            tasks, sizes = served.stack([*found.values()]), [own.n_rows for own in found.values()]
+            numbers[[*found]] = np.column_stack(
+                [sizes, tasks.coefficients(), tasks.standard_errors()]
+            )
     rows, *others = (pl.Series(values, nan_to_null=True) for values in numbers.T)
     columns = [pl.Series(ids, dtype=pl.String), rows.cast(pl.Int64), *others]
     columns.append(pl.Series(errors, dtype=pl.String))

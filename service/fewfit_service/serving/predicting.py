@@ -120,8 +120,8 @@ def _forecast(
     if len(tasks) <= 1:
         task = tasks[0] if tasks else served.pipeline.population
         return Forecast(served, served.forecast(task, x, request.level), warnings)
-    found: dict[str, Floats] = defaultdict(lambda: np.empty(len(x)))
-    for task, rows in zip(tasks, groups.values(), strict=True):
-        for name, values in served.forecast(task, x[rows], request.level).items():
-            found[name][rows] = values
+    owner = np.empty(len(x), dtype=np.int64)
+    for number, rows in enumerate(groups.values()):
+        owner[rows] = number
+    found = served.forecast_many(served.stack(tasks), x, owner, request.level)
     return Forecast(served, found, warnings)

@@ -14,6 +14,7 @@ import fewfit
 from fewfit import Notice
 from fewfit.arrays import Floats, Ints
 from fewfit.features.spelling import show
+from fewfit.model.batches import TaskBatches
 from fewfit.pipeline.ranges import Tally
 from fewfit_service.models.served import Served
 from fewfit_service.reading import Queries, read_queries, task_id, write_scores
@@ -91,8 +92,7 @@ def score(
             x = queries.encode(some)
             if tally:
                 tally.add(x, some)
-            for part in np.split(np.arange(len(some)), np.flatnonzero(np.diff(whose)) + 1):
-                sheet.fill(group[whose[part[0]]][0], x[part], some[part])
+            sheet.fill([task for task, _ in group], x, whose, some)
     return sheet.columns(queries.errors), tally.notices() if tally else []
 
 
@@ -147,17 +147,32 @@ class Sheet:
         errors = unreadable.fill_null(pl.Series(self.errors.tolist(), dtype=pl.String))
         return pl.DataFrame([*numbers, errors.alias("error")]).rename({"predictions": "prediction"})
 
-    def fill(self, task: fewfit.AdaptedTask | ServiceError, x: Floats, places: Ints) -> None:
-        if isinstance(task, ServiceError):
-            self.errors[places] = task.detail
-            return
+    def fill(
+        self, tasks: list[fewfit.AdaptedTask | ServiceError], x: Floats, owner: Ints, places: Ints
+    ) -> None:
+        """Scores rows x, which are of the tasks numbered `owner` and lie at these places."""
+        found = [task for task in tasks if not isinstance(task, ServiceError)]
+        if len(found) < len(tasks):
+            details = [task.detail if isinstance(task, ServiceError) else None for task in tasks]
+            self.errors[places] = np.array(details, dtype=object)[owner]
+            usable = np.array([detail is None for detail in details])
+            rows = usable[owner]
+            x, owner, places = x[rows], (np.cumsum(usable) - 1)[owner[rows]], places[rows]
+        if len(x):
+            self._fill_or_halve(self._served.stack(found), x, owner, places)
+
+    def fill_all(self, tasks: TaskBatches, x: Floats, owner: Ints, places: Ints) -> None:
+        """Raises InputError, and fills nothing, if any row overflows."""
+        for name, values in self._served.forecast_many(tasks, x, owner, self._level).items():
+            self.numbers[name][places] = values
+
+    def _fill_or_halve(self, tasks: TaskBatches, x: Floats, owner: Ints, places: Ints) -> None:
         try:
-            for name, values in self._served.forecast(task, x, self._level).items():
-                self.numbers[name][places] = values
+            self.fill_all(tasks, x, owner, places)
         except fewfit.InputError as error:
             if len(x) == 1:
                 self.errors[places] = str(error)
                 return
             # Some row overflows. Halving finds it and scores the rest.
             for half in np.array_split(np.arange(len(x)), 2):
-                self.fill(task, x[half], places[half])
+                self._fill_or_halve(tasks, x[half], owner[half], places[half])

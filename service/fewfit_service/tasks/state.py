@@ -9,6 +9,7 @@ import sqlalchemy as sa
 
 import fewfit
 from fewfit.arrays import Floats
+from fewfit.model.batches import adapt_each
 from fewfit_service.models import store as models
 from fewfit_service.models.served import Served
 from fewfit_service.tasks import merging, store
@@ -90,39 +91,47 @@ def _load_group(
     after = {t: grown[t].head.revision if t in grown else 0 for t, h in heads.items() if h.n_rows}
     batches = store.batches(conn, served.name, after)
     training = _training_rows(conn, served, [p for p in group if p.head.task not in grown])
-    for place in group:
-        task = place.head.task
+    model = served.pipeline.model.latent
+
+    def new_rows(task: str) -> fewfit.Rows | ServiceError:
+        """Rows that are newer than a grown task cannot copy its training rows."""
         try:
-            adapted = None
-            if place.exists:
-                before = grown[task].adapted if task in grown else None
-                adapted = _adapt(served, place.head, before, training.get(task), batches.get(task))
-            loaded: Loaded = TaskState(place.head, adapted)
+            rows = _merged(served, task, training.get(task), batches.get(task))
         except ServiceError as error:
-            loaded = error
+            return error
         except fewfit.InputError as error:
-            loaded = merging.unsuited(task, error.code, str(error))
-        yield loaded
+            return merging.unsuited(task, error.code, str(error))
+        return fewfit.Rows(rows[:, :-1], rows[:, -1])
+
+    rows = {place.head.task: new_rows(place.head.task) for place in group if place.exists}
+    anew = {t: own for t, own in rows.items() if t not in grown and isinstance(own, fewfit.Rows)}
+    adapted = adapt_each(model, ((own, heads[task].solver) for task, own in anew.items()))
+    for head in heads.values():
+        own = rows.get(head.task)
+        if own is None or isinstance(own, ServiceError):
+            yield own or TaskState(head, None)
+            continue
+        found = next(adapted) if head.task in anew else extended(grown[head.task].adapted, own)
+        if isinstance(found, fewfit.InputError):
+            yield merging.unsuited(head.task, found.code, str(found))
+        else:
+            yield TaskState(head, found)
+
+
+def extended(
+    task: fewfit.AdaptedTask | None, rows: fewfit.Rows
+) -> fewfit.AdaptedTask | fewfit.InputError:
+    assert task is not None
+    try:
+        return task.extend(rows)
+    except fewfit.InputError as error:
+        return error
 
 
 def _grew(before: TaskState, head: Head) -> bool:
     """Whether the task has only gained rows since."""
     same = before.adapted is not None and before.head.solver == head.solver
     return same and head.reset_revision <= before.head.revision < head.revision
-
-
-def _adapt(
-    served: Served,
-    head: Head,
-    before: fewfit.AdaptedTask | None,
-    training: Floats | None,
-    batches: Sequence[Batch] | None,
-) -> fewfit.AdaptedTask:
-    """Adapt anew, or extend `before`. Rows newer than `before` cannot copy training rows."""
-    rows = _merged(served, head.task, None if before else training, batches)
-    if before is not None:
-        return before.extend(rows[:, :-1], rows[:, -1])
-    return served.pipeline.model.adapt(rows[:, :-1], rows[:, -1], head.solver)
 
 
 def _merged(

@@ -9,14 +9,15 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from itertools import count
+from itertools import count, islice
+from typing import NamedTuple
 
 import numpy as np
 import sqlalchemy as sa
 
 import fewfit
-from fewfit.arrays import Floats
 from fewfit.features.spelling import show
+from fewfit.model.batches import TASKS_AHEAD, adapt_each
 from fewfit_service.models import monitoring
 from fewfit_service.models import store as models
 from fewfit_service.models.monitoring import LATEST_ROWS, Scores
@@ -40,8 +41,7 @@ RACES = 3
 class NewRows:
     """One task's rows: encoded, and as the JSON of a `Batch`."""
 
-    x: Floats
-    y: Floats
+    encoded: fewfit.Rows
     batch: str
 
 
@@ -55,6 +55,15 @@ class Update:
     outliers: Sequence[int]
     scores: Scores
     twin: str | None  # the existing task that this id was another spelling of, as 12 is of 12.0
+
+
+class _Start(NamedTuple):
+    """A task before the write. It has no `adapted` if the write starts it afresh."""
+
+    task: str
+    place: Located
+    adapted: fewfit.AdaptedTask | None
+    twin: str | None
 
 
 class _LostRaceError(Exception):
@@ -109,6 +118,29 @@ class Write:
                 return idempotency.once(conn, ticket, subject, partial(attempt, conn))
 
     def _prepare(self, conn: sa.Connection, ids: Sequence[str]) -> Iterator[tuple[str, Update]]:
+        """Tasks that start afresh are adapted together, some at a time."""
+        starts = self._starts(conn, ids)
+        while some := list(islice(starts, TASKS_AHEAD)):
+            heads = [self._next_head(start) for start in some]
+            fresh = [
+                (self.rows[start.task].encoded, head.solver)
+                for start, head in zip(some, heads, strict=True)
+                if start.adapted is None
+            ]
+            adapted = adapt_each(self.served.pipeline.model.latent, fresh)
+            for start, head in zip(some, heads, strict=True):
+                rows = self.rows[start.task].encoded
+                found = task_state.extended(start.adapted, rows) if start.adapted else next(adapted)
+                if isinstance(found, fewfit.InputError):
+                    raise InvalidError(found.code, f"Task {show(start.task)}: {found}")
+                state = TaskState(head, found) if len(self.rows) == 1 else None
+                scores = self._scores(start, head)
+                yield (
+                    start.task,
+                    Update(start.place, head, state, found.outliers, scores, start.twin),
+                )
+
+    def _starts(self, conn: sa.Connection, ids: Sequence[str]) -> Iterator[_Start]:
         served = self.served
         places = merging.find(conn, served.name, served.dataset, ids)
         if not self.append:
@@ -116,7 +148,7 @@ class Write:
                 # A replacement destroys rows, so it never goes to a task of another spelling.
                 twin = None if place.head.task == task else place.head.task
                 own = place if twin is None else Located(Head(task), range(0))
-                yield task, self._update(task, own, None, twin)
+                yield _Start(task, own, None, twin)
             return
         _refuse_two_spellings(places)
         wanted = places
@@ -127,34 +159,26 @@ class Write:
         for task, state in task_state.load_found(conn, served, wanted, self.known):
             if isinstance(state, ServiceError):
                 raise state
-            yield task, self._update(task, places[task], state.adapted, None)
+            yield _Start(task, places[task], state.adapted, None)
 
-    def _update(
-        self, task: str, before: Located, adapted: fewfit.AdaptedTask | None, twin: str | None
-    ) -> Update:
-        rows, served = self.rows[task], self.served
-        head = before.head.grown(len(rows.y), self.solver, append=self.append)
+    def _next_head(self, start: _Start) -> Head:
+        n_rows = len(self.rows[start.task].encoded.y)
+        head = start.place.head.grown(n_rows, self.solver, append=self.append)
         if head.n_rows > self.settings.max_task_rows:
             detail = (
-                f"Task {show(task)} would have {head.n_rows:,} stored rows, over the limit of "
-                f"{self.settings.max_task_rows:,}. Replace them, or raise FEWFIT_MAX_TASK_ROWS."
+                f"Task {show(start.task)} would have {head.n_rows:,} stored rows, over the limit "
+                f"of {self.settings.max_task_rows:,}. Replace them, or raise FEWFIT_MAX_TASK_ROWS."
             )
             raise InvalidError("too_many_task_rows", detail)
-        scores = monitoring.NO_SCORES
+        return head
+
+    def _scores(self, start: _Start, head: Head) -> Scores:
         # The diagnostics promise nothing for least squares.
-        if self.append and head.solver == "posterior" and task in self._monitored:
-            at_most = -(-LATEST_ROWS // len(self._monitored))
-            given = adapted or served.pipeline.population
-            scores = monitoring.score(served, head.task, given, rows.x, rows.y, at_most)
-        try:
-            if adapted is None:
-                adapted = served.pipeline.model.adapt(rows.x, rows.y, head.solver)
-            else:
-                adapted = adapted.extend(rows.x, rows.y)
-        except fewfit.InputError as error:
-            raise InvalidError(error.code, f"Task {show(task)}: {error}") from None
-        state = TaskState(head, adapted) if len(self.rows) == 1 else None
-        return Update(before, head, state, adapted.outliers, scores, twin)
+        if not (self.append and head.solver == "posterior" and start.task in self._monitored):
+            return monitoring.NO_SCORES
+        rows, at_most = self.rows[start.task].encoded, -(-LATEST_ROWS // len(self._monitored))
+        given = start.adapted or self.served.pipeline.population
+        return monitoring.score(self.served, head.task, given, rows.x, rows.y, at_most)
 
     @cached_property
     def _monitored(self) -> frozenset[str]:

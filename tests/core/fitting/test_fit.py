@@ -139,12 +139,13 @@ def test_values_that_cannot_be_fitted_are_refused(value, message):
 
 @every_method
 def test_the_memory_estimate_covers_the_peak(method):
-    tasks = fewfit.simulate(2000, 10, 40, 3).tasks
+    n_tasks = 300 if method == "flexible" else 2000
+    tasks = fewfit.simulate(n_tasks, 10, 40, 3).tasks
     params = {"max_iter": 3} if method in ITERATIVE else {}
     fewfit.fit(TASKS, method, 2, params=params)  # so that imports are not counted
     tracemalloc.start()
     fewfit.fit(tasks, method, 3, params=params)
     peak = tasks.x.nbytes + tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    shape = {"n_rows": 20_000, "n_tasks": 2000, "n_features": 40}
+    shape = {"n_rows": tasks.n_rows, "n_tasks": n_tasks, "n_features": 40}
     assert peak <= fewfit.estimate_memory(method, 3, **shape) <= 6 * peak

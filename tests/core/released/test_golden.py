@@ -27,7 +27,6 @@ def test_a_stored_model_gives_the_released_answers(name):
             assert_same(task.standard_errors, recorded["standard_errors"][key], key)
 
 
-@pytest.mark.xfail(strict=False, reason="the factor is still to be added")
 @pytest.mark.parametrize("name", FLEXIBLE)
 def test_flexible_standard_errors_are_the_released_ones_with_the_student_t_factor(name):
     """0.2.0 gave the scale of a Student-t error, whose variance is dof / (dof − 2) times larger."""

@@ -1,10 +1,10 @@
 import json
 from importlib.metadata import version
 
-from fewfit.diagnostics.flexible import Part
 from pytest import approx  # noqa: PT013
 
 from fewfit import load
+from fewfit.validation.scores import Part
 from fewfit_service.cli import display
 from fewfit_service.wire.models import ModelVersion
 from tests.service.helpers import QUERY, fit, ok, predicted, refused, shop_rows, upload

@@ -1,8 +1,8 @@
 from types import SimpleNamespace
 
 import pytest
-from fewfit.diagnostics import HeldOut
 
+from fewfit.validation.scores import HeldOut
 from fewfit_service.pages.wording import advice, headline
 
 

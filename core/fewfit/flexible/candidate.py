@@ -1,0 +1,133 @@
+"""A candidate model: a flexible model while it is being built, and its tests on held-out tasks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from fewfit.arrays import Floats, Ints
+from fewfit.flexible.hyperparameters import Residuals
+from fewfit.flexible.sample import HeldOutEpisodes, Sample, Windows
+from fewfit.model.predictive import TargetTransform
+from fewfit.model.propagation import LeaveOneOut, Likelihood, Sites
+from fewfit.model.terms import Covariance, RandomWalk
+from fewfit.validation.episodes import Forecasts, invert
+
+# Parts are chosen on episodes of these sizes, in which a task gives 3 and 10 rows.
+CHOICE_SIZES = (4, 11)
+# Hyperparameters are fitted to a subsample of the windows, of about VARIANCE_CELLS floats, but of
+# at least MIN_WINDOWS.
+VARIANCE_CELLS, MIN_WINDOWS = 300_000, 150
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """The parts so far, for each of the sample's F folds and then for all rows.
+
+    Attributes:
+        sample: The rows.
+        transform: The family.
+        within: (F + 1, N) The mean function's component WITHIN.
+        level: The centre and the scale that standardise it.
+        covariances: F + 1 of them, as fitted to training rows.
+        walks: F + 1 of them if there is a shared trend, and otherwise none.
+    """
+
+    sample: Sample
+    transform: TargetTransform
+    within: Floats
+    level: tuple[float, float]
+    covariances: Sequence[Covariance]
+    walks: Sequence[RandomWalk] = ()
+
+    def served(self, fold: int = -1) -> Covariance:
+        """A fold's covariance for new tasks, whose rows may be later than its own."""
+        fitted = self.covariances[fold]
+        return replace(fitted, others=(*fitted.others, self.walks[fold])) if self.walks else fitted
+
+    def with_covariance(self, covariance: Covariance) -> "Candidate":
+        """One covariance for every fold."""
+        return replace(self, covariances=[covariance] * len(self.within))
+
+    def with_within(self, within: Floats) -> "Candidate":
+        values, usual = within[-1], self.transform.family.usual_variance
+        # A mean function that hardly varies is not blown up into a feature.
+        level = float(values.mean()), max(float(values.std()), 0.3 * usual**0.5)
+        return replace(self, within=within, level=level)
+
+    def inputs(self, rows: Ints, within: Floats) -> Floats:
+        """(..., p + 1) as the terms take them, for rows (...,) and their component WITHIN."""
+        level = (within - self.level[0]) / self.level[1]
+        return np.concatenate([self.sample.tasks.x[rows], level[..., None]], axis=-1)
+
+    def likelihood(self, rows: Ints) -> Likelihood:
+        return Likelihood(self.transform.family, self.transform.observe(self.sample.tasks.y[rows]))
+
+    def solve(self, windows: Windows, means: Floats, sites: Sites | None = None) -> LeaveOneOut:
+        """Training windows under the last covariance, about the mean functions (F + 1, N)."""
+        rows, sample = windows.rows, self.sample
+        inputs = self.inputs(rows, sample.out_of_fold(self.within)[rows])
+        prior = sample.out_of_fold(means)[rows], self.covariances[-1].within(inputs)
+        return LeaveOneOut.of(self.likelihood(rows), windows.present, *prior, sites, invert)
+
+    def residuals(self, solved: LeaveOneOut, fold: int = -1) -> Residuals:
+        """What a fold's hyperparameters are fitted to, from the solve of the sample's windows.
+
+        A forward fold's come from later times too. Intervals are calibrated under them, so they
+        must be like those of the model that is served.
+        """
+        rows, present = self.sample.windows.only(self.sample.untested[fold])
+        some = np.flatnonzero(present.any(axis=1))
+        cells = rows.shape[1] * (rows.shape[1] + self.sample.tasks.n_features + 10)
+        most = max(MIN_WINDOWS, VARIANCE_CELLS // cells)
+        some = some[np.linspace(0, len(some) - 1, min(most, len(some))).astype(int)]
+        inputs = self.inputs(rows[some], self.sample.out_of_fold(self.within)[rows[some]])
+        sites = Sites(solved.residual[some], solved.sites.variance[some])
+        return Residuals(inputs, sites, present[some])
+
+    def test(self, size: int, means: Floats | None = None) -> "HeldOutTest":
+        """Forecast the held-out episodes of this size, about `means` (F + 1, N) or `within`."""
+        episodes = self.sample.episodes[size]
+        inputs = self.inputs(episodes.rows, episodes.pick(self.within))
+        folds = [self.served(k).within(inputs[episodes.fold == k]) for k in range(len(self.within))]
+        prior = episodes.pick(self.within if means is None else means), np.concatenate(folds)
+        likelihood = self.likelihood(episodes.rows)
+        solved = LeaveOneOut.of(likelihood, episodes.present, *prior, invert=invert)
+        return HeldOutTest(self, episodes, solved.refined(4))
+
+    def losses(self, means: Floats | None = None) -> Floats:
+        """The held-out deviances that choices rest on, by window."""
+        few, more = (self.test(size, means).losses() for size in CHOICE_SIZES)
+        return few + more
+
+
+@dataclass(frozen=True, eq=False)
+class HeldOutTest:
+    """Held-out episodes under a candidate."""
+
+    candidate: Candidate
+    episodes: HeldOutEpisodes
+    solved: LeaveOneOut
+
+    def about(self, means: Floats) -> "HeldOutTest":
+        """The same test about other mean functions (F or more, N)."""
+        return replace(self, solved=self.solved.about(self.episodes.pick(means)).refined(2))
+
+    @cached_property
+    def forecasts(self) -> Forecasts:
+        sample, (rows, present, scored, _) = self.candidate.sample, self.episodes
+        tasks, transform = sample.tasks, self.candidate.transform
+        support = present.sum(axis=1) - 1, tasks.owner[rows[:, -1]]
+        found = Forecasts.of(transform, tasks.y[rows], self.solved, scored, *support)
+        if not sample.is_forward:
+            return found
+        return found._replace(time=tasks.x[rows[scored], tasks.roles.time])
+
+    def log_scores(self) -> Floats:
+        return self.solved.log_score()[self.episodes.scored]
+
+    def losses(self, values: Floats | None = None) -> Floats:
+        """The deviances, or other values of the scored rows, summed by window."""
+        values = self.forecasts.deviances() if values is None else values
+        return self.candidate.sample.by_window(self.episodes, values)

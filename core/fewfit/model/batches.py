@@ -1,0 +1,267 @@
+"""Many tasks at once. Those with equal numbers of rows share one batched solve.
+
+One task at a time, NumPy's calls would cost far more than the small solves themselves. Batches have
+a bounded size and none is kept, so memory does not grow with the number of tasks.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fewfit.arrays import Floats, Ints
+from fewfit.errors import InputError
+from fewfit.model.adapt import (
+    AdaptedTask,
+    Solver,
+    as_query,
+    estimates,
+    refuse_not_finite,
+    solve,
+)
+from fewfit.model.latent import LatentModel, Points
+from fewfit.model.posterior import EXACT_ROWS, History, JointPosterior, Posterior
+from fewfit.model.predictive import Predictive
+from fewfit.tasks import Rows
+
+# A batch's arrays have about this many cells, so that they stay in the processor's cache.
+BATCH_CELLS = 1 << 17
+# `AdaptedTasks` hands out tasks in order, so it solves this many before it yields the first.
+TASKS_AHEAD = 256
+
+
+class TaskBatches(ABC):
+    """T tasks under one model. Rows to predict name their task by its number, their `owner`."""
+
+    def __init__(self, model: LatentModel, sizes: Ints, shapes: Ints) -> None:
+        """Tasks with the same number in `shapes` (T,) can share a batch."""
+        self.model, self.sizes, self._shapes = model, sizes, shapes
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    @abstractmethod
+    def _posterior(self, tasks: Ints) -> Posterior:
+        """Of some tasks with the same shape."""
+
+    def coefficients(self) -> Floats:
+        """(T, 1 + d) each task's intercept and coefficients."""
+        return self._coefficients(np.arange(len(self)))
+
+    def _coefficients(self, tasks: Ints) -> Floats:
+        return self._by_task(lambda posterior: estimates(posterior)[1], tasks)
+
+    def standardised_coefficients(self) -> Floats:
+        """(T, p) the same, as a `Model` holds its training tasks' Θ."""
+        effects = self._by_task(Posterior.random_effects, np.arange(len(self)))
+        return self.model.slopes + self.model.as_slopes(effects)
+
+    def standard_errors(self) -> Floats:
+        """(T, 1 + d) of the `coefficients`."""
+        return self._by_task(Posterior.standard_errors, np.arange(len(self)))
+
+    @np.errstate(all="ignore")
+    def predict(self, x: ArrayLike | Rows, owner: ArrayLike) -> Floats:
+        """(n,) for rows x (n, d), what `AdaptedTask.predict` gives under each one's task."""
+        if self.model.transform.is_curved:
+            return self.predictive(x, owner).mean
+        query = _Query.of(self, x, owner)
+        if self.model.is_linear and query.rows.offset is None:
+            asked, number = np.unique(query.owner, return_inverse=True)
+            theta = self._coefficients(asked)[number]
+            predictions: Floats = np.vecdot(query.rows.x, theta[:, 1:]) + theta[:, 0]
+        else:
+            predictions = np.empty(len(query.owner))
+            for posterior, points, places in query.batches():
+                predictions[places] = posterior.straight_mean(points)
+        if not np.isfinite(predictions).all():
+            refuse_not_finite(x=query.rows.x)
+        return predictions
+
+    @np.errstate(all="ignore")
+    def predictive(self, x: ArrayLike | Rows, owner: ArrayLike) -> Predictive:
+        """The distribution of the targets of rows x (n, d)."""
+        query = _Query.of(self, x, owner)
+        table = np.empty((7, len(query.owner)))
+        for posterior, points, places in query.batches():
+            some = posterior.predictive(points)
+            parts = some.location, some.spread, some.deviation, some.dof, some.stretch
+            seen = some.transform.lowest, some.transform.highest
+            for line, part in zip(table, (*parts, *seen), strict=True):
+                line[places] = part
+        if not np.isfinite(table[:3]).all():
+            refuse_not_finite(x=query.rows.x)
+        location, spread, deviation, dof, stretch, lowest, highest = table
+        transform, trials = self.model.transform.seeing(lowest, highest), query.rows.trials
+        return Predictive(transform, location, spread, deviation, dof, stretch, query, trials)
+
+    @np.errstate(all="ignore")
+    def _by_task(self, find: Callable[[Posterior], Floats], tasks: Ints) -> Floats:
+        """A row for each of the tasks, which are in ascending order."""
+        if not (batches := list(self._batches(tasks))):
+            return np.empty((0, 1 + len(self.model.scaling.x_scale)))
+        found = np.concatenate([find(self._posterior(some)) for some in batches])
+        return found[np.argsort(np.concatenate(batches))]
+
+    def _batches(self, tasks: Ints, n_asked: Ints | None = None) -> Iterator[Ints]:
+        """These tasks in batches. Within one, the rows asked of each differ by less than double."""
+        n_asked = np.zeros(len(tasks), dtype=np.int64) if n_asked is None else n_asked
+        keys = 64 * self._shapes[tasks] + np.frexp(n_asked)[1]
+        order, width = np.argsort(keys, kind="stable"), len(self.model.slopes) + 1
+        most_solved = width if self.model.is_linear else EXACT_ROWS
+        for alike in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1):
+            if not len(alike):
+                continue
+            size, asked = int(self.sizes[tasks[alike[0]]]), int(n_asked[alike].max())
+            cells = (1 + size + asked) * (width + min(size, most_solved))
+            step = max(1, BATCH_CELLS // cells)
+            for start in range(0, len(alike), step):
+                yield tasks[alike[start : start + step]]
+
+
+class AdaptedTasks(TaskBatches):
+    """What `Model.adapt_many` returns. Iterating gives each task as `Model.adapt` would.
+
+    Each call solves anew. To ask many things of a few tasks, list them and use `StackedTasks`.
+    If any task's rows are refused, the whole call is.
+    """
+
+    def __init__(self, model: LatentModel, rows: Rows, sizes: ArrayLike, solver: Solver) -> None:
+        sizes = np.asarray(sizes, dtype=np.int64)
+        if sizes.ndim != 1 or sizes.sum() != len(rows.y) or (sizes < 0).any():
+            raise InputError(f"sizes must be whole numbers that add up to the {len(rows.y)} rows.")
+        super().__init__(model, sizes, sizes)
+        self._rows, self._starts, self._solver = rows, np.cumsum(sizes) - sizes, solver
+
+    def __iter__(self) -> Iterator[AdaptedTask]:
+        for start in range(0, len(self), TASKS_AHEAD):
+            some = np.arange(start, min(start + TASKS_AHEAD, len(self)))
+            found: dict[int, AdaptedTask] = {}
+            for tasks in self._batches(some):
+                found.update(zip(tasks.tolist(), self._split(tasks), strict=True))
+            yield from map(found.pop, some.tolist())
+
+    def _posterior(self, tasks: Ints) -> Posterior:
+        return self._solve(tasks)[1]
+
+    def _solve(self, tasks: Ints) -> tuple[Rows, Posterior, History]:
+        rows = self._rows.take(self._starts[tasks, None] + np.arange(self.sizes[tasks[0]]))
+        try:
+            posterior, history = solve(self.model, rows, self._solver)
+            if not np.isfinite(posterior.misfit + posterior.shift.sum(axis=-1)).all():
+                refuse_not_finite()
+        except InputError:
+            for index in range(len(tasks)):  # alone, the task at fault names its cell
+                AdaptedTask.fit(self.model, rows.take(index), self._solver)
+            raise
+        return rows, posterior, history
+
+    @np.errstate(all="ignore")
+    def _split(self, tasks: Ints) -> list[AdaptedTask]:
+        rows, posterior, history = self._solve(tasks)
+        weights, theta = estimates(posterior)
+        if not np.isfinite(theta).all():
+            refuse_not_finite()
+        return [
+            AdaptedTask.of(
+                *(rows.take(index), self._solver, own := posterior.of_task(index)),
+                *(history.of_task(index, own), weights[index].copy(), theta[index].copy()),
+            )
+            for index in range(len(tasks))
+        ]
+
+
+def adapt_each(
+    model: LatentModel, tasks: Iterable[tuple[Rows, Solver]]
+) -> Iterator[AdaptedTask | InputError]:
+    """Each task in turn, adapted in batches. One whose rows are refused spoils no other."""
+    waiting = iter(tasks)
+    while some := list(islice(waiting, TASKS_AHEAD)):
+        found: dict[int, AdaptedTask] = {}
+        for solver in {solver for _, solver in some} if len(some) > 1 else ():
+            own = {
+                number: rows
+                for number, (rows, asked) in enumerate(some)
+                if asked == solver and rows.x.size < BATCH_CELLS  # a long task gains nothing
+            }
+            if own:
+                rows, sizes = Rows.concatenate([*own.values()]), [len(r.y) for r in own.values()]
+                with suppress(InputError):
+                    found.update(zip(own, AdaptedTasks(model, rows, sizes, solver), strict=True))
+        for number, (rows, solver) in enumerate(some):
+            try:
+                yield found.pop(number) if number in found else AdaptedTask.fit(model, rows, solver)
+            except InputError as error:
+                yield error
+
+
+class StackedTasks(TaskBatches):
+    """Tasks that are already adapted, to predict for together."""
+
+    def __init__(self, model: LatentModel, tasks: Sequence[AdaptedTask]) -> None:
+        numbers: dict[object, int] = {}
+        shapes = [numbers.setdefault(task.posterior.shape, len(numbers)) for task in tasks]
+        sizes = [task.posterior.dual.shape[-1] for task in tasks]
+        super().__init__(model, np.array(sizes, np.int64), np.array(shapes, np.int64))
+        self._tasks = tasks
+
+    def _coefficients(self, tasks: Ints) -> Floats:
+        table = np.empty((len(tasks), 1 + len(self.model.scaling.x_scale)))
+        for line, task in zip(table, tasks.tolist(), strict=True):
+            line[0], line[1:] = self._tasks[task].intercept, self._tasks[task].coefficients
+        return table
+
+    def predict(self, x: ArrayLike | Rows, owner: ArrayLike) -> Floats:
+        return self._tasks[0].predict(x) if len(self) == 1 else super().predict(x, owner)
+
+    def predictive(self, x: ArrayLike | Rows, owner: ArrayLike) -> Predictive:
+        return self._tasks[0].predictive(x) if len(self) == 1 else super().predictive(x, owner)
+
+    def _posterior(self, tasks: Ints) -> Posterior:
+        return Posterior.stack([self._tasks[task].posterior for task in tasks.tolist()])
+
+
+class _Query(NamedTuple):
+    """Rows to predict, with their tasks. It is their `Joint`: different tasks are independent."""
+
+    tasks: TaskBatches
+    rows: Rows
+    owner: Ints
+
+    @classmethod
+    def of(cls, tasks: TaskBatches, x: ArrayLike | Rows, owner: ArrayLike) -> "_Query":
+        rows, owner = as_query(tasks.model, x), np.asarray(owner, dtype=np.int64)
+        if owner.shape != rows.y.shape or ((owner < 0) | (owner >= len(tasks))).any():
+            raise InputError(f"owner must give each row the number of one of {len(tasks)} tasks.")
+        return cls(tasks, rows, owner)
+
+    def batches(self) -> Iterator[tuple[Posterior, Points, Ints]]:
+        """Each batch's posterior, its points, and their places (T, m) among the rows.
+
+        A task with fewer than m rows repeats its last.
+        """
+        counts = np.bincount(self.owner, minlength=len(self.tasks))
+        order, starts = np.argsort(self.owner, kind="stable"), np.cumsum(counts) - counts
+        asked = np.flatnonzero(counts)
+        for tasks in self.tasks._batches(asked, counts[asked]):
+            within = np.minimum(np.arange(counts[tasks].max()), counts[tasks, None] - 1)
+            places = order[starts[tasks, None] + within]
+            points = self.tasks.model.read(self.rows.take(places))
+            yield self.tasks._posterior(tasks), points, places
+
+    def by_term(self) -> dict[str, Floats]:
+        parts = {"mean": np.zeros(len(self.owner))}
+        for posterior, points, places in self.batches():
+            for name, part in JointPosterior(posterior, points).by_term().items():
+                parts.setdefault(name, np.zeros(len(self.owner)))[places] = part
+        return parts
+
+    def errors(self, count: int, rng: np.random.Generator) -> Floats:
+        errors = np.empty((count, len(self.owner)))
+        for posterior, points, places in self.batches():
+            errors[:, places] = JointPosterior(posterior, points).errors(count, rng)
+        return errors

@@ -1,0 +1,114 @@
+"""The one model: a mean function plus random terms, seen through a family.
+
+    y ~ family(η),    η = m(x) + offset + Σ terms + noise
+
+It is a latent Gaussian model, of which a generalised linear mixed model is a special case. Every
+linear method gives the case with one term. docs/flexible.md has it in full.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fewfit.arrays import Floats
+from fewfit.model.family import GAUSSIAN
+from fewfit.model.mean import MeanFunction
+from fewfit.model.predictive import Calibration, TargetTransform
+from fewfit.model.prior import Prior, Scaling
+from fewfit.model.propagation import Likelihood
+from fewfit.model.terms import Covariance
+from fewfit.tasks import Rows
+
+# In standard deviations. Beyond this a row's squares would cost the solve all of its digits.
+_TOO_FAR = 1e50
+
+
+class Points(NamedTuple):
+    """Rows as the model reads them: `rows.x` holds the terms' inputs (..., n, q).
+
+    `components` (..., n, K) are the mean function's, which a task blends by its number of rows.
+    """
+
+    rows: Rows
+    components: Floats
+
+    def take(self, index: Any) -> "Points":
+        return Points(self.rows.take(index), self.components[index])
+
+    def then(self, more: "Points") -> "Points":
+        components = np.concatenate([self.components, more.components])
+        return Points(Rows.concatenate([self.rows, more.rows]), components)
+
+
+@dataclass(frozen=True, eq=False)
+class LatentModel:
+    """All that adapting and predicting need. Its hyperparameters are fixed.
+
+    Attributes:
+        transform: The family, and the way to the latent scale.
+        mean: The mean function.
+        covariance: The random terms and the noise.
+        calibration: Of the intervals.
+        slopes: μ (p,), the standardised fixed effects, or the line nearest to the mean function.
+        basis: B (rank, p), the shared subspace.
+        level_slopes: (p,) The line nearest to the terms' last input. None in a linear model.
+        time: The column of x that orders a task's rows, if the model has a use for one.
+    """
+
+    transform: TargetTransform
+    mean: MeanFunction
+    covariance: Covariance
+    calibration: Calibration
+    slopes: Floats
+    basis: Floats
+    level_slopes: Floats | None = None
+    time: int | None = None
+
+    @classmethod
+    def linear(cls, scaling: Scaling, prior: Prior, basis: Floats) -> "LatentModel":
+        """y = xᵀθ + noise, with θ drawn from the prior."""
+        return cls(
+            TargetTransform(GAUSSIAN, scaling.y_centre, scaling.y_scale),
+            MeanFunction.linear(scaling, prior.mean),
+            prior.covariance,
+            prior.calibration,
+            prior.mean,
+            basis,
+        )
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether a task's coefficients alone give its predictions."""
+        return self.level_slopes is None
+
+    @property
+    def scaling(self) -> Scaling:
+        return self.mean.scaling
+
+    def read(self, rows: Rows) -> Points:
+        x = rows.x
+        if x.ndim == 2:
+            inputs, components = self.mean.read(x)
+        else:
+            flat = self.mean.read(x.reshape(rows.y.size, x.shape[-1]))
+            inputs, components = (part.reshape(*rows.y.shape, part.shape[1]) for part in flat)
+        if not (self.is_linear or np.abs(inputs).max(initial=0.0) < _TOO_FAR):
+            components[~(np.abs(inputs).max(axis=-1) < _TOO_FAR)] = np.nan  # which is refused
+        return Points(Rows(inputs, *rows[1:]), components)
+
+    def prior_mean(self, points: Points, n_rows: int) -> Floats:
+        """(..., n) the latent mean at the points, for a task of `n_rows` rows."""
+        mean, offset = points.components @ self.mean.blend(n_rows), points.rows.offset
+        return mean if offset is None else mean + offset / self.transform.scale
+
+    def likelihood(self, rows: Rows) -> Likelihood:
+        weight, trials = (1.0 if part is None else part for part in (rows.weight, rows.trials))
+        return Likelihood(self.transform.family, self.transform.observe(rows.y), weight, trials)
+
+    def as_slopes(self, effects: Floats) -> Floats:
+        """(..., p) linear random effects (..., q), with the level's spread over the columns."""
+        if self.level_slopes is None:
+            return effects
+        return effects[..., :-1] + effects[..., -1:] * self.level_slopes
