@@ -22,6 +22,7 @@ from fewfit_service.storage.migrate import migrate
 from fewfit_service.wire.errors import ServiceError
 from fewfit_service.wire.jobs import FitRequest
 from fewfit_service.worker import job_process
+from tests.cluster.conftest import ADMIN
 from tests.cluster.helpers import as_parquet, failed, files_in, queue, shops, write_parts
 from tests.dask_cluster import KEY_ID, SECRET, Dask
 from tests.harness import FEWFIT, Server, environment, free_port, paused, until
@@ -86,7 +87,7 @@ def test_a_failed_import_leaves_nothing_and_no_log_has_a_secret(service, dask, h
     assert set(files_in(home / "store")) <= set(before)
     failed(api, "import", "no_files", source="s3://data/open/absent")
     told = service.log + dask.logs
-    assert [word for word in (SECRET, KEY_ID, "private") if word in told] == []
+    assert [word for word in (SECRET, KEY_ID, ADMIN, "private") if word in told] == []
 
 
 def test_a_scheduler_that_is_not_there_is_named(tmp_path, monkeypatch):

@@ -18,7 +18,7 @@ from fewfit_service.wire.jobs import FitRequest, Step
 from fewfit_service.worker import job_process, training
 from tests.service.helpers import shop_rows, upload
 
-_fitted_shops = []
+_fitted_shops = []  # holds the one fit that `add_shops` makes
 
 
 @contextmanager

@@ -1,10 +1,13 @@
 """Several processes on one database."""
 
 import json
+import sqlite3
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, contextmanager, suppress
 
+import psutil
+import psycopg
 import pytest
 from pytest import approx  # noqa: PT013
 
@@ -22,7 +25,6 @@ from tests.service.helpers import (
     fit,
     fitting,
     has_ended,
-    job,
     ok,
     predicted,
     refused,
@@ -125,14 +127,37 @@ def by_who_runs(replicas, job_id):
     return replicas if runs_on_first else replicas[::-1]
 
 
+def is_unlocked(database_url):
+    """Whether no process is in the middle of a write, for the moment."""
+    if database_url.startswith("sqlite"):
+        with closing(sqlite3.connect(database_url.removeprefix("sqlite:///"), timeout=0)) as db:
+            with suppress(sqlite3.OperationalError):
+                db.execute("BEGIN IMMEDIATE")
+                return True
+            return False
+    with psycopg.connect(database_url) as db:
+        writers = "SELECT FROM pg_stat_activity WHERE datname = %s AND backend_xid IS NOT NULL"
+        return not db.execute(writers, [db.info.dbname]).fetchall()
+
+
+@contextmanager
+def paused_between_writes(process, database_url):
+    """A process that is paused while it writes would hold the database's lock."""
+    while True:
+        with paused([process]):
+            until(lambda: process.status() == psutil.STATUS_STOPPED)
+            if is_unlocked(database_url):
+                yield
+                return
+        time.sleep(0.02)
+
+
 def test_a_stalled_workers_job_is_taken_over_and_makes_one_version(replicas):
+    """The stalled worker's fit runs on, so the job runs twice."""
     job_id = submit_long(replicas[0].http, "long", A_WHILE)
     stalled, survivor = by_who_runs(replicas, job_id)
-    api, worker = survivor.http, worker_of(stalled)
-    # A worker that is paused while it writes holds the database's lock. So wait for a beat to end.
-    seen = job(api, job_id)["iteration"]
-    until(lambda: job(api, job_id)["iteration"] != seen)
-    with paused([worker]):  # its fit runs on, so the job runs twice
+    api = survivor.http
+    with paused_between_writes(worker_of(stalled), stalled.database_url):
         done = ended(api, job_id)
     assert (done["status"], done["attempts"]) == ("succeeded", 2)
     until(lambda: any(event["job"] == job_id for event in stalled.events("job left")))

@@ -96,7 +96,9 @@ def test_a_job_is_stopped_at_its_limits_and_the_worker_goes_on(tmp_path):
     url, limits = f"sqlite:///{tmp_path}/fewfit.db", {"max_job_seconds": 3, "max_fit_bytes": 1}
     with api_in_thread(url) as api:
         endless = submit_long(api, "endless")
-        wide = simulate(api, tasks=8000, rows=1, features=2000)["id"]
+        # A small file, whose labels become a matrix of 8,000 rows and 1,960 columns.
+        rows = [{"task": n, "y": n % 7} | dict.fromkeys("abcd", f"l{n % 490}") for n in range(8000)]
+        wide = upload(api, rows)["id"]
         large = submit(api, wide, "large", params={"step_size": 1e-5, "max_iter": 1000})
         with Process(tmp_path, "worker", database_url=url, warm_seconds="inf", **limits):
             assert ended(api, endless)["error"]["code"] == "time_limit"
