@@ -2,7 +2,7 @@
 
 import datetime as dt
 import math
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -34,8 +34,8 @@ _MICROSECONDS: dict[Step, int] = {
 ON_GRID, ADJACENT = 0.9, 0.25
 # A time is on the grid if it is within _TOLERANCE steps of it, as 2020.0833 is for months.
 _TOLERANCE = 0.01
-# Dates in the year 9999 stand for "never", and their periods may end past the calendar.
-_YEAR_9999 = 2_932_532
+# Only the dates from 1700 to 2300 are snapped. Others, such as 9999-12-31, are mostly codes.
+_YEAR_1700, _YEAR_2300 = -98_615, 120_530
 
 
 class Timeline(BaseModel, frozen=True):
@@ -156,19 +156,23 @@ class Timeline(BaseModel, frozen=True):
         return np.take_along_axis(times, kept, axis=-1)
 
     def snap(self, times: Floats) -> Floats:
-        """Each encoded time as training dated its period: 2024-01-31 for any day of January."""
+        """Each encoded time as training dated its period: 2024-01-31 for any day of January.
+
+        It is `at(index(times))`, but quick enough for every request, and a day off stays that day.
+        """
         if not self.snaps:
             return times
         if self.step in _MONTHS:
-            snapped = self.at(self.index(times))
-        else:  # the same in fewer steps, for requests; and a day off stays that day
+            starts, dates = _month_periods(self)
+            snapped = dates[np.searchsorted(starts, times, "right") - 1]
+        else:
             first, hour = self._day_and_hour
             snapped = np.floor(times)
             if self.step == "week":
                 snapped -= (snapped - first + self.lead) % 7 - self.lead
             if hour:
                 snapped = (snapped * DAY + hour) / DAY
-        return np.where(times < _YEAR_9999, snapped, times)
+        return np.where((times >= _YEAR_1700) & (times < _YEAR_2300), snapped, times)
 
     def write(self, times: ArrayLike) -> list[str | int | float]:
         """Encoded times (n,) as a user writes them, and as the model reads them back.
@@ -209,6 +213,14 @@ class Timeline(BaseModel, frozen=True):
 
     def _encode(self, values: Any) -> Floats:
         return np.asarray(np.log(values) if self.logged else values, dtype=np.float64)
+
+
+@lru_cache(maxsize=128)
+def _month_periods(timeline: Timeline) -> tuple[Floats, Floats]:
+    """For a step of months, the first day of each period, and the date that stands for it."""
+    first, last = timeline.index([_YEAR_1700, _YEAR_2300])
+    dates = timeline.at(np.arange(first, last + 1))
+    return _first_day(_month(_clocks(dates)) - timeline.lead).astype(float), dates
 
 
 def _monthly_grid(clocks: Ints) -> dict[str, Any] | None:

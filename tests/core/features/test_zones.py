@@ -72,3 +72,8 @@ def test_an_abbreviation_without_one_meaning_is_refused(name):
 def test_a_pattern_s_zone_counts():
     encoder = encoder_of([f"006 2025 {hour}h UTC" for hour in range(24)], "%j %Y %Hh %Z")
     assert clock(encoder, "188 2025 12h JST") == "03:00"
+
+
+@pytest.mark.parametrize("offset", ["+01:00", "-05:00", "Z"])
+def test_a_day_s_offset_is_not_its_hour(offset):
+    assert clock(encoder_of(hours("+01:00")), f"2025-03-01{offset}") == "00:00"
