@@ -11,7 +11,7 @@ from pydantic import ValidationError
 from fewfit import kernels
 from fewfit.errors import FitError, InputError, Notice
 from fewfit.fitting.methods import METHODS
-from fewfit.fitting.outliers import Screening, screen
+from fewfit.fitting.outliers import MAX_NAMED, Screening, screen
 from fewfit.flexible.method import FlexibleParams
 from fewfit.in_place import standardised
 from fewfit.linear.low_rank import fixed_basis_prior
@@ -171,6 +171,8 @@ def fit(
             raise _broke_down(method) from error
         if screening and kept is not tasks:
             model = _note_outliers(model, screening, tasks)
+        if model.flexible and model.flexible.transform.is_curved:
+            model = replace(model, warnings=(*_return_warnings(tasks), *model.warnings))
     report(Progress("fit", 1.0, model.convergence.iterations, None))
     return model
 
@@ -295,6 +297,30 @@ def _warnings(tasks: TaskSet, convergence: Convergence) -> tuple[Notice, ...]:
         )
         notices.append(Notice("not_converged", message))
     return tuple(notices)
+
+
+def _return_warnings(tasks: TaskSet) -> tuple[Notice, ...]:
+    """`negative_counts`, for a model whose link reads a negative target as 0."""
+    parts = tasks.gather(_returns_in)
+    if not (count := sum(own for own, _ in parts)):
+        return ()
+    named = [place for _, places in parts for place in places][:MAX_NAMED]
+    more = f"; and negative in {count - len(named):,} more" if count > len(named) else ""
+    message = (
+        f"The target is {'; '.join(named)}{more}. Nearly all targets are counts, so a negative one "
+        "was taken for a return, and counts as 0. To predict negative values too, fit with the "
+        "parameter `link=identity`."
+    )
+    return (Notice("negative_counts", message),)
+
+
+def _returns_in(part: Tasks) -> tuple[int, list[str]]:
+    """How many targets are negative, and where the first few are."""
+    rows = np.flatnonzero(part.y < 0)
+    return len(rows), [
+        f"{part.y[row]:.10g} in row {row - part.offsets[task] + 1} of task '{part.ids[task]}'"
+        for row, task in zip(rows[:MAX_NAMED], part.owner[rows[:MAX_NAMED]], strict=True)
+    ]
 
 
 def _broke_down(method: str) -> FitError:

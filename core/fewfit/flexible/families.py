@@ -1,14 +1,18 @@
 """Which families could suit a target, and which of them forecasts held-out tasks best."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import gammaln, ndtr
 
-from fewfit.arrays import Floats
+from fewfit.arrays import Floats, diagonal_of
 from fewfit.flexible.candidate import CHOICE_SIZES, Candidate, HeldOutTest
 from fewfit.flexible.method import FlexibleParams
 from fewfit.model.family import FAMILIES, SQRT_GAUSSIAN, Family
+from fewfit.model.predictive import TargetTransform
+from fewfit.model.propagation import LeaveOneOut
+from fewfit.tasks import Tasks
 from fewfit.validation.scores import first_unbeaten, is_beaten
 
 # A family is out if its squared error is 2 standard errors above the best, or 1.5 where it is also
@@ -16,6 +20,10 @@ from fewfit.validation.scores import first_unbeaten, is_beaten
 MAX_EXCESS = 0.1
 # No single row counts against a family by more than this log score.
 MAX_ROW_LOSS = 6.0
+# Whole numbers are still counts if up to this share of them, or just one, is negative: returns.
+MAX_RETURNS = 0.02
+# A negative binomial's dispersion stays above that of a Poisson count, which is 1.
+MIN_DISPERSION = 1.01
 
 
 def to_try(y: Floats, params: FlexibleParams) -> list[Family]:
@@ -25,12 +33,48 @@ def to_try(y: Floats, params: FlexibleParams) -> list[Family]:
         for family in FAMILIES
         if params.family in ("auto", family.kind) and params.link in ("auto", family.link)
     ]
+    if params.family != "binary" and _are_returns(y):
+        asked, y = [family for family in asked if not family.bounds_probability], np.maximum(y, 0.0)
     if params.family != "auto" and not asked[0].is_gaussian:
         asked[0].check(y)
     elif params.link not in ("auto", "identity"):
         SQRT_GAUSSIAN.check(y)  # a log takes zeros too, by a shift
-    suited = [family for family in asked if family.suits(y)] or asked[-1:]
+    suited = [family for family in asked if family.suits(y)] or _fallback(asked)
     return suited[:1] if suited[0].bounds_probability else suited
+
+
+def _fallback(asked: list[Family]) -> list[Family]:
+    """For targets that suit none of the families that were asked for, such as constant ones."""
+    return [family for family in asked if not family.is_lumpy][-1:]
+
+
+def _are_returns(y: Floats) -> bool:
+    """Whether y would be counts, but for a few negative rows."""
+    is_rare = 0 < np.count_nonzero(y < 0) <= max(1, MAX_RETURNS * len(y))
+    return bool(is_rare and y.max() > 0 and (y == y.round()).all())
+
+
+def first_transform(family: Family, tasks: Tasks, *, centred: bool) -> TargetTransform:
+    """The family, fitted to the targets' range. A dispersion starts from that of adjacent rows."""
+    y = tasks.y if family.link == "identity" else np.maximum(tasks.y, 0.0)
+    if family.is_lumpy:
+        sums = y[1:] + y[:-1]
+        pairs = (np.diff(tasks.owner) == 0) & (sums > 0)
+        if pairs.any():
+            found = np.sum(np.diff(y)[pairs] ** 2) / sums[pairs].sum()
+            family = replace(family, dispersion=max(float(found), MIN_DISPERSION))
+    return TargetTransform.fit(family, y, centred=centred)
+
+
+def with_dispersion(candidate: Candidate, solved: LeaveOneOut) -> Candidate:
+    """With a negative binomial's dispersion set to Pearson's χ² over its degrees of freedom."""
+    family = candidate.transform.family
+    if not family.is_lumpy:
+        return candidate
+    own = solved.sites.variance * solved.present
+    ratio = np.vdot(own, solved.dual**2) / np.vdot(own, diagonal_of(solved.precision))
+    family = replace(family, dispersion=max(family.dispersion * float(ratio), MIN_DISPERSION))
+    return replace(candidate, transform=replace(candidate.transform, family=family))
 
 
 def choose(candidates: Sequence[Candidate]) -> int:
@@ -71,9 +115,13 @@ def _squared_errors(test: HeldOutTest) -> Floats:
 def _log_probabilities(test: HeldOutTest) -> Floats:
     """Of each target, to the precision that targets are given in. So all families compare."""
     transform, y, mean, variance = test.forecasts[:4]
+    targets = test.candidate.sample.tasks.y
+    if _are_returns(targets):
+        y = np.maximum(y, 0.0)
+    if transform.family.is_lumpy:
+        return _negative_binomial(y, mean, variance, transform.family.dispersion)
     if not transform.family.is_gaussian:
         return np.asarray(test.log_scores() - gammaln(y + 1))
-    targets = test.candidate.sample.tasks.y
     is_whole = (targets == targets.round()).all()
     half = 0.5 if is_whole else max(np.diff(np.unique(targets)).min() / 2, 1e-9 * np.ptp(targets))
     low, high = ((transform.observe(y + end) - mean) / np.sqrt(variance) for end in (-half, half))
@@ -81,3 +129,12 @@ def _log_probabilities(test: HeldOutTest) -> Floats:
     # Far in the upper tail the two probabilities would both round to 1.
     mass = np.where(low > 0, ndtr(-low) - ndtr(-high), ndtr(high) - ndtr(low))
     return np.log(np.maximum(mass, 1e-300))
+
+
+def _negative_binomial(y: Floats, eta: Floats, variance: Floats, dispersion: float) -> Floats:
+    """log P(y) under the negative binomial that has the forecast's mean and variance."""
+    mean = np.exp(eta + variance / 2)
+    excess = dispersion - 1 + mean * np.expm1(variance)
+    shape = mean / excess
+    ways = gammaln(y + shape) - gammaln(shape) - gammaln(y + 1)
+    return np.asarray(ways - shape * np.log1p(excess) - y * np.log1p(1 / excess))

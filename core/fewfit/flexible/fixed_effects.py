@@ -8,6 +8,7 @@ import numpy as np
 from fewfit.arrays import Floats
 from fewfit.flexible.boosting import Bins, Boosting
 from fewfit.flexible.candidate import CHOICE_SIZES, Candidate
+from fewfit.flexible.families import with_dispersion
 from fewfit.flexible.hyperparameters import HyperparameterFit, RandomEffects, starting_terms
 from fewfit.flexible.sample import Sample
 from fewfit.flexible.splines import Additive, Design, NormalEquations, PriorVariances, fit_walks
@@ -55,8 +56,9 @@ def fit_curves(
 ) -> Curves:
     """The shared slopes and curves, and in turn with them, a first covariance for every fold."""
     # A lone task's own slopes would take the place of the shared ones, and then be dropped, since
-    # no held-out task could reward them.
-    terms = RandomEffects.CURVES if sample.folds else RandomEffects.INTERCEPT
+    # no held-out task could reward them. Own curves would take a lumpy count's orders for drift.
+    has_curves = sample.folds and not transform.family.is_lumpy
+    terms = RandomEffects.CURVES if has_curves else RandomEffects.INTERCEPT
     search = HyperparameterFit.of(starting_terms(sample, transform.family, terms))
     candidate = Candidate(sample, transform, np.zeros(sample.training.shape), (0.0, 1.0), [])
     candidate, variances = (
@@ -73,7 +75,7 @@ def fit_curves(
             solved = candidate.solve(sample.windows, candidate.within, solved.sites).refined(2)
             watch = part_of(report, number / rounds, (number + 1) / rounds)
             search = search.improved(candidate.residuals(solved), STEPS_A_ROUND, watch)
-            candidate = candidate.with_covariance(search.covariance())
+            candidate = with_dispersion(candidate.with_covariance(search.covariance()), solved)
             solved = candidate.solve(sample.windows, candidate.within, solved.sites).refined(2)
     candidate = replace(candidate, walks=fit_walks(sample, design.knots, fit))
     return Curves(candidate, fit, equations, solved.sites)

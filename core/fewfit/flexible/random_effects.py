@@ -27,7 +27,8 @@ class Form(NamedTuple):
 
 
 # In order of preference: the simplest first. But over time tasks usually drift, and a subspace that
-# was found without that in mind can mistake the drift for slopes.
+# was found without that in mind can mistake the drift for slopes. Lumpy counts keep the first
+# order, since a few large orders look like drift by chance.
 FORMS = [Form(effects) for effects in RandomEffects]
 FORWARD_FORMS = [Form(RandomEffects.CURVES, has_subspace=False), *reversed(FORMS)]
 
@@ -53,7 +54,7 @@ def fit_random_effects(
         directions = _directions(found) if form.has_subspace else None
         return HyperparameterFit.of(starting_terms(sample, family, form.effects, directions))
 
-    forms = FORWARD_FORMS if sample.is_forward else FORMS
+    forms = FORWARD_FORMS if sample.is_forward and not family.is_lumpy else FORMS
     fitted = {form: list(candidate.covariances) for form in forms}
     for fold, kept in enumerate(sample.untested[:-1]):
         edges = 0.2 + 0.6 * np.linspace(fold, fold + 1, len(forms) + 1) / len(sample.folds)

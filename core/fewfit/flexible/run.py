@@ -16,7 +16,7 @@ from fewfit.flexible.splines import Design
 from fewfit.model import Model, Options, Prior
 from fewfit.model.latent import LatentModel
 from fewfit.model.mean import POOLED_CURVES
-from fewfit.model.predictive import Calibration, TargetTransform
+from fewfit.model.predictive import Calibration
 from fewfit.model.terms import Covariance, Linear, Noise
 from fewfit.progress import Convergence, Report, StopReason, part_of
 from fewfit.tasks import Tasks, TaskSet
@@ -36,7 +36,7 @@ def fit_flexible(table: TaskSet, options: Options, params: FlexibleParams, repor
     # 1. The family: fit shared curves under each, and keep the one that forecasts best.
     design, fits = Design.of(sample), []
     for number, family in enumerate(to_try):
-        transform = TargetTransform.fit(family, sample.tasks.y, centred=options.intercept)
+        transform = families.first_transform(family, sample.tasks, centred=options.intercept)
         share = 0.3 / len(to_try)
         watch = part_of(report, number * share, (number + 1) * share, "curves")
         fits.append(fit_curves(sample, design, transform, watch))

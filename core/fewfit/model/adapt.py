@@ -11,7 +11,7 @@ from fewfit.arrays import Floats, as_floats, require_finite
 from fewfit.errors import InputError, Notice
 from fewfit.model import formats
 from fewfit.model.latent import LatentModel
-from fewfit.model.outliers import outlier_notices, outliers_among
+from fewfit.model.outliers import outlier_notices, outliers_among, unfollowed
 from fewfit.model.posterior import History, Posterior, condition
 from fewfit.model.predictive import Predictive
 from fewfit.tasks import Rows
@@ -80,6 +80,7 @@ class AdaptedTask:
         """From the results of `solve` and `estimates` for its newest rows."""
         outliers = outliers_among(rows, posterior, history, before)
         warnings = _warnings(posterior, rows.y, solver) + outlier_notices(outliers, rows.y, "y")
+        warnings += () if outliers else unfollowed(rows, posterior, history)
         used: Solver = "posterior" if posterior.bias is None else "least_squares"
         public = used, posterior.n_rows, weights, float(theta[0]), theta[1:], warnings, outliers
         return cls(*public, posterior, history)
@@ -169,7 +170,7 @@ def solve(
         raise InputError(f'solver must be "posterior" or "least_squares", not {solver!r}.')
     family = model.transform.family
     # Trees and logs can turn a value that is not finite into one that is.
-    if not model.is_linear and not math.isfinite(rows.x.sum() + rows.y.sum()):
+    if not model.is_linear and not (math.isfinite(rows.x.sum()) and np.isfinite(rows.y).all()):
         refuse_not_finite(x=rows.x, y=rows.y)
     if family.bounds_probability and rows.trials is None:
         family.check(rows.y.ravel())

@@ -3,6 +3,7 @@
 To add a family, write a subclass and list it in FAMILIES. Every method works cell by cell.
 """
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,6 +20,16 @@ NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
 WEIGHTS /= WEIGHTS.sum()
 # Deviances treat a predicted probability or count as at least this, which keeps them finite.
 _LEAST_MEAN = 1e-6
+# Soon after MAX_COUNT, floats cannot tell whole numbers apart.
+MAX_COUNT = 1e15
+# Counts are lumpy only if at least this share of them is 0.
+MIN_ZEROS = 0.05
+# A count's quantile is found by adding up probabilities, if it is under EXACT_COUNTS times the
+# dispersion. A dispersion above MAX_LUMP is counted in larger units, which bounds that work.
+EXACT_COUNTS, MAX_LUMP = 12, 8.0
+# An even grid of normal scores and their weights. A sharp step would fall between NODES.
+_GRID = np.linspace(-5, 5, 41)
+_GRID_WEIGHTS = np.exp(-(_GRID**2) / 2) / np.exp(-(_GRID**2) / 2).sum()
 
 Numbers = Floats | float
 
@@ -40,15 +51,17 @@ LINKS = {
 
 @dataclass(frozen=True)
 class Family:
-    """`Family(link, kind)` gives the subclass of that kind.
+    """`Family(link, kind, dispersion)` gives the subclass that these describe.
 
     Attributes:
         link: A name in LINKS.
         kind: The family's name in `params` and in stored models.
+        dispersion: A count's variance over its mean, given η. It is 1 in all but lumpy counts.
     """
 
     link: str = "identity"
     kind: str = "number"
+    dispersion: float = 1.0
 
     # Whether link(y) is the latent value itself, which makes the posterior exactly Gaussian.
     is_gaussian: ClassVar[bool] = False
@@ -56,11 +69,18 @@ class Family:
     has_noise: ClassVar[bool] = True
     # Whether intervals bound a probability, since bounds on the target would always be 0 and 1.
     bounds_probability: ClassVar[bool] = False
+    # Whether targets, and so their quantiles and bounds, are whole numbers.
+    is_whole: ClassVar[bool] = False
+    # The largest observation that a flexible model's solve can take. Larger ones are read as this.
+    # For a number it is in standard deviations, and its square must leave room in a float.
+    largest: ClassVar[float] = 1e120
     # The latent variance that such targets usually have. Hyperparameters start from shares of it.
     usual_variance: ClassVar[float] = 1.0
 
-    def __new__(cls, link: str = "identity", kind: str = "number") -> "Family":
-        return object.__new__(_class_of(kind) if cls is Family else cls)
+    def __new__(
+        cls, link: str = "identity", kind: str = "number", dispersion: float = 1.0
+    ) -> "Family":
+        return object.__new__(_class_of(kind, dispersion) if cls is Family else cls)
 
     def __post_init__(self) -> None:
         if self.link not in LINKS:
@@ -68,8 +88,12 @@ class Family:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Release 0.2.0 pickled every family as this class."""
-        object.__setattr__(self, "__class__", _class_of(state["kind"]))
         vars(self).update(state)
+        object.__setattr__(self, "__class__", _class_of(self.kind, self.dispersion))
+
+    @property
+    def is_lumpy(self) -> bool:
+        return self.dispersion > 1
 
     @abstractmethod
     def domain(self, y: Floats) -> tuple[NDArray[np.bool_], str]:
@@ -109,6 +133,10 @@ class Family:
     def quantile(self, eta: Floats, bound: Floats, z: Numbers) -> Floats:
         """The quantile of y at the normal score z, given the latent median η and quantile."""
         return self.from_link(bound)
+
+    def exact_quantile(self, rough: Floats, eta: Floats, deviation: Floats, z: Numbers) -> Floats:
+        """Improve on the `rough` result of `quantile`, given the latent standard deviation."""
+        return rough
 
     def interval(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
         """Bounds on the link's scale, on the target's."""
@@ -227,52 +255,133 @@ class Poisson(Family):
     link: str = "log"
     kind: str = "count"
 
+    is_whole = True
+    largest = MAX_COUNT
     usual_variance = 0.5
 
     def domain(self, y: Floats) -> tuple[NDArray[np.bool_], str]:
         return y >= 0, "0 or more for a count"
 
     def suits(self, y: Floats) -> bool:
-        return bool(0 <= y.min() < y.max() and (y == y.round()).all())
+        return bool(0 <= y.min() < y.max() <= MAX_COUNT and (y == y.round()).all())
 
     def quantile(self, eta: Floats, bound: Floats, z: Numbers) -> Floats:
         """The root of a Poisson count has a standard deviation of about ½, whatever its mean."""
-        middle = np.exp(eta / 2)
-        reach = np.copysign(np.hypot(np.exp(bound / 2) - middle, z / 2), z)
-        return np.asarray(np.round(np.maximum(middle + reach, 0.0) ** 2))
+        middle, own = np.exp(eta / 2), z * math.sqrt(self.dispersion) / 2
+        reach = np.copysign(np.hypot(np.exp(bound / 2) - middle, own), z)
+        skew = (self.dispersion - 1) * (z**2 - 4) / 12  # by Cornish and Fisher's expansion
+        return np.asarray(np.round(np.maximum(np.maximum(middle + reach, 0.0) ** 2 + skew, 0.0)))
+
+    def exact_quantile(self, rough: Floats, eta: Floats, deviation: Floats, z: Numbers) -> Floats:
+        """The least count whose cumulative probability reaches Φ(z). Large counts stay rough."""
+        unit = max(1.0, self.dispersion / MAX_LUMP)
+        dispersion = self.dispersion / unit
+        limit = math.ceil(EXACT_COUNTS * dispersion)
+        small = rough < 2 * limit * unit
+        if not small.any():
+            return rough
+        scores, place = np.unique(np.broadcast_to(z, rough.shape)[small], return_inverse=True)
+        wanted = np.array([math.erfc(-score / math.sqrt(2)) / 2 for score in scores])[place]
+        eta, deviation = (np.broadcast_to(part, rough.shape)[small] for part in (eta, deviation))
+        found = _least_counts(wanted, eta - math.log(unit), deviation, dispersion, limit) * unit
+        exact = rough.copy()
+        exact[small] = np.where(found < limit * unit, found, np.maximum(found, rough[small]))
+        return np.round(exact)
 
     def deviance(self, y: Floats, prediction: Floats) -> Floats:
         y, mean = np.maximum(y, 0.0), np.maximum(prediction, _LEAST_MEAN)
         return np.maximum(2 * (y * np.log(np.maximum(y, _LEAST_MEAN) / mean) - y + mean), 0.0)
 
     def log_density(self, y: Floats, eta: Floats, trials: Numbers = 1.0) -> Floats:
-        return np.asarray(y * eta - np.exp(eta))
+        return np.asarray(y * eta - np.exp(eta)) / self.dispersion
 
     def conditional_variance(self, eta: Floats, trials: Numbers = 1.0) -> Floats:
-        return np.exp(eta)
+        return np.exp(eta) * self.dispersion
 
     def derivatives(self, y: Floats, eta: Floats, trials: Numbers) -> tuple[Floats, Floats]:
         mean = np.exp(eta)
-        return y - mean, mean
+        return (y - mean) / self.dispersion, mean / self.dispersion
 
     def sample(self, eta: Floats, rng: np.random.Generator, trials: Numbers = 1.0) -> Floats:
-        mean = self.from_link(eta)
-        # NumPy refuses a huge mean, and beside one the count's own noise is nothing.
-        return np.where(mean < 1e15, rng.poisson(np.minimum(mean, 1e15)), mean)
+        return _poisson(self.from_link(eta), rng)
 
     def as_gaussian(self, y: Floats, trials: Numbers) -> tuple[Floats, Floats]:
         return np.log(y + 0.4), 1 / (y + 0.4)
 
+    def near_mode(self, y: Floats, trials: Numbers, mean: Floats, variance: Floats) -> Floats:
+        """Never above the highest possible mode: from above, a step goes down by only about 1."""
+        highest = np.log1p(y + np.maximum(mean, 0.0) * self.dispersion / variance)
+        return np.minimum(super().near_mode(y, trials, mean, variance), highest)
 
-def _class_of(kind: str) -> type[Family]:
+
+@dataclass(frozen=True)
+class NegativeBinomial(Poisson):
+    """A lumpy count, with the mean exp(η) and `dispersion` times that variance. It is "NB1".
+
+    Many zeros and a few large orders would need a wide log-normal noise, whose tail overstates the
+    mean. Here η is learned by quasi-likelihood: the Poisson's log density over the dispersion. So a
+    task's level tends to the mean of its rows, however the sizes of its orders are distributed.
+    """
+
+    dispersion: float = 2.0
+
+    has_noise = False  # the dispersion takes its place
+
+    def suits(self, y: Floats) -> bool:
+        return super().suits(y) and bool((y == 0).mean() >= MIN_ZEROS)
+
+    def sample(self, eta: Floats, rng: np.random.Generator, trials: Numbers = 1.0) -> Floats:
+        excess = self.dispersion - 1
+        return _poisson(rng.gamma(self.from_link(eta) / excess, excess), rng)
+
+    def as_gaussian(self, y: Floats, trials: Numbers) -> tuple[Floats, Floats]:
+        return np.log(y + 0.4), self.dispersion / (y + 0.4)
+
+
+def _poisson(mean: Floats, rng: np.random.Generator) -> Floats:
+    # NumPy refuses a huge mean, and beside one the count's own noise is nothing.
+    return np.where(mean < MAX_COUNT, rng.poisson(np.minimum(mean, MAX_COUNT)), mean)
+
+
+def _least_counts(
+    wanted: Floats, eta: Floats, deviation: Floats, dispersion: float, limit: int
+) -> Floats:
+    """(n,) the least counts, up to `limit`, whose cumulative probabilities reach `wanted`.
+
+    The log of each mean is N(η, deviation²). Panjer's recursion gives P(k + 1) from P(k).
+    """
+    found, excess = np.zeros(len(eta)), dispersion - 1
+    step = 1_000  # rows at a time, whose grids stay in the processor's cache
+    for start in range(0, len(eta), step):
+        some = slice(start, start + step)
+        mean = np.exp(np.minimum(eta[some, None] + deviation[some, None] * _GRID, 50.0))
+        mass = np.exp(-mean * (math.log1p(excess) / excess if excess else 1.0))
+        missing = wanted[some].copy()
+        for count in range(limit):
+            missing -= mass @ _GRID_WEIGHTS
+            if not (is_short := missing > 0).any():
+                break
+            found[some] += is_short
+            mass *= (mean + count * excess) / (dispersion * (count + 1))
+    return found
+
+
+def _class_of(kind: str, dispersion: float) -> type[Family]:
     for family in FAMILIES:
-        if family.kind == kind:
+        if family.kind == kind and family.is_lumpy == (dispersion > 1):
             return type(family)
     raise InputError(f"There is no family {kind!r}. If a model has it, upgrade fewfit to read it.")
 
 
 GAUSSIAN, SQRT_GAUSSIAN, LOG_GAUSSIAN = Gaussian("identity"), Gaussian("sqrt"), Gaussian("log")
-BERNOULLI, POISSON = Binomial(), Poisson()
+BERNOULLI, POISSON, NEGATIVE_BINOMIAL = Binomial(), Poisson(), NegativeBinomial()
 
 # What `flexible` chooses from. Of families that forecast about as well, it takes the first.
-FAMILIES: tuple[Family, ...] = (BERNOULLI, POISSON, GAUSSIAN, SQRT_GAUSSIAN, LOG_GAUSSIAN)
+FAMILIES: tuple[Family, ...] = (
+    BERNOULLI,
+    POISSON,
+    NEGATIVE_BINOMIAL,
+    GAUSSIAN,
+    SQRT_GAUSSIAN,
+    LOG_GAUSSIAN,
+)

@@ -38,7 +38,7 @@ _LINEAR = (
     "noise_variance noise_growth scale_dof stretch"
 )
 _PARTS = {
-    "response.family": "link kind",
+    "response.family": "link kind dispersion",
     "response": "centre scale shift smallest lowest highest max_variance caps_bounds",
     "logs": "columns shifts medians floors",
     "baseline.knots": "columns starts spans periodic places",
@@ -96,7 +96,8 @@ def read_flexible(
     }
     if not stored:
         return None, ""
-    stored.setdefault("response.caps_bounds", True)  # format 2 has no such array
+    stored.setdefault("response.caps_bounds", True)  # format 2 has neither of these arrays
+    stored.setdefault("response.family.dispersion", 1.0)
     family, transform, logs, knots, forest = (
         [stored[f"{prefix}.{name}"] for name in names.split()] for prefix, names in _PARTS.items()
     )

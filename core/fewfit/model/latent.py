@@ -105,7 +105,10 @@ class LatentModel:
 
     def likelihood(self, rows: Rows) -> Likelihood:
         weight, trials = (1.0 if part is None else part for part in (rows.weight, rows.trials))
-        return Likelihood(self.transform.family, self.transform.observe(rows.y), weight, trials)
+        family, y = self.transform.family, self.transform.observe(rows.y)
+        if not self.is_linear:
+            y = np.minimum(np.maximum(y, -family.largest), family.largest)
+        return Likelihood(family, y, weight, trials)
 
     def as_slopes(self, effects: Floats) -> Floats:
         """(..., p) linear random effects (..., q), with the level's spread over the columns."""

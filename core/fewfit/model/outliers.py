@@ -1,4 +1,8 @@
-"""Rows of one task whose targets are grossly wrong, such as 5000 among values near 50."""
+"""Rows of one task that the model cannot account for.
+
+An outlier is a target that is grossly wrong, such as 5000 among values near 50. And a task as a
+whole may lie so far from every training task that its predictions do not follow its rows.
+"""
 
 from collections.abc import Sequence
 
@@ -6,7 +10,7 @@ import numpy as np
 
 from fewfit.arrays import Floats, Ints
 from fewfit.errors import Notice
-from fewfit.model.posterior import History, Posterior, chunks
+from fewfit.model.posterior import EXACT_ROWS, History, Posterior, chunks
 from fewfit.tasks import Rows
 
 # An outlier lies this many standard deviations from what the task's other rows predict for it.
@@ -18,6 +22,9 @@ MAX_SUSPECTS = 64
 _MEDIAN_SQUARE = 0.455
 # Below this, a diagonal entry of the precision matrix may be mostly rounding error.
 _MIN_PRECISION = 1e-6
+# A task is not followed if the mean error on its own rows, at least MIN_ROWS of them, is over
+# STANDARD_ERRORS from 0, and is over the share LEFT of the error before adapting.
+MIN_ROWS, STANDARD_ERRORS, LEFT = 3, 5.0, 0.25
 
 
 def outliers_among(
@@ -98,6 +105,44 @@ def _find_outliers(
     total = len(others) * float(np.median(others)) / _MEDIAN_SQUARE if len(others) else 0.0
     least = DEVIATIONS**2 * (earlier[0] + total) / (earlier[1] + len(others))
     return tuple(sorted(row for row, square in removed.items() if square > least))
+
+
+def unfollowed(rows: Rows, posterior: Posterior, history: History) -> tuple[Notice, ...]:
+    """`unlike_training`, if the task's predictions stay far from its own targets.
+
+    That happens when the training tasks hardly differ, as in a table of zeros.
+    """
+    model, transform = posterior.model, posterior.transform()
+    if not posterior.misfit > STANDARD_ERRORS**2 + 2 * posterior.n_scaled:
+        return ()
+    if not model.is_linear:
+        points = history.points.take(slice(EXACT_ROWS))
+    elif len(rows.y) == posterior.n_rows:  # a linear model keeps no earlier rows to judge by
+        points = model.read(rows.take(slice(None, None, 1 + len(rows.y) // EXACT_ROWS)))
+    else:
+        return ()
+    if len(y := points.rows.y) < MIN_ROWS:
+        return ()
+
+    observed, (fitted, spread) = (
+        model.likelihood(points.rows).y,
+        posterior.latent(points, spread=True),
+    )
+    prior, predicted = model.prior_mean(points, posterior.n_rows), transform.mean(fitted, spread)
+    if not transform.family.is_gaussian:  # the errors are then on the target's own scale
+        observed = observed if points.rows.trials is None else observed / points.rows.trials
+        own = transform.family.conditional_variance(fitted)
+        prior, fitted, spread = transform.mean(prior, spread), predicted, own + own**2 * spread
+    left, before = np.mean(observed - fitted), np.mean(observed - prior)
+    error = np.sqrt(max(np.var(observed - fitted), spread.mean()) / len(y))
+    if not abs(left) > max(STANDARD_ERRORS * error, LEFT * abs(before)):
+        return ()
+    message = (
+        "This task is so unlike those in training that its predictions do not follow its rows: "
+        f"they stay too {'low' if left > 0 else 'high'}. Check the target's units. If the rows are "
+        "right, refit on a table that has such tasks, or with `include_stored_tasks`."
+    )
+    return (Notice("unlike_training", message),)
 
 
 def outlier_notices(rows: Sequence[int], y: Floats, name: str) -> tuple[Notice, ...]:

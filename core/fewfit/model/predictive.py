@@ -33,7 +33,8 @@ class TargetTransform:
         lowest, highest: The range of the targets seen so far, for all rows or for each.
         max_variance: The most latent variance that raises a mean. Far from the training rows the
             variance has no bound, and exp(variance / 2) would explode.
-        caps_bounds: Whether HEADROOM holds for bounds too, as it does in models of format 2.
+        caps_bounds: Whether HEADROOM holds for bounds too, as it does in models of format 2. Those
+            also have only the rough quantiles of a count.
     """
 
     family: Family
@@ -100,11 +101,14 @@ class TargetTransform:
             largest = self.family.to_link(np.asarray(_LARGEST))
             eta = np.minimum(eta, np.where(reach < 0, top, largest))
             bound = np.minimum(eta + reach, largest)
-        return self.unshifted(self.family.quantile(eta, bound, z))
+        rough = self.family.quantile(eta, bound, z)
+        if self.caps_bounds:
+            return self.unshifted(rough)
+        return self.unshifted(self.family.exact_quantile(rough, eta, self.scale * deviation, z))
 
     @property
     def ceiling(self) -> Numbers:
-        return HEADROOM * np.maximum(self.highest, self.smallest)
+        return HEADROOM * np.minimum(np.maximum(self.highest, self.smallest), _LARGEST / HEADROOM)
 
     def unshifted(self, values: Floats) -> Floats:
         """Less the shift. A target that has never been negative is not predicted to be."""
@@ -220,7 +224,10 @@ class Predictive:
         lower, upper = self._at(np.multiply.outer([-1.0, 1.0], np.atleast_1d(t)))
         # Under a curved link the mean lies off the median, and a narrow interval could miss it.
         mean = self.mean
-        return np.minimum(lower, mean), np.maximum(upper, mean)
+        lower, upper = np.minimum(lower, mean), np.maximum(upper, mean)
+        if transform.family.is_whole and not transform.caps_bounds:
+            return np.floor(lower), np.ceil(upper)
+        return lower, upper
 
     def sample(self, count: int, seed: int = 0) -> Floats:
         """(count, n) draws of all the targets together. Rows of one task err together."""

@@ -28,6 +28,10 @@ TOLERANCE, MAX_SWEEPS = 0.01, 20
 MODE_TOLERANCE, MAX_NEWTON_STEPS = 0.001, 100
 # A site with less precision says nothing, and its variance would swamp the others' digits.
 MIN_PRECISION = 1e-5
+# Where a row's latent value is known to within SHARP, or its log density is beyond HUGE, rounding
+# spoils the quadrature. The Gaussian at the mode (Laplace's approximation) is used there.
+SHARP, HUGE = 1e-5, 1e10
+_MIDDLE = len(NODES) // 2
 
 
 class Sites(NamedTuple):
@@ -67,16 +71,26 @@ class Likelihood(NamedTuple):
         latent = mode[..., None] + spread[..., None] * NODES
         y, weight, trials = (np.asarray(part)[..., None] for part in self[1:])
         log_mass = weight * self.family.log_density(y, latent, trials) + NODES**2 / 2
-        log_mass -= (latent - mean[..., None]) ** 2 / (2 * variance[..., None])
-        peak = log_mass[..., len(NODES) // 2]
-        mass = np.exp(log_mass - peak[..., None]) * WEIGHTS
+        prior = (latent - mean[..., None]) ** 2 / (2 * variance[..., None])
+        is_sharp = (spread < SHARP) | (np.abs(log_mass[..., _MIDDLE]) + prior[..., _MIDDLE] > HUGE)
+        log_mass -= prior
+        peak = log_mass[..., _MIDDLE]
+        mass = np.exp(np.where(is_sharp[..., None], 0.0, log_mass - peak[..., None])) * WEIGHTS
         total = mass.sum(axis=-1)
         first, second = mass @ NODES / total, mass @ NODES**2 / total
 
         precision = np.maximum(1 / (spread**2 * (second - first**2)) - 1 / variance, MIN_PRECISION)
         move = mode + spread * first - mean
         sites = Sites(mean + move * (1 + 1 / (precision * variance)), 1 / precision)
+        if is_sharp.any():
+            sites = Sites(*np.where(is_sharp, self._sites_at(mode), sites))
         return sites, peak + np.log(total * spread / np.sqrt(variance))
+
+    def _sites_at(self, mode: Floats) -> Sites:
+        """The sites with the likelihood's own slope and curvature at these latent values."""
+        slope, curvature = self.family.derivatives(self.y, mode, self.trials)
+        precision = np.maximum(self.weight * curvature, MIN_PRECISION)
+        return Sites(mode + self.weight * slope / precision, 1 / precision)
 
     def _mode(self, cavity: Cavity) -> tuple[Floats, Floats]:
         """The mode of cavity × likelihood, and the deviation that its curvature implies."""
