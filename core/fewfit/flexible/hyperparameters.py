@@ -30,6 +30,8 @@ LOOSE, GROUP_MEAN, WITHIN_GROUP, WITHIN_GROUP_DOF = 4.0, 3.0, 1.5, 4.0
 TOLERANCE = 0.25
 # The loss of a step so long that the covariance breaks down. The line search then steps back.
 BREAKDOWN = 1e12
+# A lower step could round a hyperparameter to 0, and its term would then have one fewer.
+LOWEST_STEP = -300.0
 
 
 class RandomEffects(IntEnum):
@@ -109,7 +111,7 @@ class HyperparameterFit:
         return np.split(np.arange(len(self.steps)), ends[:-1])
 
     def covariance(self, steps: Floats | None = None) -> Covariance:
-        steps = self.steps if steps is None else steps
+        steps = np.maximum(self.steps if steps is None else steps, LOWEST_STEP)
         pairs = zip(self.starts, self._places, strict=True)
         linear, *others, noise = (start.term.moved(steps[own]) for start, own in pairs)
         return Covariance(linear, tuple(others), noise)
