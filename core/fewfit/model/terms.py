@@ -82,10 +82,19 @@ class Linear(Term):
     variances: Floats
 
     def covariance(self, a: Floats, b: Floats) -> Floats:
+        if self._is_factor_alone:
+            return self.basis(a) @ self.basis(b).mT
         return self.times(a) @ b.mT
 
     def diagonal(self, a: Floats) -> Floats:
+        if self._is_factor_alone:
+            return np.asarray(np.square(self.basis(a)).sum(axis=-1))
         return np.asarray(np.vecdot(self.times(a), a))
+
+    @cached_property
+    def _is_factor_alone(self) -> bool:
+        """As after rows were folded in. Through LLᵀ, a tiny variance could round to below 0."""
+        return not self.variances.any()
 
     def basis(self, a: Floats) -> Floats:
         return a @ self.root
@@ -105,7 +114,7 @@ class Linear(Term):
     @cached_property
     def root(self) -> Floats:
         """R (..., q, k) with RRᵀ = LLᵀ + diag ψ."""
-        if not self.variances.any():
+        if self._is_factor_alone:
             return self.factor
         stacked = np.vstack([self.factor.T, np.diag(np.sqrt(self.variances))])
         return np.asarray(np.linalg.qr(stacked, mode="r")).T.copy()
@@ -154,7 +163,8 @@ class Matern(Term):
             squares = np.square(apart, out=apart).reshape(-1, width).dot(self.relevance)
             return self._at(np.sqrt(squares)).reshape(apart.shape[:-1])
         margin = self.margin * (a.shape[-2] * b.shape[-2] * width > _FEW_CELLS)
-        return self._at(_distances(self._stretched(a, b), self._stretched(b, b), margin))
+        origin = self._origin(b)
+        return self._at(_distances(self._stretched(a, origin), self._stretched(b, origin), margin))
 
     def diagonal(self, a: Floats) -> float:
         return self.variance
@@ -168,10 +178,20 @@ class Matern(Term):
     def _columns(self) -> Ints:
         return np.flatnonzero(self.relevance)
 
-    def _stretched(self, a: Floats, near: Floats) -> Floats:
-        """In length scales from the first row of `near`, so small distances keep their digits."""
+    def _origin(self, rows: Floats) -> Floats:
+        """(..., 1, q) the row to measure from, so that small distances keep their digits.
+
+        It is the most central one, since an outlier would be far from all the others.
+        """
+        if self.margin:  # format 2 measures from the first
+            return rows[..., :1, :]
+        central = (np.square(rows) @ self.relevance).argmin(axis=-1)
+        return np.take_along_axis(rows, central[..., None, None], axis=-2)
+
+    def _stretched(self, a: Floats, origin: Floats) -> Floats:
+        """(..., n, k) in length scales from the origin, in the k columns that are relevant."""
         columns = self._columns
-        moved = a.take(columns, axis=-1) - near[..., :1, :].take(columns, axis=-1)
+        moved = a.take(columns, axis=-1) - origin.take(columns, axis=-1)
         return np.asarray(moved * np.sqrt(self.relevance[columns]))
 
     @property
@@ -185,7 +205,7 @@ class Matern(Term):
         return replace(self, variance=self.variance * float(factors[0]), relevance=relevance)
 
     def gradient(self, a: Floats) -> tuple[Floats, ChainRule]:
-        stretched = self._stretched(a, a)
+        stretched = self._stretched(a, self._origin(a))
         distance = _distances(stretched, stretched)
         matrix = self._at(distance)
 
