@@ -9,7 +9,7 @@ from scipy.special import gammaln, ndtr
 from fewfit.arrays import Floats, diagonal_of
 from fewfit.flexible.candidate import CHOICE_SIZES, Candidate, HeldOutTest
 from fewfit.flexible.method import FlexibleParams
-from fewfit.model.family import FAMILIES, SQRT_GAUSSIAN, Family
+from fewfit.model.family import FAMILIES, SQRT_GAUSSIAN, Family, Poisson
 from fewfit.model.predictive import TargetTransform
 from fewfit.model.propagation import LeaveOneOut
 from fewfit.tasks import Tasks
@@ -45,7 +45,8 @@ def to_try(y: Floats, params: FlexibleParams) -> list[Family]:
 
 def _fallback(asked: list[Family]) -> list[Family]:
     """For targets that suit none of the families that were asked for, such as constant ones."""
-    return [family for family in asked if not family.is_lumpy][-1:]
+    gaussian = [family for family in asked if family.is_gaussian]
+    return (gaussian or [family for family in asked if not family.is_lumpy])[-1:]
 
 
 def _are_returns(y: Floats) -> bool:
@@ -120,10 +121,12 @@ def _log_probabilities(test: HeldOutTest) -> Floats:
         y = np.maximum(y, 0.0)
     if transform.family.is_lumpy:
         return _negative_binomial(y, mean, variance, transform.family.dispersion)
-    if not transform.family.is_gaussian:
+    if isinstance(transform.family, Poisson):  # its `log_density` leaves out log y!
         return np.asarray(test.log_scores() - gammaln(y + 1))
     is_whole = (targets == targets.round()).all()
     half = 0.5 if is_whole else max(np.diff(np.unique(targets)).min() / 2, 1e-9 * np.ptp(targets))
+    if not transform.family.is_gaussian:
+        return np.asarray(test.log_scores() + np.log(2 * half))
     low, high = ((transform.observe(y + end) - mean) / np.sqrt(variance) for end in (-half, half))
     low[y < half] = -np.inf  # no target is negative, so that tail belongs to 0
     # Far in the upper tail the two probabilities would both round to 1.

@@ -148,7 +148,7 @@ class Family:
 
     @abstractmethod
     def log_density(self, y: Floats, eta: Floats, trials: Numbers = 1.0) -> Floats:
-        """log p(y | η), less any part that depends on y alone."""
+        """log p(y | η). A fit compares families by it, so a new one keeps every constant."""
 
     @abstractmethod
     def conditional_variance(self, eta: Floats, trials: Numbers = 1.0) -> Floats:
@@ -293,6 +293,7 @@ class Poisson(Family):
         return np.maximum(2 * (y * np.log(np.maximum(y, _LEAST_MEAN) / mean) - y + mean), 0.0)
 
     def log_density(self, y: Floats, eta: Floats, trials: Numbers = 1.0) -> Floats:
+        """Without the constant log y!, which only the choice of a family needs."""
         return np.asarray(y * eta - np.exp(eta)) / self.dispersion
 
     def conditional_variance(self, eta: Floats, trials: Numbers = 1.0) -> Floats:
