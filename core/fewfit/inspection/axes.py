@@ -1,4 +1,4 @@
-"""From encoded columns back to features: reading their values, setting others, and overlaps."""
+"""Each feature as an axis of the encoded matrix, along which rows can be read and moved."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence

@@ -1,4 +1,4 @@
-"""The sample of tasks that an explanation looks at, and the explanation as it is stored.
+"""The data types of an explanation: the sample of tasks that it examines, and its stored result.
 
 Every amount is in the target's own units.
 """

@@ -1,7 +1,4 @@
-"""A `Pipeline` as a scikit-learn regressor.
-
-scikit-learn's X and y as one table that a pipeline can read.
-"""
+"""A `Pipeline` as a scikit-learn regressor, whose task is a column of X."""
 
 import warnings
 from collections.abc import Mapping, Sequence

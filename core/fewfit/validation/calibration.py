@@ -16,7 +16,7 @@ from fewfit.model.predictive import Calibration, t_quantile
 from fewfit.validation.episodes import Episodes, Forecasts
 from fewfit.validation.splits import AHEAD, Fold
 
-# Intervals are made to hold at LEVEL, with whichever of DOFS as `scale_dof` scores best.
+# Intervals are calibrated to cover the share LEVEL. `scale_dof` is the best-scoring of DOFS.
 LEVEL, DOFS = 0.9, (4.0, 8.0, 16.0, 64.0)
 # The least and the most that an interval's width is multiplied by.
 STRETCH = 0.25, 6.0
@@ -27,7 +27,7 @@ COUNT_STRETCHES = 1.1 ** np.arange(12)
 # Probabilities are checked in up to this many bins.
 PROBABILITY_BINS = 10
 
-# With fewer tasks than this, how they differ is little more than a guess, and narrows no interval.
+# With fewer than FEW_TASKS tasks the tests are too uncertain to narrow an interval: stretch ≥ 1.
 FEW_TASKS = 6
 # A linear model is tested after each of GIVEN rows. Forward in time it is tested after LONG too,
 # where that gives ENOUGH_EPISODES, since a line fits a drifting task worse the longer the task is.
@@ -37,9 +37,9 @@ GIVEN, LONG, ENOUGH_EPISODES = (0, 3, 11), (30, 100, 500), 30
 # stretch is at least DRIFT.
 UNTESTED, DRIFT = 4, 1.8
 
-# If errors have changed over time, only the latest of these shares of the tests count, but at least
-# MIN_LATEST rows. A change is a factor above RISE or below FALL. A fall must be the larger change,
-# since a calm spell may not last.
+# If errors have changed over time, only the latest tests are used: one of SHARES of them, and at
+# least MIN_LATEST rows. Errors have changed if they grew by the factor RISE or shrank by FALL. FALL
+# is the stricter, since a calm spell may not last.
 SHARES, MIN_LATEST = (1.0, 0.5, 0.25, 0.12), 120
 RISE, FALL = 1.2, 0.5
 # With fewer independent tests than this, intervals would have to cover every error ever seen.
@@ -133,7 +133,7 @@ def calibrate_priors(folds: Sequence[Fold], priors: Sequence[Prior]) -> Calibrat
 def calibrate_on_recent(tests: Sequence[Forecasts], size: int) -> Calibration:
     """`calibrate`, on the latest of forward tests if their errors have changed.
 
-    The second of the `tests`, with a few rows of support, is the one that tells.
+    A change is judged on `tests[1]`, in which each task gives a few rows.
     """
     if tests[1].time is None:
         return calibrate(tests, max(1, len(np.unique(tests[1].task))), size)
