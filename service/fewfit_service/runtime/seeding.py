@@ -71,19 +71,19 @@ def _wait(db: Database, job_id: str) -> None:
 
 def _curl_lines(route: pl.DataFrame, url: str, settings: Settings) -> str:
     rows = [[_brief(value) for value in row[1:]] for row in route[[*range(SHOTS), -1]].rows()]
-    *known, unknown = (json.dumps(row[:-1]) for row in rows)
+    features = route.columns[1:-1]
+    *known, unknown = (json.dumps(dict(zip(features, row[:-1], strict=True))) for row in rows)
     *minutes, truth = (row[-1] for row in rows)
     curl = 'curl -H "Authorization: Bearer $FEWFIT_API_KEY"' if settings.has_keys else "curl"
-    x = ",\n        ".join(known)
+    x = ",\n  ".join(known)
     return f"""\
 # The route {NEW_ROUTE} is new to the model. Give it {SHOTS} flights and their minutes in the air.
-# A row is: {", ".join(route.columns[1:-1])}.
-{curl} {url}/v1/models/{MODEL}/adapt -d '{{"task": "{NEW_ROUTE}", "y": {minutes},
-  "x": [{x}]}}'
+{curl} {url}/v1/models/{MODEL}/adapt -d '{{"task": "{NEW_ROUTE}", "y": {minutes}, "x": [
+  {x}]}}'
 
 # Predict another flight, with a 90% interval. It really took {truth} minutes.
-{curl} {url}/v1/models/{MODEL}/predict -d '{{"task": "{NEW_ROUTE}", "level": 0.9,
-  "x": [{unknown}]}}'
+{curl} {url}/v1/models/{MODEL}/predict -d '{{"task": "{NEW_ROUTE}", "level": 0.9, "x": [
+  {unknown}]}}'
 """
 
 
