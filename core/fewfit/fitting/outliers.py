@@ -2,7 +2,8 @@
 
 Being far from the centre is not enough, since counts, prices and returns have long tails. A gross
 outlier is also separated from the other values by a wider gap than their tail would leave. And it
-is not part of an `Event`: a real peak that several tasks share, such as a holiday.
+is not part of an `Event`: a real peak that several tasks share, such as a holiday. Nor is it part
+of one task's step to a new level, or of a peak that recurs, which `fewfit.model.events` finds.
 
 `screen` estimates `Limits` on a sample of the tasks, and then checks every row against them.
 """
@@ -17,6 +18,7 @@ from numpy.typing import NDArray
 
 from fewfit.arrays import Floats, Ints
 from fewfit.errors import Notice
+from fewfit.model.events import are_events
 from fewfit.passes.sampling import sample_of
 from fewfit.tasks import Tasks, TaskSet
 
@@ -257,6 +259,9 @@ def _links(tasks: Tasks, column: int, rows: Ints) -> NDArray[np.bool_]:
             n, others, inside = stop - start - 1, last - first - 1, rows[first:last]
             ways = math.lgamma(n + 1) - math.lgamma(others + 1) - math.lgamma(n - others + 1)
             unlikely = ways + others * math.log(rate) < -math.log(EVENT_ODDS * tries)
+            # A few tasks cannot make a coincidence so unlikely. But typos seldom share a time.
+            is_one_time = column == tasks.roles.time and values[first] == values[last - 1]
+            unlikely = unlikely or (is_one_time and others >= min(2, n))
             # An event spans several tasks. Identical targets are a code for a missing value.
             if unlikely and np.ptp(tasks.owner[inside]) and np.ptp(tasks.y[inside]):
                 links[first : last - 1] = True
@@ -279,7 +284,7 @@ def _outliers_in(part: Tasks, limits: Limits) -> list[Outlier]:
     for event in limits.events:
         values = part.x[far, event.column]
         far[far] = (values < event.low) | (values > event.high)
-    found: dict[int, int | None] = dict.fromkeys(np.flatnonzero(far).tolist())
+    found: dict[int, int | None] = dict.fromkeys(_lone_rows(part, far, residual))
 
     for column, rows in _far_features(part, limits.x_centre, limits.x_radius).items():
         effect = limits.slopes[column] * (part.x[rows, column] - limits.x_centre[column])
@@ -297,6 +302,17 @@ def _outliers_in(part: Tasks, limits: Limits) -> list[Outlier]:
         Outlier(row, part.ids[part.owner[row]], j, part.y[row] if j is None else part.x[row, j])
         for row, j in sorted(found.items())
     ]
+
+
+def _lone_rows(part: Tasks, far: NDArray[np.bool_], residual: Floats) -> list[int]:
+    """The `far` rows (N,) that belong to no event of their own task."""
+    lone, time = [], part.roles.time
+    for task in np.unique(part.owner[far]):
+        own = slice(*part.offsets[task : task + 2])
+        rows, times = np.flatnonzero(far[own]), None if time is None else part.x[own, time]
+        real = are_events(rows, np.abs(residual[own][rows]), residual[own], part.y[own], times)
+        lone += (own.start + rows[~real]).tolist()
+    return lone
 
 
 def _kept_rows(part: Tasks, limits: Limits) -> NDArray[np.bool_]:

@@ -1,12 +1,9 @@
 """What a table's rows say about its fit. A cause is reported without its symptoms.
 
-Notice a table that a linear model with normal noise suits badly, and `flexible` should fit.
-
-Find a column along which tasks drift, so that shuffled rows flatter the reported errors.
-
-Find features that were computed from the target, and so will not be known when predicting.
-
-The few thousand rows on which the warnings look for patterns, and plain fits to them.
+`target_leak` finds features that were computed from the target, and so will not be known when
+predicting. `looks_ordered` finds a column along which tasks drift, so that shuffled rows flatter
+the reported errors. `try_flexible` finds what a linear model with normal noise suits badly. Each
+looks at a sample of a few thousand rows.
 """
 
 import re
@@ -65,6 +62,9 @@ ALONE = 1e-3
 # Up to MOST columns leak together, as parts of a sum or a product, if they leave less than this.
 TOGETHER, MOST = 1e-5, 3
 MIN_LEAK_ROWS = 20
+# A rounded copy takes at least MIN_STEPS values, and leaves under ROUNDED within tasks.
+MIN_STEPS, ROUNDED = 3, 0.5
+_TILTS = np.linspace(-1, 1, 41)
 
 
 def leak_warnings(tasks: Tasks, sources: Sequence[str]) -> list[Notice]:
@@ -77,6 +77,7 @@ def leak_warnings(tasks: Tasks, sources: Sequence[str]) -> list[Notice]:
     related = np.append(np.flatnonzero(_unexplained(table - table.mean(axis=0)) < 0.9), -1)
     ranks = np.column_stack([np.sort(table[:, j]).searchsorted(table[:, j]) for j in related])
     copies[related[:-1]] |= _follows(tasks, ranks.astype(float))
+    copies[related[:-1]] |= np.array([_is_rounded(tasks, j) for j in related[:-1]], dtype=bool)
     found = np.flatnonzero(copies) if copies.any() else _parts(_within(tasks, table))
     found = found if len(found) else _factors(tasks)
     names = list(dict.fromkeys(sources[j] for j in found))
@@ -95,6 +96,30 @@ def _follows(tasks: Tasks, table: Floats) -> NDArray[np.bool_]:
     """(k,) which of the table's first k columns give its last, overall and within tasks."""
     overall = _unexplained(table - table.mean(axis=0))
     return np.maximum(overall, _unexplained(_within(tasks, table))) < ALONE
+
+
+def _is_rounded(tasks: Tasks, column: int) -> bool:
+    """Whether the column is a multiple of the target, plus a constant, but for rounding.
+
+    Rounding can leave far more than ALONE. But it moves no value by over half a step, whereas noise
+    would. The step is the column's own, or the target's if the target is what was rounded.
+    """
+    x, y = tasks.x[:, column], tasks.y
+    within = _unexplained(_within(tasks, np.column_stack([x, y]))).item()
+    if not within < ROUNDED:
+        return False
+    for rounded, exact in (x, y), (y, x):
+        values = np.unique(rounded)
+        # Equal values round alike, unlike a count and last year's that differ by 0 or 1.
+        n_pairs = len(np.unique(exact + 1j * rounded))
+        if len(values) < MIN_STEPS or n_pairs > 1.2 * len(np.unique(exact)):
+            continue
+        step, centred = np.diff(values).min(), exact - exact.mean()
+        # Rounding biases the least-squares slope a little, so slopes near it are tried too.
+        slopes = centred @ rounded / (centred @ centred) + _TILTS * step / np.ptp(exact)
+        if np.ptp(rounded - slopes[:, None] * centred, axis=1).min() <= 1.05 * step:
+            return True
+    return False
 
 
 def _within(tasks: Tasks, table: Floats) -> Floats:

@@ -10,6 +10,7 @@ import numpy as np
 
 from fewfit.arrays import Floats, Ints
 from fewfit.errors import Notice
+from fewfit.model.events import are_events
 from fewfit.model.posterior import EXACT_ROWS, History, Posterior, chunks
 from fewfit.tasks import Rows
 
@@ -37,7 +38,9 @@ def outliers_among(
     if not posterior.misfit - misfit * model.is_linear > DEVIATIONS**2 or not len(rows.y):
         return ()
     if model.is_linear:
-        return _find_outliers(*_from_residuals(rows, posterior), (dof + misfit, dof + n_rows))
+        residual, suspects, precision = _from_residuals(rows, posterior)
+        found = _find_outliers(residual, suspects, precision, (dof + misfit, dof + n_rows))
+        return tuple(_lone(found, residual, np.zeros(len(residual)), rows.y, None).tolist())
     if model.transform.family.bounds_probability:
         return ()
     # The noise may be a small part of a flexible model's variance, so it is the solve that tells.
@@ -46,8 +49,32 @@ def outliers_among(
     precision *= deviation * deviation[:, None]
     every, earlier = np.arange(len(deviation)), (min(dof, 20.0),) * 2
     found = _find_outliers(posterior.dual * deviation, every, precision, earlier)
-    numbers = history.numbers[list(found)] - n_rows
+    if not found:
+        return ()
+    points = history.points
+    residual = model.likelihood(points.rows).first_sites().value
+    residual = residual - model.prior_mean(points, posterior.n_rows)
+    times = history.numbers.astype(float)
+    if model.time is not None:
+        times = points.rows.x[:, model.time + model.scaling.intercept]
+    lone = _lone(found, residual, posterior.dual * deviation**2, points.rows.y, times)
+    numbers = history.numbers[lone] - n_rows
     return tuple(sorted(numbers[numbers >= 0].tolist()))
+
+
+def _lone(
+    found: Sequence[int], residual: Floats, errors: Floats, y: Floats, times: Floats | None
+) -> Ints:
+    """Those of the rows `found` that belong to no event. `errors` are leave-one-out errors.
+
+    In a model that drifts, the last row before a step has a large error too, but an ordinary
+    residual. Inside the step it is the other way round. So the larger of the two is its distance.
+    """
+    far = np.array(found, dtype=np.int64)
+    if not found:
+        return far
+    distance = np.maximum(np.abs(errors[far]), np.abs(residual[far] - np.median(residual)))
+    return far[~are_events(far, distance, residual, y, times)]
 
 
 def _from_residuals(rows: Rows, posterior: Posterior) -> tuple[Floats, Ints, Floats]:

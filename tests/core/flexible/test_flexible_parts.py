@@ -108,3 +108,10 @@ def test_a_large_table_is_sampled_and_every_sampled_row_is_in_one_window(monkeyp
     assert sample.tasks.n_tasks >= min(len(sizes), 160)
     assert sorted(rows[present]) == list(range(sample.tasks.n_rows))
     assert (owner[rows] == owner[rows[:, :1]]).all()
+
+
+def test_a_wild_step_of_the_search_keeps_every_hyperparameter():
+    sample = Sample.draw(EVERY_PART.tasks(4), intercept=True, seed=0)
+    search = HyperparameterFit.of(starting_terms(sample, GAUSSIAN, RandomEffects.CURVES))
+    terms = search.covariance(search.steps - 1000).terms
+    assert sum(term.n_hyperparameters for term in terms) == len(search.steps)

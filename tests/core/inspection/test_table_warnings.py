@@ -62,6 +62,23 @@ def test_a_leak_is_named_and_ignoring_it_ends_the_warning(kind):
     assert option(found["target_leak"], "ignore") == ["gross", "net"][: len(leaks)]
 
 
+@pytest.mark.parametrize("size", [0.1, 0.3, 1])
+@pytest.mark.parametrize("rounded", ["column", "target"])
+def test_a_leak_that_was_rounded_to_whole_numbers_is_named(rounded, size):
+    columns, y, _ = table()
+    gross, y = 1.19 * size * y, size * y
+    gross, y = (gross.round(), y.round(2)) if rounded == "column" else (gross, y.round())
+    assert option(warnings(columns | {"gross": gross}, y)["target_leak"], "ignore") == ["gross"]
+
+
+def test_a_close_estimate_in_whole_numbers_is_no_leak():
+    columns, y, rng = table()
+    guess = (y + rng.normal(0, 0.4, len(y))).round()
+    assert "target_leak" not in warnings(columns | {"guess": guess}, y)
+    before = y.round() - rng.integers(2, size=len(y))
+    assert "target_leak" not in warnings(columns | {"before": before}, y.round())
+
+
 def test_revenue_and_its_price_give_the_units_away():
     columns, y, rng = table()
     y[::9], price = 0, rng.uniform(1, 5, len(y)).round(2)
