@@ -8,11 +8,16 @@ from typing import Any
 import numpy as np
 
 from fewfit.arrays import Floats
+from fewfit.errors import Notice
 from fewfit.features.spelling import RowError, fold, plain_number, refuse_cell, show, tidy
 
 Label = str | float | None
 
 MAX_LEVEL = 1_000
+# A column with at most FEW distinct values may be a set of codes.
+FEW = 20
+# A code that stands for a range, such as 4+ or <18.
+OPEN_ENDED = r"(?i)^(?:[<>≤≥]=? ?[0-9]+|[0-9]+ ?(?:\+|or (?:more|less|fewer)))$"
 _NUMBERS = frozenset((float, int))
 # The least integer that rounds to an infinite float.
 _TOO_LARGE = 2**1024 - 2**970
@@ -42,6 +47,26 @@ def is_gap(cell: object, na_values: Sequence[str] = ()) -> bool:
         return True
     number = to_number(cell) if na_values else None
     return number is not None and number in map(plain_number, na_values)
+
+
+def are_rare_codes(words: Sequence[str], n_words: int, n_distinct_words: int) -> bool:
+    """Whether a few texts among a few whole numbers are codes, as in 1, 2, 3, K, and not typos.
+
+    `n_words` cells hold `n_distinct_words` texts, of which `words` are examples. A typo such as
+    `1O` has digits, and is seldom made twice.
+    """
+    has_digits = any(character.isdigit() for word in words for character in word)
+    return n_words >= 2 * n_distinct_words if has_digits else n_words > 1
+
+
+def mixed_column(name: str) -> Notice:
+    """The warning about a column of numbers and texts that was read as categorical."""
+    message = (
+        f"The column {show(name)} mixes numbers and text, so it was read as categorical: "
+        "each value is a level. Name it in `categorical` to confirm that, or name the texts "
+        "that are gaps in `na_values`."
+    )
+    return Notice("mixed_column", message)
 
 
 def as_number(cell: object, index: int, column: str) -> float:

@@ -107,21 +107,25 @@ def is_date_name(name: str) -> bool:
     return bool(_DATE_NAME.search(words))
 
 
-def period_columns(names: Sequence[str], date_format: str | None = None) -> list[str]:
+def period_columns(
+    names: Sequence[str], date_format: str | None = None, *, fewest: int = 2
+) -> list[str]:
     """The names in a header that are dates or numbered periods, as in a sheet with a column each.
 
     They are the largest set of one kind, in their order, and can be read as one time column.
-    There are two or more, or none. A list is all periods if it comes back whole.
+    There are `fewest` or more, or none. A list is all periods if it comes back whole.
     """
-    given, kinds = check_format(date_format), dict[str, list[str]]()
+    kinds: dict[str, list[str]] = {}
     for name in names:
-        if kind := _kind_of_period(tidy(name), given):
+        if kind := kind_of_period(name, date_format):
             kinds.setdefault(kind, []).append(name)
     most = max(kinds.values(), key=len, default=[])
-    return most if len(most) > 1 else []
+    return most if len(most) >= fewest else []
 
 
-def _kind_of_period(name: str, given: str | None) -> str | None:
+def kind_of_period(name: str, date_format: str | None = None) -> str | None:
+    """`date`, `number`, the wording of a numbered period, or None if the name is no period."""
+    name, given = tidy(name), check_format(date_format)
     if (number := to_number(name)) is not None:
         return "number" if number.is_integer() else None
     is_date = any(read_moment(name, format) for format in (given or "iso", *ORDERS))

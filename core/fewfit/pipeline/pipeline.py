@@ -20,9 +20,11 @@ from fewfit.model.batches import TASKS_AHEAD
 from fewfit.model.outliers import outlier_notices
 from fewfit.pipeline import archive
 from fewfit.pipeline.known import KnownTasks, TaskRows, UnknownTask, group, rows_by_id
+from fewfit.pipeline.panel import Absent
 from fewfit.pipeline.ranges import Ranges
 from fewfit.pipeline.table import Missing, TableOptions, prepare
 from fewfit.pipeline.target import Target, log_as_link
+from fewfit.pipeline.wide import VALUE
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,7 +51,7 @@ class Pipeline:
         rows: Rows,
         *,
         task: str | Sequence[str],
-        target: str,
+        target: str | None = None,
         features: Sequence[str] | None = None,
         categorical: Sequence[str] = (),
         exact: Sequence[str] = (),
@@ -60,6 +62,8 @@ class Pipeline:
         time: str | None = None,
         date_format: str | None = None,
         positive: str | None = None,
+        wide: bool = False,
+        absent: Absent = "skip",
         method: str = "auto",
         rank: Rank = "auto",
         **options: Any,
@@ -81,10 +85,15 @@ class Pipeline:
             time: The date or number that orders each task's rows. It is a feature too.
             date_format: Settles dates such as 01/03/2024: "dmy", "mdy" or a `strptime` pattern.
             positive: Which of a target's two words counts as 1. `target.levels[1]` tells.
+            wide: Whether columns named by dates or numbered periods become rows. `time` and
+                `target` then name the two new columns, by default "time" and "value".
+            absent: With "zero", a period without a row has the target 0, from a task's first row
+                to the table's last time.
             method: One of `fewfit.METHODS`.
             rank: The dimension of the shared subspace, or "auto" to choose it.
             options: The other arguments of `fewfit.fit`, such as `seed` and `params`.
         """
+        target = target or (VALUE if wide else "target")
         log, options["params"] = log_as_link(method, target, log, options.get("params"))
         table = TableOptions(
             task=task,
@@ -99,10 +108,13 @@ class Pipeline:
             time=time,
             date_format=date_format,
             positive=positive,
+            wide=wide,
+            absent=absent,
         )
-        encoder, outcome, tasks = prepare(rows, table)
+        encoder, outcome, tasks = prepare(rows, table, warnings := list[Notice]())
         ranges = Ranges.measure(encoder, tasks.x)
         model = fit(tasks, method, rank, **options)
+        model = replace(model, warnings=(*warnings, *model.warnings)) if warnings else model
         return cls(encoder, outcome, model, ranges, rows_by_id(tasks))
 
     def adapt(

@@ -1,26 +1,42 @@
 """A table of many tasks, as dicts or a frame, made ready for a fit."""
 
+import re
+from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fewfit.errors import InputError
+from fewfit.arrays import Floats
+from fewfit.errors import InputError, Notice
 from fewfit.features import Encoder, Feature, NamedRows
-from fewfit.features.cells import as_label, is_gap, to_number
+from fewfit.features.cells import (
+    FEW,
+    OPEN_ENDED,
+    are_rare_codes,
+    as_label,
+    is_gap,
+    mixed_column,
+    to_number,
+)
 from fewfit.features.columns import cells_of, is_frame, read, read_values, row_index
 from fewfit.features.date_formats import DateSurvey, check_format, is_date_name
 from fewfit.features.spelling import fold, refuse_cell, show, show_all, spell, tidy
+from fewfit.pipeline.panel import PANEL_ROWS, Absent, Panel, check_absent
+from fewfit.pipeline.reshape import as_codes, lengthen, read_header, with_zeros
 from fewfit.pipeline.target import Target, order_answers
+from fewfit.pipeline.wide import wide_hint
 from fewfit.tasks import Tasks
 
 # A column's type is judged on its first SAMPLE cells that are not empty.
 SAMPLE = 1_000
 # Text with more than MAX_LEVELS levels is probably an id or a comment.
 MAX_LEVELS = 1_000
+# Among numbers these are no codes, and are refused until `na_values` names them.
+_GAP_WORDS = ("na", "n/a", "#n/a", "nan", "null", "inf", "-inf", "?", "-", ".")
 
 Missing = Literal["error", "keep"]
 
@@ -41,15 +57,29 @@ class TableOptions:
     time: str | None = None
     date_format: str | None = None
     positive: str | None = None
+    wide: bool = False
+    absent: Absent = "skip"
 
 
-def prepare(rows: NamedRows, options: TableOptions) -> tuple[Encoder, Target, Tasks]:
-    """The fitted encoder and target, and the tasks that they encode the rows as."""
+def prepare(
+    rows: NamedRows, options: TableOptions, warnings: list[Notice] | None = None
+) -> tuple[Encoder, Target, Tasks]:
+    """The fitted encoder and target, and the tasks that they encode the rows as.
+
+    Each guess, and each thing that was left out or added, goes to `warnings`.
+    """
     if options.missing not in ("error", "keep"):
         raise InputError(f'missing must be "error" or "keep", not {options.missing!r}.')
+    given = options.na_values
+    codes = [spell(code) for code in ([given] if isinstance(given, str | int | float) else given)]
+    time, warnings = None, [] if warnings is None else warnings
+    if options.wide:
+        rows, options, time = _long(rows, options, codes, warnings)
+    check_absent(options.absent, options.time)
     keys = _keys(rows, every_row=options.missing == "keep")
     names = list(keys)
-    task, (target,) = _find("task", options.task, names), _find("target", options.target, names)
+    task = _find("task", options.task, names)
+    (target,) = _find("target", options.target, names)
     times = _find("time", options.time or (), names)
     chosen = [name for name in names if name not in (*task, target)]
     if options.features is not None:
@@ -61,25 +91,68 @@ def prepare(rows: NamedRows, options: TableOptions) -> tuple[Encoder, Target, Ta
     categorical = _find("categorical", options.categorical, chosen) + exact
     _check_apart(time=times, categorical=categorical)
     log = _find("log", options.log, [*chosen, target])
-    given = options.na_values
-    codes = [spell(code) for code in ([given] if isinstance(given, str | int | float) else given)]
 
     features = []
     for name in chosen:
-        feature = Feature(name=name, type="categorical", exact=name in exact, na_values=codes)
-        feature.optional = options.missing == "keep"
-        if name not in categorical:
-            feature = _typed(feature, _Column(rows, keys[name], codes), options, name in times)
+        feature, column = _untyped(name, options, codes), _Column(rows, keys[name], codes)
+        feature.exact = name in exact
+        if name in times:
+            feature = time = time or _typed(feature, column, options, is_time=True)
+        elif name not in categorical and column.holds_codes():
+            warnings.append(mixed_column(name))
+        elif name not in categorical:
+            feature = _typed(feature, column, options, is_time=False)
         features.append(feature)
-    encoder = Encoder.fit(rows, features, log, times[0] if times else None)
-    _check_levels(encoder.features, categorical)
-    for feature in features:
-        if feature.name in times:  # a row that cannot be placed in time is refused
-            read_values(rows, feature.model_copy(update={"optional": False}))
+    # A row that cannot be placed in time is refused.
+    when = read_values(rows, time.model_copy(update={"optional": False})) if time else None
     answers = _answers(target, _Column(rows, keys[target], codes), options.positive)
     outcome = Target.of(target, log, answers, codes)
-    x, y = encoder.encode(rows), outcome.encode(_targets(rows, outcome, keys[target]))
-    return encoder, outcome, Tasks.from_rows(x, y, _ids(rows, task), encoder.roles)
+    y, ids = outcome.values(_targets(rows, outcome, keys[target])), _ids(rows, task)
+    if time and options.absent == "zero":
+        owner = as_codes(ids.tolist())
+        rows, origin = with_zeros(rows, keys, features, time, owner, (target, y), warnings)
+        y, when = read_values(rows, Feature(name=target, type="numeric")), read_values(rows, time)
+        ids = ids[origin]
+
+    encoder = Encoder.fit(rows, features, log, time.name if time else None)
+    _check_levels(encoder.features, categorical)
+    x = encoder.encode(rows)
+    tasks = Tasks.from_rows(x, outcome.encode(y), ids, encoder.roles)
+    if time and when is not None:
+        warnings += _panel(ids, when, x, y).warnings(time, target)
+    return encoder, outcome, tasks
+
+
+def _long(
+    rows: NamedRows, options: TableOptions, codes: list[str], warnings: list[Notice]
+) -> tuple[NamedRows, TableOptions, Feature]:
+    """A wide table as a long one, the options that read that, and its time."""
+    keys = _keys(rows, every_row=True)
+    task = _find("task", options.task, list(keys))
+    lists = (options.features or (), options.categorical, options.exact)
+    wanted = {fold(str(n)) for some in lists for n in ([some] if isinstance(some, str) else some)}
+    named = [*task, *(name for name in keys if fold(name) in wanted)]
+    header = read_header(rows, keys, named, options.date_format)
+    name, target = header.new_names(options.time, options.target)
+    labels = _Column([{name: label} for label in header.periods], name, ())
+    time = _typed(_untyped(name, options, []), labels, options, is_time=True)
+    rows = lengthen(rows, keys, header, task, (time, target), codes, warnings)
+    return rows, replace(options, time=name, target=target), time
+
+
+def _untyped(name: str, options: TableOptions, codes: list[str]) -> Feature:
+    optional = options.missing == "keep"
+    return Feature(name=name, type="categorical", optional=optional, na_values=codes)
+
+
+def _panel(ids: NDArray[np.object_], times: Floats, x: Floats, y: Floats) -> Panel:
+    """Every task of a small table, and evenly spaced tasks of a large one."""
+    owner = as_codes(ids.tolist())
+    some = np.flatnonzero(owner % -(-len(y) // PANEL_ROWS) == 0)[: 2 * PANEL_ROWS]
+    _, first, owner = np.unique(owner[some], return_index=True, return_inverse=True)
+    # Unequal rows are all but certain to have unequal sums with these weights.
+    sums = sum(np.sqrt(j + np.pi) * x[some, j] for j in range(x.shape[1]))
+    return Panel(ids[some[first]].tolist(), owner, times[some], y[some], np.asarray(sums))
 
 
 @dataclass(frozen=True)
@@ -107,8 +180,33 @@ class _Column:
         sample = list(islice(self.filled(), SAMPLE))
         return 2 * sum(to_number(cell) is not None for cell in sample) >= len(sample)
 
+    def holds_codes(self) -> bool:
+        """Whether it is mostly numbers, yet a set of codes such as K, 1, 2, 3 or 1, 2, 3+."""
+        is_typed = is_frame(self.rows) and re.match(
+            "(?i)u?int|float", str(self.rows[self.key].dtype)
+        )
+        if is_typed or not self.is_numeric():
+            return False
+        seen = Counter[float | str]()
+        for cell in self.filled():
+            number = to_number(cell)
+            if number is None and not isinstance(cell, str):
+                return False
+            seen[fold(str(cell)) if number is None else number] += 1
+            if len(seen) > FEW:
+                return False
+        words = [cell for cell in seen if isinstance(cell, str)]
+        numbers = [cell for cell in seen if not isinstance(cell, str)]
+        if not words or any(word in _GAP_WORDS for word in words):
+            return False
+        is_whole = all(number.is_integer() for number in numbers)
+        if is_whole and all(re.match(OPEN_ENDED, word) for word in words):
+            return True
+        is_rare = are_rare_codes(words, sum(seen[word] for word in words), len(words))
+        return 2 * len(seen) <= seen.total() and ((is_whole and is_rare) or len(numbers) == 1)
 
-def _typed(feature: Feature, column: _Column, options: TableOptions, is_time: bool) -> Feature:
+
+def _typed(feature: Feature, column: _Column, options: TableOptions, *, is_time: bool) -> Feature:
     """The feature as dates or numbers if its column holds them, or else still categorical."""
     name, is_numeric, dates = feature.name, column.is_numeric(), None
     if is_time or (options.dates and (not is_numeric or is_date_name(name))):
@@ -171,7 +269,8 @@ def _find(option: str, wanted: Sequence[str], names: Sequence[str]) -> list[str]
                 f"There is no column {show(name)}. "
                 f"Set `{option}` from these columns: {show_all(names)}."
             )
-            raise InputError(message, "missing_column")
+            hint = wide_hint(names) if option in ("task", "target", "time") else ""
+            raise InputError(message + hint, "missing_column")
         found.append(spelling)
     return list(dict.fromkeys(found))
 

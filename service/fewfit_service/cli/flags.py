@@ -12,7 +12,7 @@ from typer import Option
 _OPTION = re.compile(r"`([a-z_]+)(?:=([^`]*))?`")
 _LIST = re.compile(r"GET /v1/(models|datasets|jobs)(?![/?\w])")
 _VERSIONS = re.compile(r"GET /v1/models/([\w.-]+)/versions")
-_SWITCHES = ("dates", "append", "keep_training", "include_stored_tasks")
+_SWITCHES = ("dates", "wide", "append", "keep_training", "include_stored_tasks")
 # Besides those of `Upload`.
 _OTHERS = ("log", "method", "rank", "solver", "level", "query", "unknown_level", "unknown_task")
 
@@ -34,6 +34,17 @@ class Dialect(TypedDict):
     na_values: Annotated[
         list[str] | None,
         _reading("Further spellings of a gap: -999, or age:99 for one column.", "A,B"),
+    ]
+
+
+class Shape(TypedDict):
+    wide: Annotated[
+        bool | None,
+        _reading("Make rows of the columns that are named by dates or periods.", None, "--wide"),
+    ]
+    absent: Annotated[
+        Literal["skip", "zero"] | None,
+        _reading("With zero, a period without a row has the target 0."),
     ]
 
 
@@ -74,7 +85,7 @@ class _ColumnFlags(TypedDict):
     ]
 
 
-class Upload(_ColumnFlags, Dialect):
+class Upload(_ColumnFlags, Shape, Dialect):
     pass
 
 

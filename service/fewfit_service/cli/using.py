@@ -40,6 +40,7 @@ def adapt(
     ref: Ref,
     files: common.Files,
     dialect: flags.Dialect,
+    shape: flags.Shape,
     task: Annotated[
         str | None, Option(help="Store the rows under this task id, and no other task's.")
     ] = None,
@@ -73,8 +74,15 @@ def adapt(
     from fewfit_service.wire.errors import ServiceError
 
     of_one_task = task is not None or query is not None or level is not None
+    whole = {
+        "--all-tasks": all_tasks,
+        "--wide": shape["wide"],
+        "--absent": shape["absent"] == "zero",
+    }
+    all_tasks = any(whole.values())
     if all_tasks and of_one_task:
-        fail("--task, --query and --level are for one task, and not for --all-tasks.", Exit.USAGE)
+        flag = next(flag for flag, is_set in whole.items() if is_set)
+        fail(f"--task, --query and --level are for one task, and not for {flag}.", Exit.USAGE)
     ids, warnings = ",".join(task_column) if task_column else None, list["Notice"]()
     with connect(url) as client, common.one_table(files, dialect) as (file, how):
         model = client.model(ref)
@@ -91,7 +99,7 @@ def adapt(
             "unknown_level": unknown_level,
         }
         if one is None:
-            stored = _adapt_table(client, model, file, task=ids, **shared, **how)
+            stored = _adapt_table(client, model, file, task=ids, **shared, **shape, **how)
             display.show(stored, as_json, display.table_adaptation)
             display.notices(stored.warnings, **SCORING_FLAGS)
             return

@@ -54,6 +54,10 @@ def upload(
         dates: Whether date columns become features: trend, season, weekday and time of day.
         time: The column of dates or numbers that orders each task's rows. It is a feature too.
         positive: For a target of two words: the one that counts as 1.
+        wide: Columns named by dates or numbered periods become rows. `time` and `target` name the
+            two new columns; by default `time` and `value`.
+        absent: With `zero`, a period without a row has the target 0, from a task's first row to the
+            table's last time.
         delimiter: What separates a CSV's cells: one character, `tab` or `space`. Detected if left
             out.
         decimal: The decimal mark of numbers written as text, `.` or `,`. Detected if left out.
@@ -324,8 +328,8 @@ def import_dataset(
         source: A `file://` or `s3://` URL of a file or a folder, under FEWFIT_DATA_ROOTS.
         progress: Called with each `Step` that the job reports.
         given: As for `upload`: `task`, `target`, `name`, `features`, `ignore`, `categorical`,
-            `exact`, `missing`, `dates`, `time`, `positive`, `decimal`, `date_format` and
-            `na_values`. Parquet needs no `delimiter`, `encoding` or `sheet`.
+            `exact`, `missing`, `dates`, `time`, `positive`, `wide`, `absent`, `decimal`,
+            `date_format` and `na_values`. Parquet needs no `delimiter`, `encoding` or `sheet`.
     """
     queued = yield from submit_import(source, **given)
     result = (yield from wait(queued, progress=progress)).result

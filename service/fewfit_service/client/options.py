@@ -16,7 +16,12 @@ class Dialect(TypedDict, total=False):
     na_values: Sequence[str | float] | str | float | None
 
 
-class Upload(Dialect, total=False):
+class Shape(TypedDict, total=False):
+    wide: bool | None
+    absent: Literal["skip", "zero"] | None
+
+
+class Upload(Shape, Dialect, total=False):
     task: str | Sequence[str] | None
     target: str | None
     name: str | None
@@ -72,7 +77,7 @@ class Adapt(Forecast, total=False):
     query: RowsLike | None
 
 
-class AdaptTable(Dialect, total=False):
+class AdaptTable(Shape, Dialect, total=False):
     task: str | Sequence[str] | None
     append: bool
     solver: Solver | None

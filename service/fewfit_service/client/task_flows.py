@@ -77,6 +77,9 @@ def adapt_table(
         task: The column of task ids, if it is named neither `task` nor as in training.
         append: Add to each task's rows instead of replacing them.
         solver: As for `adapt`.
+        wide: Columns named by dates or numbered periods become rows of the model's time and target.
+        absent: With `zero`, a period without a row has the target 0, from a task's first row to the
+            table's last time.
         unknown_level: For a label that training never saw: `error`, or `average` for training's
             mix.
         delimiter: What separates a CSV's cells: one character, `tab` or `space`. Detected if left

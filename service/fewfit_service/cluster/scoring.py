@@ -23,7 +23,7 @@ from fewfit_service.datasets.imported import Imported, StoredPartition, partitio
 from fewfit_service.models.served import Served
 from fewfit_service.objects import Entry, Workspace
 from fewfit_service.objects.workspace import Delivery
-from fewfit_service.reading.queries import KnownColumns, find_id_columns, with_tasks
+from fewfit_service.reading.queries import KnownColumns, find_id_columns, with_tasks, with_totals
 from fewfit_service.reading.roles import DEFAULT_TASK, find_task, read_ids
 from fewfit_service.reading.source import ROW, refusing_input, simplified
 from fewfit_service.settings import Settings
@@ -146,9 +146,14 @@ class _Scorer:
             return _Scored()
         rows = rows.drop("id")
         typed = columns.read(rows, self.served, self.request)
-        queries = QueryRows(typed["task"], rows[ROW], columns.known.named(typed), typed["error"])
         hidden, written = partition.known.changes.hidden, partition.written
         known = with_context(partition.known.rows(), partition.context.collect(), hidden, written)
+        totals = columns.known.totals(rows, columns.ids)
+        if totals.any():  # a row that says `Total` is one, unless a task has that name
+            real = [*written, *(() if known is None else known.to_series().unique())]
+            totals &= ~typed["task"].is_in(real).fill_null(value=False)
+        errors = with_totals(typed["error"], totals)
+        queries = QueryRows(typed["task"], rows[ROW], columns.known.named(typed), errors)
         scores, outside = predict(self.served, self.request, queries, known, hidden, written)
         table, parquet = rows.drop(ROW).hstack(scores), io.BytesIO()
         table.columns = names + make_unique(scores.columns, taken=names)

@@ -60,6 +60,11 @@ class Served:
         return len(self.pipeline.encoder.columns)
 
     @cached_property
+    def time_column(self) -> int | None:
+        """The encoded column of the model's `time`, if it has one."""
+        return self.pipeline.encoder.roles.time
+
+    @cached_property
     def task_keys(self) -> frozenset[str]:
         """The keys under which a caller might put a task's id inside a row."""
         features = set(map(fold, self.feature_names))

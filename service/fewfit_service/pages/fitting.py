@@ -16,7 +16,8 @@ from fastapi import Query, Request, Response
 from pydantic import BaseModel
 
 import fewfit
-from fewfit.features.spelling import plain_number
+from fewfit.features.spelling import make_unique, plain_number
+from fewfit.pipeline.wide import TIME, VALUE, wide_hint
 from fewfit_service.api import files, problems
 from fewfit_service.api.context import Parts, Service
 from fewfit_service.datasets import ingest
@@ -121,6 +122,8 @@ class Choices(FitChoices, ReadOptions):
             target=dataset.target,
             time=dataset.time,
             positive=dataset.positive,
+            wide=dataset.wide,
+            absent=dataset.absent,
             date_format=next(iter(formats), None),
             na_values=_gap_codes(gaps),
             column=column,
@@ -143,11 +146,27 @@ class Choices(FitChoices, ReadOptions):
         """With only columns that the file has, and guesses for those that are still needed."""
         places = places_by_name(file.names)
         task = [file.names[place] for item in self.task for place in split_names(item, places)]
-        task = list(dict.fromkeys(task)) or [name for name in [file.task] if name]
+        task = list(dict.fromkeys(task))
+        if self.wide:
+            return self._for_sheet(file, [name for name in task if name not in file.periods])
+        # Where periods are most of the columns, the other guesses would be among them.
+        is_sheet = 2 * len(file.periods) > len(file.names)
+        task = task or (file.sheet_ids if is_sheet else [name for name in [file.task] if name])
         target = self.target if self.target in file.names else file.target
         time = self.time if self.chosen else file.time
         time = time if time in file.names and time not in (*task, target) else None
         free = set(file.names) - {*task, target, time}
+        column = [f"{option}={name}" for name, option in self.uses.items() if name in free]
+        found = {"task": task, "target": target, "time": time, "column": column}
+        return self.model_copy(update=found)
+
+    def _for_sheet(self, file: Glance, task: list[str]) -> Self:
+        """In a wide sheet, the time and the target name new columns."""
+        task = task or file.sheet_ids
+        time, target = make_unique([TIME, VALUE], file.names)
+        time = self.time if self.time and self.time not in file.names else time
+        target = self.target if self.target and self.target not in file.names else target
+        free = set(file.names) - set(task)
         column = [f"{option}={name}" for name, option in self.uses.items() if name in free]
         found = {"task": task, "target": target, "time": time, "column": column}
         return self.model_copy(update=found)
@@ -185,6 +204,12 @@ class Preview:
     table: Table | None = None
     n_tasks: int = 0
     refusal: ServiceError | None = None
+
+    @property
+    def offer(self) -> str:
+        """The advice to set `wide`, if the file looks so and no refusal has said it."""
+        is_said = self.choices.wide or (self.refusal and "`wide=true`" in self.refusal.detail)
+        return "" if is_said or not self.file else wide_hint(self.file.names).strip()
 
 
 @router.post("/ui/preview")
@@ -268,7 +293,7 @@ def _table(path: Path, choices: Choices, settings: Settings) -> Table:
 
 async def _show(request: Request, preview: Preview) -> Response:
     status = preview.refusal.status if preview.refusal else 200
-    return await page(request, "preview.html", status, **vars(preview))
+    return await page(request, "preview.html", status, offer=preview.offer, **vars(preview))
 
 
 async def _store_and_fit(service: Parts, table: Table, name: str, choices: Choices) -> Response:

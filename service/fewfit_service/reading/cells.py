@@ -18,7 +18,7 @@ from fewfit.features.encodings import label_of
 from fewfit.features.feature import Levels
 from fewfit.features.moments import DAY, to_microseconds, why_not_a_date
 from fewfit.features.periods import read_numbered
-from fewfit.features.spelling import BLANKS, show
+from fewfit.features.spelling import BLANKS, plain_number, show
 from fewfit.pipeline.target import to_answer
 from fewfit_service.wire.reading import Feature, Mark
 
@@ -163,7 +163,8 @@ class Notation:
         dates: The format of each date column.
         numbered: An example of each column of numbered periods, such as `d_1`.
         answers: A yes/no target's words for 0 and for 1.
-        codes: Each column's `na_values`. Cleaning has removed all but those that are dates.
+        codes: Each column's `na_values`, with numbers written plainly. Cleaning has removed all
+            but the dates, and the numbers that only `marks` can read.
     """
 
     marks: dict[str, Mark]
@@ -177,7 +178,10 @@ class Notation:
 
     def read(self, batch: pl.DataFrame) -> pl.DataFrame:
         """The columns as Float64, dates in microseconds: null for a gap, NaN for a bad cell."""
-        columns = to_numbers(batch, self.marks).get_columns() if self.marks else []
+        columns = []
+        for values in to_numbers(batch, self.marks) if self.marks else ():
+            gaps = list({plain_number(code) for code in self.codes[values.name]} - {None})
+            columns.append(values.replace(gaps, [None] * len(gaps)) if gaps else values)
         for column, dates in self.dates.items():
             clocks = _each_distinct(batch, column, partial(to_microseconds, dates=dates))
             gaps = list(map(float, gap_dates(self.codes[column])))

@@ -1,20 +1,30 @@
-"""Separating a table's data from its layout: titles, repeated headers, totals and gap codes."""
+"""Separating a table's data from its layout: titles, units, repeated headers and totals."""
 
 import re
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import islice
 
 import polars as pl
 
 from fewfit import Notice
-from fewfit.features.spelling import count, fold, plain_number, show, show_all, tidy
-from fewfit_service.reading.cells import plain, trimmed
-from fewfit_service.reading.roles import Roles, places_by_name
-from fewfit_service.reading.source import ROW, Part, simplified
+from fewfit.features.moments import read_moment
+from fewfit.features.spelling import count, fold, show, show_all, tidy
+from fewfit.pipeline.wide import TOTAL, evident_periods, says_total
+from fewfit_service.reading.cells import read_numbers, trimmed
+from fewfit_service.reading.gap_codes import without_codes
+from fewfit_service.reading.roles import Roles
+from fewfit_service.reading.source import ROW, Part, Source, simplified
 
 HEAD_ROWS = 200  # searched for the header
-_TOTAL = re.compile(r"(grand |sub)?totals?:?|sum:?|summe|gesamt|totale|totaal|итого|合计|合計")
+# Up to UNIT_ROWS rows under the header may hold units. They are compared with the next BODY_ROWS.
+UNIT_ROWS, BODY_ROWS = 3, 50
+# A mistyped number or a bound, such as 1O.5 or <5, rather than a unit such as 1000 t or 1/s.
+_NEARLY_A_NUMBER = re.compile(r"[<>≤≥~+-]*[0-9][^ /]*")
+# The label of a total is in one of a row's first _LABEL_COLUMNS columns of text.
+_LABEL_COLUMNS = 8
+_TEXT_TYPES = (pl.String, pl.Categorical, pl.Enum)
 
 TextRows = Sequence[Sequence[str]]
 
@@ -32,7 +42,7 @@ class Cleaning:
 
     def __call__(self, part: Part, notices: list[Notice] | None = None) -> Iterator[pl.DataFrame]:
         rows: Iterable[pl.DataFrame] = map(simplified, part.batches)
-        if self.roles:
+        if self.roles and not self.roles.wide:  # a wide sheet has lost them already
             notices = [] if notices is None else notices
             rows = without_headers_and_totals(rows, self.names, self.roles, notices, part.is_last)
         return (without_codes(batch, self.codes) for batch in rows)
@@ -47,11 +57,17 @@ def used_width(row: Sequence[str]) -> int:
 
 
 def named_header(rows: TextRows, expected: Sequence[str]) -> int | None:
-    """The first row with the most of the expected names. One name alone may be there by chance."""
+    """The first row with the most of the expected names.
+
+    One name alone may be there by chance, unless periods follow it, as in a wide sheet.
+    """
     wanted = set(map(fold, expected))
     found = [len(wanted.intersection(map(fold, set(row)))) for row in rows]
     most = max(found, default=0)
-    return found.index(most) if most >= 2 else None
+    if most == 1:
+        named = (index for index, n in enumerate(found) if n)
+        return next((index for index in islice(named, 5) if evident_periods(rows[index])), None)
+    return found.index(most) if most else None
 
 
 def find_header(rows: TextRows, expected: Sequence[str]) -> int | None:
@@ -112,8 +128,7 @@ def without_headers_and_totals(
         notices.append(Notice("repeated_header", f"{message}{show_all(headers, 5)}."))
     if last is not None:
         if ends_table and (label := total_label(last, str(roles.task))):
-            message = f"Left out the last row, {last[ROW][-1]}: {show(label)} looks like a total."
-            notices.append(Notice("total_row", message))
+            notices.append(_total_row(last[ROW][-1], label))
             last = last.head(-1)
         yield last
 
@@ -127,41 +142,85 @@ def total_label(batch: pl.DataFrame, task: str) -> str | None:
         label = row[task]
     else:
         return None
-    return label if isinstance(label, str) and _TOTAL.fullmatch(fold(label)) else None
+    return label if isinstance(label, str) and says_total(label) else None
 
 
-def codes_by_column(na_values: Sequence[str], names: Sequence[str]) -> dict[str, list[str]]:
-    """Each column's gap codes, by its key. `99` applies to all, and `age:99` to `age` alone."""
-    places = places_by_name(names)
-    codes: dict[str, list[str]] = {str(place): [] for place in range(len(names))}
-    for item in na_values:
-        is_one = fold(item.rpartition(":")[0]) in places and "," not in item.rpartition(":")[2]
-        for entry in [item] if is_one else item.split(","):
-            name, _, code = entry.rpartition(":")
-            if fold(name) in places:
-                codes[str(places[fold(name)])].append(tidy(code))
-            else:
-                for own in codes.values():
-                    own.append(tidy(entry))
-    return {column: list(dict.fromkeys(filter(None, own))) for column, own in codes.items()}
+def are_totals(batch: pl.DataFrame, ids: Sequence[str]) -> pl.Series:
+    """Which rows say `Total` in a part of their id or, if they have none, in their first text."""
+    texts = [column for column, dtype in batch.schema.items() if dtype in _TEXT_TYPES]
+    if not texts:
+        return pl.repeat(False, batch.height, eager=True)
+
+    def cell(column: str) -> pl.Expr:
+        return trimmed(pl.col(column).cast(pl.String)).replace("", None)
+
+    def is_total(cells: pl.Expr) -> pl.Expr:
+        return cells.str.contains(f"(?i)^(?:{TOTAL}):?$").fill_null(value=False)
+
+    first = is_total(pl.coalesce(map(cell, texts[:_LABEL_COLUMNS])))
+    if not ids:
+        return batch.select(first).to_series()
+    in_id = pl.any_horizontal(is_total(cell(column)) for column in ids)
+    lacks_id = pl.all_horizontal(cell(column).is_null() for column in ids)
+    return batch.select(in_id | (lacks_id & first)).to_series()
 
 
-def without_codes(batch: pl.DataFrame, codes: Mapping[str, Sequence[str]]) -> pl.DataFrame:
-    """The batch with its gap codes as nulls. A number matches however it is spelled."""
-    schema, emptied = batch.schema, []
-    for column, own in codes.items():
-        cells = pl.col(column)
-        numbers = [number for number in map(plain_number, own) if number is not None]
-        if own and schema[column] == pl.String:
-            text = trimmed(cells).str.replace("−", "-", literal=True)
-            is_code = text.str.to_lowercase().is_in([code.lower() for code in own])
-            if numbers:
-                # A comma before three digits may group thousands, so 1,000 is never the code 1.
-                number = plain(text.str.replace(r",([0-9]{1,2}|[0-9]{4,})$", ".$1"))
-                is_code |= number.is_in(numbers, nulls_equal=True)
-        elif numbers and schema[column].is_numeric():
-            is_code = plain(cells).is_in(numbers)
-        else:
-            continue
-        emptied.append(pl.when(~is_code).then(cells).alias(column))
-    return batch.with_columns(emptied) if emptied else batch
+def without_last_total(source: Source, task: str) -> Source:
+    """The source less a final total. It takes a pass to find, so training does that on its way."""
+    last = next(iter(deque((batch for batch in source.batches() if batch.height), 1)), None)
+    if last is None or last.height < 2 or not (label := total_label(last, task)):
+        return source
+    row = last[ROW][-1]
+
+    def batches() -> Iterator[pl.DataFrame]:
+        return (batch.filter(pl.col(ROW) != row) for batch in source.batches())
+
+    return replace(source, batches=batches, warnings=[*source.warnings, _total_row(row, label)])
+
+
+def _total_row(row: int, label: str) -> Notice:
+    return Notice("total_row", f"Left out the last row, {row}: {show(label)} looks like a total.")
+
+
+def without_units(source: Source, ids: Sequence[str]) -> Source:
+    """The source less any rows of units under its header, such as `kg` above a column of numbers.
+
+    Such a row has no number and no date, and is not one of a task's several rows.
+    """
+    first = next((batch for batch in source.batches() if batch.height), None)
+    if first is None:
+        return source
+    texts = [c for c, dtype in first.schema.items() if dtype == pl.String]
+    if any(column[0] is not None for column in first.drop(ROW, *texts)) or not texts:
+        return source
+    head = first.head(UNIT_ROWS + BODY_ROWS)
+    cells = read_numbers(head.lazy().unpivot(texts, index=ROW, value_name="cell")).collect()
+    is_number = pl.col(".").is_not_null() | pl.col(",").is_not_null()
+    cells = cells.filter(~pl.col("blank")).select(ROW, "variable", "text", number=is_number)
+    start = cells.filter("number")[ROW].min()
+    if start is None or not 0 < (above := head.filter(pl.col(ROW) < start)).height <= UNIT_ROWS:
+        return source
+    units, body = cells.filter(pl.col(ROW) < start), cells.filter(pl.col(ROW) >= start)
+    numeric = body.group_by("variable").agg(pl.col("number").mean() > 0.9).filter("number")
+    words = units.join(numeric, "variable", "semi", maintain_order="left")
+    rest = first.slice(above.height)
+    is_data = (
+        any(read_moment(text, "dmy") or read_moment(text, "mdy") for text in units["text"])
+        or any(above[c].is_in(rest[c].drop_nulls().implode()).any() for c in ids)
+        or words[ROW].n_unique() < above.height
+        or all(map(_NEARLY_A_NUMBER.fullmatch, words["text"]))
+    )
+    if is_data:
+        return source
+    message = (
+        f"Skipped row {show_all(above[ROW].to_list())}, which has no number and seems to give the "
+        f"columns' units: {show_all(words['text'].unique(maintain_order=True).to_list(), 5)}."
+    )
+
+    def batches() -> Iterator[pl.DataFrame]:
+        for batch in source.batches():
+            is_first = batch.height and batch.item(0, ROW) < start
+            yield batch.filter(pl.col(ROW) >= start) if is_first else batch
+
+    warnings = [*source.warnings, Notice("units_row", message)]
+    return replace(source, batches=batches, warnings=warnings)

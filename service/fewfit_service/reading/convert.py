@@ -40,7 +40,7 @@ class Converter:
     _hours: dict[str, Counter[float]] = field(default_factory=dict, init=False)
     _gaps: Counter[str] = field(default_factory=Counter, init=False)
     _first_dropped: list[int] = field(default_factory=list, init=False)
-    _tasks_of_dropped: list[pl.Series] = field(default_factory=list, init=False)
+    _marks_of_dropped: list[pl.DataFrame] = field(default_factory=list, init=False)
     _parts_by_id: dict[str, tuple[str, ...]] = field(default_factory=dict, init=False)
     _n_kept: int = field(default=0, init=False)
     _n_dropped: int = field(default=0, init=False)
@@ -105,11 +105,13 @@ class Converter:
             if any(own[1:] for own in groups)
         }
 
-    def take_tasks_of_dropped(self) -> pl.Series:
-        """The tasks that have lost a row since the last call."""
-        touched, self._tasks_of_dropped = self._tasks_of_dropped, []
-        none = pl.Series(str(self.roles.task), dtype=pl.String)
-        return pl.concat([none, *touched]).drop_nulls().unique(maintain_order=True)
+    def with_dropped(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """Converted rows, then the task and time of those dropped since the last call.
+
+        The latter have no target. They tell which tasks were lost, and which periods are unknown.
+        """
+        marks, self._marks_of_dropped = self._marks_of_dropped, []
+        return pl.concat([rows, *marks], how="diagonal", rechunk=False) if marks else rows
 
     def dropped(self, lost: Sequence[str], n_lost: int) -> list[Notice]:
         """The warnings about dropped rows. Raises if every row was dropped.
@@ -197,10 +199,11 @@ class Converter:
         rows = batch.get_column(ROW).filter(incomplete)
         self._gaps.update(gaps)
         self._n_dropped += len(rows)
-        self._first_dropped += rows.head(5 - len(self._first_dropped)).to_list()
-        self._tasks_of_dropped.append(
-            typed.to_series().filter(incomplete).unique(maintain_order=True)
-        )
+        first = self._first_dropped + rows.unique(maintain_order=True).head(5).to_list()
+        self._first_dropped = list(dict.fromkeys(first))[:5]
+        where = [str(place) for place in (self.roles.task, self.roles.time) if place is not None]
+        marks = typed.select(where).filter(incomplete).drop_nulls(where[0])
+        self._marks_of_dropped.append(marks.unique(maintain_order=True))
         return typed.filter(~incomplete)
 
     def _labels(self, cells: pl.Series) -> pl.Series:
@@ -254,11 +257,20 @@ class Converter:
         message = f"{show(cell)} is not {self.notation.expected(column)}"
         message += self.notation.hint(column, cell)
         gap = "name it in `na_values` if it is a gap"
+        if self.roles.wide and int(column) == self.roles.time:
+            return f"{message}. Rename that column, or name it in `ignore`"
+        if self.roles.wide and int(column) == self.roles.target:
+            return f"{message}. Correct the cell, or {gap}"
         if int(column) == self.roles.target:
             return f"{message}. Correct the cell, {gap}, or set `target`"
         return (
             f"{message}. Correct the cell, {gap}, or name the column in `categorical` or `ignore`"
         )
+
+    def _column_in_file(self, batch: pl.DataFrame, index: int, place: int) -> str:
+        """In a wide sheet, a target's column is its period."""
+        in_period = self.roles.wide and place in (self.roles.target, self.roles.time)
+        return str(batch.item(index, str(self.roles.time))) if in_period else self.names[place]
 
     def _refuse(
         self,
@@ -277,7 +289,7 @@ class Converter:
         faults = [
             Fault(
                 row=batch.item(index, ROW),
-                column=self.names[place],
+                column=self._column_in_file(batch, index, place),
                 message=explain(str(place), batch.item(index, str(place))),
             )
             for index, place in places[:MAX_FAULTS]

@@ -9,6 +9,7 @@ import polars as pl
 
 from fewfit.features.date_formats import is_date_name
 from fewfit.features.periods import split_numbered
+from fewfit.pipeline.wide import TOTAL, evident_periods
 from fewfit_service.reading.formats import open_source
 from fewfit_service.reading.kinds import may_hold_dates
 from fewfit_service.reading.source import (
@@ -46,6 +47,10 @@ class Glance:
     task: str | None
     target: str | None
     time: str | None
+    periods: list[str]
+    """The columns that look like the periods of a wide sheet."""
+    sheet_ids: list[str]
+    """The fewest other columns that tell such a sheet's rows apart."""
 
 
 @dataclass(frozen=True)
@@ -78,6 +83,8 @@ def glance(path: Path, dialect: Dialect, expected: list[str], settings: Settings
         if batch is None:
             raise no_rows(source.names)
         columns = _columns(batch, source, raw)
+    periods = evident_periods(source.names)
+    sheet_ids = _sheet_ids([c for c in columns if c.name not in periods]) if periods else []
     task = max(filter(_may_be_task, columns), key=_as_task, default=None)
     others = [column for column in columns if column is not task]
     time = next((column for column in others if column.is_dated and _has_years(column)), None)
@@ -87,8 +94,8 @@ def glance(path: Path, dialect: Dialect, expected: list[str], settings: Settings
     shown = range(min(len(source.names), MAX_COLUMNS))
     rows = batch.head(FIRST_ROWS).select(map(str, shown)).rows()
     cells = [["" if cell is None else str(cell)[:MAX_CELL] for cell in row] for row in rows]
-    guesses = (column.name if column else None for column in (task, target, time))
-    return Glance(source.names, cells, *guesses)
+    task_name, target_name, time_name = (c.name if c else None for c in (task, target, time))
+    return Glance(source.names, cells, task_name, target_name, time_name, periods, sheet_ids)
 
 
 def _columns(batch: pl.DataFrame, source: Source, raw: RawFile) -> list[_Column]:
@@ -98,6 +105,22 @@ def _columns(batch: pl.DataFrame, source: Source, raw: RawFile) -> list[_Column]
     tallies = survey([batch], places, source, raw)[1]
     columns = (_Column(source.names[p], batch[str(p)], tallies[str(p)]) for p in places)
     return [c for c in columns if c.tally.filled and not (c.tally.nested or is_unnamed(c.name))]
+
+
+def _sheet_ids(columns: list[_Column]) -> list[str]:
+    """Adds the column that tells the most rows apart, until none helps. Text goes first."""
+    labels = [c for c in columns if not (c.cells.cast(pl.Float64, strict=False) % 1 > 0).any()]
+    labels = [c for c in labels if not (c.is_dated or re.search(TOTAL, c.words))]
+    labels.sort(key=lambda column: column.is_numeric and not _TASK.search(column.words))
+    chosen, n_apart = list[_Column](), 0
+
+    def apart(column: _Column) -> int:
+        return pl.DataFrame([c.cells for c in (*chosen, column)]).n_unique()
+
+    while labels and (most := apart(best := max(labels[:10], key=apart))) > n_apart:
+        chosen, n_apart = [*chosen, best], most
+        labels = [column for column in labels if column is not best]
+    return [column.name for column in columns if any(column is own for own in chosen)]
 
 
 def _may_be_task(column: _Column) -> bool:

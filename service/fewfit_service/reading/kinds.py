@@ -7,12 +7,13 @@ from typing import Literal
 
 from fewfit import Notice
 from fewfit.features import Dates, Feature
+from fewfit.features.cells import FEW, are_rare_codes, mixed_column
 from fewfit.features.date_formats import is_date_name
 from fewfit.features.moments import to_moment
 from fewfit.features.spelling import show, show_all
 from fewfit_service.reading.roles import Roles
 from fewfit_service.reading.source import Source, is_unnamed
-from fewfit_service.reading.survey import FEW, Tally
+from fewfit_service.reading.survey import Tally
 from fewfit_service.settings import Settings
 from fewfit_service.wire.errors import Fault, ServiceError
 from fewfit_service.wire.reading import Mark
@@ -109,12 +110,7 @@ def judge(
     if categorical or not tally.numbers:
         return Verdict("categorical", _dates_as_levels(name, tally))
     if tally.words > tally.numbers or _is_codes(tally):
-        message = (
-            f"The column {show(name)} mixes numbers and text, so it was read as categorical: "
-            "each value is a level. Name it in `categorical` to confirm that, or name the texts "
-            "that are gaps in `na_values`."
-        )
-        return Verdict("categorical", Notice("mixed_column", message))
+        return Verdict("categorical", mixed_column(name))
     return Verdict("numeric")
 
 
@@ -189,7 +185,7 @@ def _guessed_dates(name: str, dates: Dates, is_time: bool) -> Notice | None:
 
 
 def _is_codes(tally: Tally) -> bool:
-    """Whether a column of numbers and some text is like 1, 2, 3, 4+."""
+    """Whether a column of numbers and some text is like 1, 2, 3, 4+, or like 0, 0, 0, a, b."""
     distinct = tally.distinct_numbers + len(tally.word_hashes)
     if not tally.words or distinct > FEW:
         return False
@@ -197,7 +193,13 @@ def _is_codes(tally: Tally) -> bool:
     if whole and tally.open_ended == tally.words:
         return True
     repeats = 2 * distinct <= tally.filled and (whole or tally.words > len(tally.word_hashes))
-    return repeats and tally.words >= TYPO_SHARE * tally.filled
+    if repeats and tally.words >= TYPO_SHARE * tally.filled:
+        return True
+    if 2 * distinct > tally.filled:
+        return False
+    is_rare = are_rare_codes(tally.examples, tally.words, len(tally.word_hashes))
+    # Without its texts, a column of one number would say nothing.
+    return (whole and is_rare) or tally.distinct_numbers == 1
 
 
 def choose_marks(

@@ -3,8 +3,8 @@
 Cells are parsed as in training, but no row is dropped: each bad row gets the reason instead.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
 from typing import Any, Self
@@ -21,10 +21,13 @@ from fewfit.features.date_formats import DateSurvey, check_format
 from fewfit.features.feature import Levels
 from fewfit.features.spelling import fold, show, show_all
 from fewfit.pipeline import Target
+from fewfit.pipeline.wide import says_total, wide_hint
 from fewfit_service.reading.cells import DATETIME, Notation, spelled, trimmed
-from fewfit_service.reading.cleaning import Cleaning, codes_by_column, without_codes
+from fewfit_service.reading.cleaning import Cleaning, are_totals, without_last_total, without_units
 from fewfit_service.reading.formats import open_source
+from fewfit_service.reading.gap_codes import codes_by_column, in_plain, without_codes
 from fewfit_service.reading.kinds import choose_marks
+from fewfit_service.reading.periods import Times, Zeros
 from fewfit_service.reading.roles import (
     DEFAULT_TASK,
     ID_RULE,
@@ -39,6 +42,7 @@ from fewfit_service.reading.source import (
     ROW,
     RawFile,
     Source,
+    are_blank,
     check_scalar,
     memory_of,
     no_rows,
@@ -46,14 +50,18 @@ from fewfit_service.reading.source import (
     simplified,
 )
 from fewfit_service.reading.survey import Scan
+from fewfit_service.reading.wide import lengthen, read_header
 from fewfit_service.settings import Settings
-from fewfit_service.wire.errors import Fault, ServiceError
-from fewfit_service.wire.reading import Dialect, Feature, Mark, UnknownLevel
+from fewfit_service.wire.errors import Fault, InvalidError, ServiceError
+from fewfit_service.wire.reading import Dialect, Feature, Mark, Shape, UnknownLevel
+
+# The warnings about a file that say which of its rows or columns were not stored.
+_LEFT_OUT = ("units_row", "total_row", "total_column")
 
 
 @dataclass(frozen=True)
 class Queries:
-    """The rows of a file, in its order."""
+    """The rows of a file, in its order. Any that `absent=zero` added come last."""
 
     tasks: pl.Series | None
     """Each row's task id, or None if the file has no task column."""
@@ -66,6 +74,8 @@ class Queries:
     marks: dict[str, Mark]
     scratch: Path
     warnings: list[Notice]
+    totals: pl.Series
+    """Whether each row says `Total`. It is one unless the model has a task of that name."""
 
     def __len__(self) -> int:
         return len(self.errors)
@@ -94,25 +104,97 @@ def read_queries(
     """Read a file of any format. It and `scratch` must last until the scores are written.
 
     The task column is `task`; or else `trained_task` or "task", if the file has either. With a
-    `target`, each row must have that too.
+    `target`, each row must have that too, and the file's layout is dropped as in training.
+    Without one, every row stays in its place.
     """
     expected = task_names(task or [*filter(None, [trained_task]), *DEFAULT_TASK])
     expected += _names(encoder.features, target)
-    raw = RawFile(path, dialect, expected, settings, scratch, path.stat().st_size)
-    source = open_source(raw)
+    shape = dialect if isinstance(dialect, Shape) else Shape()
+    if (shape.wide or shape.absent == "zero") and not encoder.time:
+        option = "wide=true" if shape.wide else "absent=zero"
+        raise InvalidError("invalid_option", f"`{option}` needs a model that has a `time`.")
+    raw = RawFile(path, dialect, expected, settings, scratch, path.stat().st_size, not target)
+    source, usual = open_source(raw), [trained_task or "", *DEFAULT_TASK]
+    if target:
+        source = _to_learn_from(source, raw, task, usual, encoder, target, wide=shape.wide)
     known = KnownColumns.find(source, raw, encoder.features, target)
-    id_columns = find_id_columns(source, task, [trained_task or "", *DEFAULT_TASK])
+    id_columns = find_id_columns(source, task, usual)
 
     parts, size = [], 0
     for batch in map(simplified, source.batches()):
         part = known.read(batch, encoder.log, levels=unknown_level == "error")
-        parts.append(with_tasks(part, batch, id_columns) if id_columns else part)
+        part = with_tasks(part, batch, id_columns) if id_columns else part
+        part = part.with_columns(total=known.totals(batch, id_columns))
+        parts.append(_with_row_faults(part, batch, source, raw))
         size += memory_of(parts[-1])
         raw.check_room(size)
     rows = pl.concat(parts, rechunk=False)
-    tasks = rows["task"] if id_columns else None
+    warnings = known.warnings + [n for n in source.warnings if target and n.code in _LEFT_OUT]
+    if shape.absent == "zero" and id_columns and not rows["error"].count():
+        rows = _with_zeros(rows, known, encoder, raw, warnings)
+    tasks, errors = rows["task"] if id_columns else None, rows["error"]
     frame, marks = known.named(rows), known.notation.marks
-    return Queries(tasks, rows["error"], frame, encoder, source, marks, scratch, known.warnings)
+    return Queries(tasks, errors, frame, encoder, source, marks, scratch, warnings, rows["total"])
+
+
+def _to_learn_from(
+    source: Source,
+    raw: RawFile,
+    task: Sequence[str] | str | None,
+    usual: Sequence[str],
+    encoder: Encoder,
+    target: Target,
+    *,
+    wide: bool,
+) -> Source:
+    """A file with targets, less its row of units, and made long if it is `wide`."""
+    ids = find_id_columns(source, task, usual)
+    source = without_units(source, ids)
+    if not wide:
+        return without_last_total(source, ids[0]) if ids else source
+    tasks = list(map(int, ids)) or find_task(usual[0] or None, source.names)
+    features = {fold(feature.name) for feature in encoder.features}
+    named = [name for p, name in enumerate(source.names) if p in tasks or fold(name) in features]
+    header = read_header(source, raw, named)
+    return lengthen(source, raw, header, tasks, header.new_names(encoder.time, target.name))
+
+
+def _with_row_faults(
+    part: pl.DataFrame, batch: pl.DataFrame, source: Source, raw: RawFile
+) -> pl.DataFrame:
+    """`part`, in which a fault of a whole row takes the place of those of its cells."""
+    error = pl.col("error")
+    if source.reshape:  # a cell of a wide sheet is found by its period
+        period = pl.lit(batch[str(len(source.names) - 2)])
+        return part.with_columns(error=pl.format("period '{}', {}", period, error))
+    if not raw.keeps_rows:
+        return part
+    ragged = batch[ROW].replace_strict(source.ragged, default=None, return_dtype=pl.String)
+    # In Parquet or JSON, a record of gaps is a row like any other, unless it has an error anyway.
+    is_empty = pl.lit(False) if source.nested else pl.lit(are_blank(batch))
+    is_empty &= error.is_not_null() | source.has_layout
+    empty = pl.when(is_empty).then(pl.lit("the row is empty"))
+    return part.with_columns(error=pl.coalesce(ragged, empty, error))
+
+
+def _with_zeros(
+    rows: pl.DataFrame,
+    known: "KnownColumns",
+    encoder: Encoder,
+    raw: RawFile,
+    warnings: list[Notice],
+) -> pl.DataFrame:
+    *columns, target = known.features
+    time = next((c for c in columns if known.features[c].name == encoder.time), None)
+    if time is None or rows[time].has_nulls():
+        detail = f"`absent=zero` needs the time {show(encoder.time)} in every row."
+        raise InvalidError("missing_value", detail)
+    rows = rows.select("task", pl.exclude("task"))
+    times = Times.of(rows, time, target, columns)
+    zeros = Zeros.of(times, target, known.features[time], encoder.timeline)
+    added = zeros.rows(rows, raw)
+    warnings += zeros.notices(added.height, {column: known.features[column] for column in columns})
+    return pl.concat([rows, added])
 
 
 @refusing_input()
@@ -137,11 +219,13 @@ def read_rows(
     target = Target.of(target, ()) if isinstance(target, str) else target
     raw = RawFile(path, dialect, _names(features, target), settings, scratch, path.stat().st_size)
     source = open_source(raw)
+    id_columns = find_id_columns(source, given_task_column, [task_column])
+    source = without_units(source, id_columns)
     known = KnownColumns.find(source, raw, features, target)
     if warnings is not None:
         warnings += known.warnings
     batch = pl.concat(map(simplified, source.batches()))
-    if id_columns := find_id_columns(source, given_task_column, [task_column]):
+    if id_columns:
         batch = _of_one_task(batch, source, id_columns, task)
     typed = known.read(batch, log=(), levels=False)
     for number, reason in zip(batch[ROW], typed["error"], strict=True):
@@ -227,13 +311,13 @@ class KnownColumns:
         wanted = list(features)
         if target:
             wanted.append(Feature(name=target.name, type="numeric", na_values=[*target.na_values]))
-        found = _find_features(source, wanted)
-        given = codes_by_column(raw.dialect.na_values, source.names)
+        found = _find_features(source, wanted, wide_hint(source.names) if target else "")
+        given = codes_by_column(raw.dialect, source)
         codes = {column: [*f.na_values, *given[column]] for column, f in found.items()}
-        scan = Scan(source, Cleaning(source.names, codes))
+        scan = Scan(_without_ragged(source), Cleaning(source.names, codes))
         # Every column of numbers has a say in the decimal mark, as it has in training.
         n_rows, tallies = scan.tallies(range(len(source.names)), raw, [])
-        if not n_rows:
+        if not (n_rows or source.ragged):
             raise no_rows(source.names)
         format = check_format(raw.dialect.date_format)
         trained = {column: f.date for column, f in found.items() if f.date}
@@ -243,6 +327,8 @@ class KnownColumns:
         numeric = [c for c, f in found.items() if f.type == "numeric"]
         numeric = [column for column in numeric if column not in {*trained, *numbered, *answers}]
         marks = choose_marks(numeric, tallies, source, raw.dialect.decimal, can_warn=False)[0]
+        given = in_plain(given, marks)
+        codes = {column: [*f.na_values, *given[column]] for column, f in found.items()}
         notation = Notation(marks, trained | scan.dates(surveys), numbered, answers, codes)
         return cls(found, [f for f in features if f not in found.values()], notation)
 
@@ -279,6 +365,12 @@ class KnownColumns:
         typed = pl.DataFrame([*numbers, *shortened, errors])
         return self.notation.typed(typed.with_columns(error=pl.coalesce(*faults, "error")))
 
+    def totals(self, batch: pl.DataFrame, ids: Sequence[str]) -> pl.Series:
+        """Which rows look like totals. `Total` is no sign of one if it is a feature's level."""
+        levels = {column: f.levels for column, f in self.features.items() if f.levels}
+        plain = [c for c, names in levels.items() if any(map(says_total, names)) and c not in ids]
+        return are_totals(batch.drop(plain), ids)
+
     def named(self, rows: pl.DataFrame) -> pl.DataFrame:
         """What `read` gave, under the model's names, and with the absent columns empty."""
         columns = [rows[column].alias(feature.name) for column, feature in self.features.items()]
@@ -313,7 +405,23 @@ class KnownColumns:
         )
 
 
-def _find_features(source: Source, features: Sequence[Feature]) -> dict[str, Feature]:
+def with_totals(errors: pl.Series, totals: pl.Series) -> pl.Series:
+    """The rows' errors, with the reason why each of the `totals` is not scored."""
+    reason = pl.lit("the row is a total of other rows")
+    return pl.select(pl.when(totals).then(reason).otherwise(errors).alias("error")).to_series()
+
+
+def _without_ragged(source: Source) -> Source:
+    """A ragged row's cells are in the wrong columns, so they must not say how those are written."""
+
+    def batches() -> Iterator[pl.DataFrame]:
+        for batch in source.batches():
+            yield batch.filter(~pl.col(ROW).is_in(list(source.ragged))) if source.ragged else batch
+
+    return replace(source, batches=batches)
+
+
+def _find_features(source: Source, features: Sequence[Feature], hint: str) -> dict[str, Feature]:
     """The features that the file has, by key. Optional ones may be absent, but not all."""
     places = places_by_name(source.names)
     present = [feature for feature in features if fold(feature.name) in places]
@@ -321,7 +429,7 @@ def _find_features(source: Source, features: Sequence[Feature]) -> dict[str, Fea
     if absent:
         detail = (
             f"The file lacks {show_all(absent)}, which the model needs. "
-            f"Its columns are: {show_all(source.names)}."
+            f"Its columns are: {show_all(source.names)}.{hint}"
         )
         faults = [Fault(column=name, message="is missing") for name in absent]
         raise ServiceError(422, "missing_feature", detail, faults)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from fewfit.features.spelling import BLANKS, EXACT, fold, show, show_all, spell
+from fewfit.pipeline.wide import wide_hint
 from fewfit_service.reading.cells import spelled, trimmed
 from fewfit_service.reading.source import MAX_NAME
 from fewfit_service.wire.errors import ServiceError
@@ -41,6 +42,7 @@ class Roles:
     exact: frozenset[int]
     asked_for: frozenset[int]
     unwanted: list[int]
+    wide: bool
 
     @property
     def task(self) -> int:
@@ -81,6 +83,7 @@ def assign_roles(names: Sequence[str], options: ReadOptions) -> Roles:
         exact=frozenset(places["exact"]),
         asked_for=frozenset({*features, *categorical, *places["time"]}),
         unwanted=sorted(set(rest) - set(candidates)),
+        wide=options.wide,
     )
 
 
@@ -142,7 +145,12 @@ def find_columns(option: str, given: Sequence[str], names: Sequence[str]) -> lis
 
 
 def _not_found(option: str, wanted: str, names: Sequence[str]) -> ServiceError:
-    detail = f"There is no column {wanted}. Set `{option}` from these columns: {show_all(names)}."
+    hint = wide_hint(names) if option in ("task", "target", "time") else ""
+    if hint and option != "task":
+        detail = f"There is no column {wanted}.{hint} Or set `{option}` to one of the columns."
+    else:
+        choices = f"Set `{option}` from these columns: {show_all(names, 10 if hint else 40)}."
+        detail = f"There is no column {wanted}. {choices}{hint}"
     return ServiceError(422, "missing_column", detail)
 
 

@@ -4,6 +4,7 @@ A `Source` is named columns, in batches of rows that can be read more than once.
 file that is too large names the setting that would allow it.
 """
 
+import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -41,6 +42,8 @@ class RawFile:
     settings: Settings
     scratch: Path
     sent_bytes: int
+    keeps_rows: bool = False
+    """Whether blank and ragged rows stay in their places, as they do in a file to score."""
 
     @property
     def room(self) -> int:
@@ -80,6 +83,12 @@ class Source:
     """Columns that the file itself declares to be categories, even if their labels are numbers."""
     parts: Callable[[Callable[[Part], Any]], Iterable[Any]] | None = None
     """Set for a table that is too large for one process. It does `each_part` on a cluster."""
+    has_layout: bool = False
+    """Whether the format has blank rows that are not records, as CSV and xlsx do."""
+    reshape: Callable[[Part], Part] | None = None
+    """Set if the file is a wide sheet. It turns a part of the file into a part of this table."""
+    ragged: dict[int, str] = field(default_factory=dict)
+    """What is wrong with each ragged row that `keeps_rows` has let through so far, by number."""
 
     def each_part(self, work: Callable[[Part], R]) -> Iterable[R]:
         """`work(part)` for each part, in order. `work` may be pickled, and run more than once."""
@@ -146,13 +155,20 @@ def as_batch(columns: Iterable[pl.Series], first_row: int) -> pl.DataFrame:
     return frame.with_row_index(ROW, first_row)
 
 
-def without_blank_rows(batch: pl.DataFrame) -> pl.DataFrame:
+def are_blank(batch: pl.DataFrame) -> pl.Series:
+    """Which rows have nothing in any cell."""
+
     def is_blank(cells: pl.Expr) -> pl.Expr:
         return trimmed(cells.cast(pl.String)).fill_null("") == ""
 
     if not batch.select(is_blank(pl.col("0")).any()).item():
-        return batch
-    return batch.filter(~pl.all_horizontal(is_blank(pl.exclude(ROW))))
+        return pl.repeat(False, batch.height, eager=True)
+    return batch.select(pl.all_horizontal(is_blank(pl.exclude(ROW)))).to_series()
+
+
+def without_blank_rows(batch: pl.DataFrame) -> pl.DataFrame:
+    blank = are_blank(batch)
+    return batch.filter(~blank) if blank.any() else batch
 
 
 def batch_rows(width: int) -> int:
@@ -203,6 +219,18 @@ def memory_of(frame: pl.DataFrame) -> int:
 def too_large(cause: str, settings: Settings) -> ServiceError:
     limit = settings.max_upload_bytes.human_readable(separator=" ")
     detail = f"{cause} is over the limit of {limit}. Send less, or raise FEWFIT_MAX_UPLOAD_BYTES."
+    return ServiceError(413, "too_large", detail)
+
+
+def too_many_rows(cause: str, n_bytes: int, settings: Settings) -> ServiceError:
+    """For a small file that would make a large table."""
+    limit = settings.max_upload_bytes.human_readable(separator=" ")
+    needed = math.ceil(n_bytes / 2**20)
+    detail = (
+        f"{cause}, which take {needed:,} MiB of memory, over the limit of {limit}. Set "
+        f"FEWFIT_MAX_UPLOAD_BYTES={needed}MiB, or send fewer rows or columns. A training table of "
+        "any size can be saved as Parquet and given to `fewfit import`, with the same options."
+    )
     return ServiceError(413, "too_large", detail)
 
 

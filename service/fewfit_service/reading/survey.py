@@ -16,6 +16,7 @@ import polars as pl
 
 from fewfit import Notice
 from fewfit.features import Dates
+from fewfit.features.cells import FEW, OPEN_ENDED
 from fewfit.features.date_formats import DateSurvey
 from fewfit_service.reading.cells import CURRENCY, distinct_cells, plain, read_numbers
 from fewfit_service.reading.cleaning import Cleaning
@@ -23,9 +24,6 @@ from fewfit_service.reading.source import CELL_BYTES, Part, RawFile, Source
 from fewfit_service.wire.reading import Mark
 
 R = TypeVar("R")
-
-# A column with at most FEW distinct values may be a set of codes.
-FEW = 20
 
 _MONTH = (
     r"(?:jan(?:uary?)?|feb(?:ruary?)?|mar(?:ch)?|märz?|apr(?:il)?|ma[yi]|jun[ei]?|jul[yi]?"
@@ -45,7 +43,6 @@ _DATE = (
 # 20240131 is a date only in a column whose name says so.
 _COMPACT_DATE = rf"^{_YEAR}(?:0[1-9]|1[0-2])[0-3][0-9]$"
 _DATE_NAME = re.compile(r"date|datum|fecha|(?<![a-z])(day|dt)(?![a-z])", re.IGNORECASE)
-_OPEN_ENDED = r"(?i)^(?:[<>≤≥]=? ?[0-9]+|[0-9]+ ?(?:\+|or (?:more|less|fewer)))$"
 
 
 @dataclass
@@ -165,7 +162,7 @@ def _count_unusual(cells: pl.DataFrame, tallies: Mapping[str, Tally], max_levels
         .with_columns(number=point.is_not_null() | comma.is_not_null())
         .with_columns(
             date=pl.when(word).then(text).str.contains(_DATE),
-            open_ended=pl.when(word).then(text).str.contains(_OPEN_ENDED),
+            open_ended=pl.when(word).then(text).str.contains(OPEN_ENDED),
             currency=pl.when(number).then(text).str.extract(CURRENCY, 0),
             hash=pl.when(word).then(text.str.to_lowercase().hash()),
         )

@@ -10,20 +10,25 @@ import polars as pl
 
 from fewfit import Notice
 from fewfit.features import Dates
+from fewfit.features.cells import FEW
 from fewfit.features.date_formats import DateSurvey, check_format
 from fewfit.features.spelling import make_unique, show, show_all
+from fewfit.pipeline.panel import check_absent
 from fewfit.pipeline.target import is_obvious, order_answers
 from fewfit_service.reading import suspicions
 from fewfit_service.reading.cells import Notation
-from fewfit_service.reading.cleaning import Cleaning, codes_by_column
+from fewfit_service.reading.cleaning import Cleaning, without_units
 from fewfit_service.reading.convert import MAX_NAMED, Converter
 from fewfit_service.reading.formats import open_source
+from fewfit_service.reading.gap_codes import codes_by_column, in_plain
 from fewfit_service.reading.kinds import choose_features, choose_marks, holds_dates, may_hold_dates
+from fewfit_service.reading.periods import Times, Zeros, panel_warnings
 from fewfit_service.reading.roles import (
     DEFAULT_TARGET,
     JOINER,
     Roles,
     assign_roles,
+    find_task,
     read_ids,
     task_names,
 )
@@ -39,10 +44,11 @@ from fewfit_service.reading.source import (
     simplified,
     too_many_columns,
 )
-from fewfit_service.reading.survey import FEW, Scan, Tally, survey
+from fewfit_service.reading.survey import Scan, Tally, survey
+from fewfit_service.reading.wide import long_table
 from fewfit_service.settings import Settings
 from fewfit_service.wire.errors import ServiceError
-from fewfit_service.wire.reading import Feature, Missing, ReadOptions, TableRoles
+from fewfit_service.wire.reading import Absent, Feature, Missing, ReadOptions, TableRoles
 
 
 @dataclass(frozen=True)
@@ -65,23 +71,29 @@ class Table:
 @refusing_input()
 def read_table(path: Path, options: ReadOptions, settings: Settings, scratch: Path) -> Table:
     """Read a file of any format. This blocks; `scratch` is a folder for temporary files."""
-    expected = task_names(options.task) + (
-        [options.target] if options.target else [*DEFAULT_TARGET]
-    )
+    expected = task_names(options.task)
+    if not options.wide:
+        expected += [options.target] if options.target else DEFAULT_TARGET
     raw = RawFile(path, options, expected, settings, scratch, path.stat().st_size)
     source = open_source(raw)
-    warnings = list(source.warnings)
-    plan = plan_table(source, raw, options, warnings)
+    source = without_units(source, list(map(str, find_task(options.task, source.names))))
+    plan, source = plan_table(source, raw, options, warnings := list[Notice]())
 
     converter = plan.converter()
     batches = plan.clean(Part(source.batches()))
     frame = pl.concat([converter.convert(batch) for batch in batches], rechunk=False)
-    lost = converter.take_tasks_of_dropped()
+    marked = converter.with_dropped(frame)
+    lost = marked.to_series().slice(frame.height).unique(maintain_order=True)
     if len(lost):
         lost = lost.filter(~lost.is_in(frame[lost.name].unique().implode()))
     warnings += converter.dropped(lost.head(MAX_NAMED).to_list(), len(lost))
     layout = Layout.of(plan, converter, warnings)
     warnings += suspect(plan, frame, plan.clean(Part(source.batches())))
+    warnings += plan.panel_warnings(marked)
+    if plan.absent == "zero":
+        zeros = plan.zeros(plan.times(marked))
+        frame, n_added = zeros.filled(marked, raw)
+        warnings += zeros.notices(n_added, layout.features)
     features = list(layout.features.values())
     return Table(layout.name(frame), layout.task, layout.target, features, warnings, layout.about)
 
@@ -106,18 +118,43 @@ class Plan:
     tallies: Mapping[str, Tally]
     n_rows: int
     dated: list[str]
+    absent: Absent
 
     def converter(self) -> Converter:
         names = self.clean.names
         return Converter(self.raw, names, self.roles, self.features, self.notation, self.missing)
 
+    def times(self, marked: pl.DataFrame) -> Times:
+        return Times.of(marked, str(self.roles.time), str(self.roles.target), list(self.features))
 
-def plan_table(source: Source, raw: RawFile, options: ReadOptions, warnings: list[Notice]) -> Plan:
-    """Survey the table and decide. Each guess, and each column left out, adds to `warnings`."""
+    def zeros(self, times: Times) -> Zeros:
+        return Zeros.of(times, str(self.roles.target), self.features[times.time])
+
+    def panel_warnings(self, marked: pl.DataFrame) -> list[Notice]:
+        """About the periods of some whole tasks, as `Converter.with_dropped` gives their rows."""
+        if self.roles.time is None:
+            return []
+        time, target = str(self.roles.time), self.roles.target
+        name = self.clean.names[target]
+        found = panel_warnings(marked, time, str(target), self.features[time], name)
+        return [n for n in found if self.absent != "zero" or n.code != "absent_periods"]
+
+
+def plan_table(
+    source: Source, raw: RawFile, options: ReadOptions, warnings: list[Notice]
+) -> tuple[Plan, Source]:
+    """Survey the table and decide. Each guess, and each column left out, adds to `warnings`.
+
+    Also gives the source that the plan reads, which is a long one if the file is wide.
+    """
+    if options.wide:
+        source, options = long_table(source, raw, options)
+    check_absent(options.absent, options.time)
+    warnings += source.warnings
     names = source.names
     roles = assign_roles(names, options)
     target, read = str(roles.target), [*roles.candidates, roles.target]
-    all_codes = codes_by_column(options.na_values, names)
+    all_codes = codes_by_column(options, source)
     codes = {str(place): all_codes[str(place)] for place in read}
     scan = Scan(source, Cleaning(names, codes, roles))
 
@@ -129,8 +166,6 @@ def plan_table(source: Source, raw: RawFile, options: ReadOptions, warnings: lis
     dates, numbered = _find_times(scan, roles, tallies, options)
     answers = _find_answers(scan, roles, tallies[target], options, warnings)
     features = choose_features(source, roles, tallies, dates, numbered, raw.settings, warnings)
-    for column, feature in features.items():
-        feature.optional, feature.na_values = options.missing == "keep", codes[column]
     numeric = [
         c for c, f in features.items() if f.type == "numeric" and not (f.date or f.numbered_like)
     ]
@@ -138,10 +173,15 @@ def plan_table(source: Source, raw: RawFile, options: ReadOptions, warnings: lis
         numeric + [target] * (not answers), tallies, source, options.decimal
     )
     warnings += notices
+    codes = in_plain(codes, marks)
+    for column, feature in features.items():
+        feature.optional, feature.na_values = options.missing == "keep", codes[column]
     used_dates = {column: feature.date for column, feature in features.items() if feature.date}
     notation = Notation(marks, used_dates, numbered, {target: answers} if answers else {}, codes)
     dated = [str(p) for p in roles.candidates if str(p) in dates or holds_dates(tallies[str(p)])]
-    return Plan(raw, roles, scan.clean, features, notation, options.missing, tallies, n_rows, dated)
+    missing, absent = options.missing, options.absent
+    plan = Plan(raw, roles, scan.clean, features, notation, missing, tallies, n_rows, dated, absent)
+    return plan, source
 
 
 def _check_width(source: Source, roles: Roles, raw: RawFile) -> None:
@@ -236,7 +276,9 @@ class Layout:
             time=None if roles.time is None else names[roles.time],
             negative=answers[0] if answers else None,
             positive=answers[1] if answers else None,
-            target_na_values=list(plan.clean.codes[str(roles.target)]),
+            target_na_values=list(plan.notation.codes[str(roles.target)]),
+            wide=roles.wide,
+            absent=plan.absent,
         )
         return cls(task, target, features, about, roles, converter.respellings())
 

@@ -17,7 +17,8 @@ import polars as pl
 import fewfit
 from fewfit import Notice
 from fewfit.arrays import Floats, Ints
-from fewfit.features import RowError
+from fewfit.features import NamedRows, RowError
+from fewfit.features.columns import read_values
 from fewfit.features.spelling import count, fold, show, show_all
 from fewfit.model.outliers import outlier_notices
 from fewfit_service.models.served import MAX_REQUEST_CELLS, Served
@@ -129,7 +130,7 @@ async def adapt_and_store(
         head, state = updates[task].head, updates[task].state
         adapted = state.adapted if state else None
         assert adapted is not None  # since the task is written alone
-        warnings = [] if request.append else replacement_warnings(updates)
+        warnings = write_warnings(served, updates, append=request.append)
         return sent.answer(adapted, *warnings, task=head.task, revision=head.revision).decode()
 
     write = Write(served, {task: rows}, request.append, request.solver, settings)
@@ -138,9 +139,19 @@ async def adapt_and_store(
 
 def _to_store(served: Served, request: AdaptRequest, settings: Settings) -> tuple[Encoded, NewRows]:
     sent, target = Encoded.of(served, request), served.pipeline.target
-    texts = store.row_texts(served.pipeline.encoder.name_rows(request.x), settings)
-    batch = store.batch_text(target.name, texts, target.plain(request.y))
-    return sent, NewRows(fewfit.Rows(sent.x, sent.y), batch)
+    named = served.pipeline.encoder.name_rows(request.x)
+    batch = store.batch_text(target.name, store.row_texts(named, settings), target.plain(request.y))
+    return sent, NewRows(fewfit.Rows(sent.x, sent.y), batch, _given_times(served, named, sent.x))
+
+
+def _given_times(served: Served, rows: NamedRows, x: Floats) -> Floats | None:
+    """(n,) the encoded times, with NaN for a row that gave none. None if the model has no time."""
+    encoder = served.pipeline.encoder
+    if served.time_column is None or not len(x):
+        return None
+    times = x[:, served.time_column]
+    time = next(feature for feature in encoder.features if feature.name == encoder.time)
+    return np.where(np.isnan(read_values(rows, time)), np.nan, times) if time.optional else times
 
 
 @dataclass(frozen=True)
@@ -183,7 +194,7 @@ async def adapt_file(
     table = await asyncio.to_thread(_split_by_task, served, queries, queries.tasks, settings)
 
     def describe(updates: Mapping[str, Update]) -> str:
-        replaced = [] if options.append else replacement_warnings(updates)
+        replaced = write_warnings(served, updates, append=options.append)
         return TableAdaptation(
             model=served.name,
             version=served.version,
@@ -207,11 +218,12 @@ def _split_by_task(
     plain = target.plain(targets)
 
     groups = ids.to_frame("id").with_row_index("row").group_by("id", maintain_order=True).agg("row")
-    rows, places = {}, {}
+    rows, places, times = {}, {}, _given_times(served, queries.frame, x)
     for task, indices in groups.iter_rows():
         places[task] = where = np.array(indices, dtype=np.int64)
         own = [texts[index] for index in indices], [plain[index] for index in indices]
-        rows[task] = NewRows(fewfit.Rows(x[where], y[where]), store.batch_text(target.name, *own))
+        batch, when = store.batch_text(target.name, *own), None if times is None else times[where]
+        rows[task] = NewRows(fewfit.Rows(x[where], y[where]), batch, when)
     return _FileTasks(rows, places, target.decode(y), queries.warnings + pipeline.outside(x))
 
 
@@ -252,6 +264,7 @@ def _named_rows(queries: Queries, target: str) -> Iterator[dict[str, Any]]:
                 dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
             )
             start += part.height
+    yield from queries.frame.slice(start).drop(target).iter_rows(named=True)  # of `absent=zero`
 
 
 def _outliers(served: Served, table: _FileTasks, updates: Mapping[str, Update]) -> list[Notice]:
@@ -304,9 +317,26 @@ async def delete(
     catalog.note(served.name, [head])
 
 
-def replacement_warnings(updates: Mapping[str, Update]) -> list[Notice]:
-    """What a write without `append` did to the rows that were there."""
+def write_warnings(served: Served, updates: Mapping[str, Update], *, append: bool) -> list[Notice]:
+    """How a write's rows relate to those that were there."""
+    if append:
+        return _repeated_times(served, updates)
     return _replaced_rows(updates) + _similar_tasks(updates)
+
+
+def _repeated_times(served: Served, updates: Mapping[str, Update]) -> list[Notice]:
+    repeats = {task: update.repeats for task, update in updates.items() if len(update.repeats)}
+    if not repeats:
+        return []
+    task, times = next(iter(repeats.items()))
+    timeline = served.pipeline.encoder.timeline
+    example = f" at {timeline.write(times[:1])[0]}" if timeline else ""
+    message = (
+        f"This added {count(sum(map(len, repeats.values())), 'row')} at a time that its task "
+        f"already had, as for {show(task)}{example}. The old row and the new one both count. To "
+        "correct a row, send all the task's rows without `append`."
+    )
+    return [Notice("repeated_times", message)]
 
 
 def _replaced_rows(updates: Mapping[str, Update]) -> list[Notice]:

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 
@@ -18,6 +18,7 @@ from fewfit.model.batches import TaskBatches
 from fewfit.pipeline.ranges import Tally
 from fewfit_service.models.served import Served
 from fewfit_service.reading import Queries, read_queries, task_id, write_scores
+from fewfit_service.reading.queries import with_totals
 from fewfit_service.serving.catalog import TASKS_AT_A_TIME
 from fewfit_service.serving.column_warnings import find_task_column
 from fewfit_service.serving.predicting import adapted
@@ -57,9 +58,22 @@ async def score_file(
     warnings = list(queries.warnings)
     if queries.tasks is None and options.task_id is None:
         warnings.append(await db.read(_without_tasks, served, queries, options))
+    if queries.totals.any():
+        queries = await db.read(_without_totals, served, queries)
     scores, outside = await db.run_reads(score, db, served, queries, options)
     await asyncio.to_thread(write_scores, queries, scores, format, out := path.parent / "scores")
     return ScoredFile(out, served.version, scores["error"].count(), warnings + outside)
+
+
+def _without_totals(conn: sa.Connection, served: Served, queries: Queries) -> Queries:
+    """A row that says `Total` is not scored, unless the model has a task of that name."""
+    totals = queries.totals
+    if queries.tasks is not None:
+        ids = queries.tasks.filter(totals).drop_nulls().unique().to_list()
+        found = merging.find(conn, served.name, served.dataset, ids)
+        real = [task for task, place in found.items() if place.exists]
+        totals = totals & ~queries.tasks.is_in(real).fill_null(value=False)
+    return replace(queries, errors=with_totals(queries.errors, totals))
 
 
 def _without_tasks(

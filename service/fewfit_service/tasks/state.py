@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import sqlalchemy as sa
@@ -17,6 +17,10 @@ from fewfit_service.tasks.merging import Located
 from fewfit_service.tasks.store import Batch, Head
 from fewfit_service.wire.errors import ServiceError
 
+# To notice a repeated time, a task's state keeps the times of its latest LATEST_TIMES rows.
+LATEST_TIMES = 1_000
+NO_TIMES: Floats = np.empty(0)
+
 
 @dataclass(frozen=True, eq=False)
 class TaskState:
@@ -24,10 +28,11 @@ class TaskState:
 
     head: Head
     adapted: fewfit.AdaptedTask | None  # None: the version knows no such task
+    times: Floats = field(default_factory=lambda: NO_TIMES)  # encoded, and ascending
 
     @property
     def nbytes(self) -> int:
-        return self.adapted.nbytes if self.adapted else 0
+        return self.adapted.nbytes + self.times.nbytes if self.adapted else 0
 
 
 # An error is returned and not raised, so that one task's bad rows fail no other task.
@@ -115,7 +120,15 @@ def _load_group(
         if isinstance(found, fewfit.InputError):
             yield merging.unsuited(head.task, found.code, str(found))
         else:
-            yield TaskState(head, found)
+            before = grown[head.task].times if head.task in grown else NO_TIMES
+            yield TaskState(head, found, latest_times(served, before, own))
+
+
+def latest_times(served: Served, before: Floats, rows: fewfit.Rows) -> Floats:
+    """The `times` of a task's state once it has these rows too."""
+    if served.time_column is None:
+        return NO_TIMES
+    return np.sort(np.append(before, rows.x[:, served.time_column]))[-LATEST_TIMES:].copy()
 
 
 def extended(

@@ -16,6 +16,7 @@ import numpy as np
 import sqlalchemy as sa
 
 import fewfit
+from fewfit.arrays import Floats
 from fewfit.features.spelling import show
 from fewfit.model.batches import TASKS_AHEAD, adapt_each
 from fewfit_service.models import monitoring
@@ -28,7 +29,7 @@ from fewfit_service.storage.db import Database
 from fewfit_service.tasks import merging, store
 from fewfit_service.tasks import state as task_state
 from fewfit_service.tasks.merging import Located
-from fewfit_service.tasks.state import TaskState
+from fewfit_service.tasks.state import NO_TIMES, TaskState
 from fewfit_service.tasks.store import Head
 from fewfit_service.wire.common import Solver
 from fewfit_service.wire.errors import InvalidError, ServiceError
@@ -43,6 +44,7 @@ class NewRows:
 
     encoded: fewfit.Rows
     batch: str
+    times: Floats | None = None  # encoded, with NaN for a row that gave none
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,7 @@ class Update:
     outliers: Sequence[int]
     scores: Scores
     twin: str | None  # the existing task that this id was another spelling of, as 12 is of 12.0
+    repeats: Floats  # the times of appended rows that the task already had
 
 
 class _Start(NamedTuple):
@@ -64,6 +67,7 @@ class _Start(NamedTuple):
     place: Located
     adapted: fewfit.AdaptedTask | None
     twin: str | None
+    times: Floats = NO_TIMES
 
 
 class _LostRaceError(Exception):
@@ -133,12 +137,24 @@ class Write:
                 found = task_state.extended(start.adapted, rows) if start.adapted else next(adapted)
                 if isinstance(found, fewfit.InputError):
                     raise InvalidError(found.code, f"Task {show(start.task)}: {found}")
-                state = TaskState(head, found) if len(self.rows) == 1 else None
-                scores = self._scores(start, head)
+                state = None
+                if len(self.rows) == 1:
+                    times = task_state.latest_times(self.served, start.times, rows)
+                    state = TaskState(head, found, times)
+                scores, repeats = self._scores(start, head), self._repeats(start)
                 yield (
                     start.task,
-                    Update(start.place, head, state, found.outliers, scores, start.twin),
+                    Update(start.place, head, state, found.outliers, scores, start.twin, repeats),
                 )
+
+    def _repeats(self, start: _Start) -> Floats:
+        """A task of events, in which a third of the rows share their time, has none to report."""
+        new, old = self.rows[start.task].times, start.times
+        if new is None or not len(old):
+            return NO_TIMES
+        if np.count_nonzero(old[1:] == old[:-1]) > max(3, len(old) / 3):
+            return NO_TIMES
+        return np.asarray(new[old[np.searchsorted(old[:-1], new)] == new])
 
     def _starts(self, conn: sa.Connection, ids: Sequence[str]) -> Iterator[_Start]:
         served = self.served
@@ -159,7 +175,7 @@ class Write:
         for task, state in task_state.load_found(conn, served, wanted, self.known):
             if isinstance(state, ServiceError):
                 raise state
-            yield _Start(task, places[task], state.adapted, None)
+            yield _Start(task, places[task], state.adapted, None, state.times)
 
     def _next_head(self, start: _Start) -> Head:
         n_rows = len(self.rows[start.task].encoded.y)

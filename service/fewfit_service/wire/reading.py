@@ -11,6 +11,7 @@ from fewfit.pipeline import Target
 
 UnknownLevel = Literal["error", "average"]
 Missing = Literal["drop", "keep", "error"]
+Absent = Literal["skip", "zero"]
 Mark = Literal[".", ","]
 
 _LIST = "Repeat the option, or separate its items with commas."
@@ -45,7 +46,22 @@ class Dialect(BaseModel):
     )
 
 
-class ReadOptions(Dialect):
+class Shape(BaseModel):
+    """How a file of rows with targets lays out its periods."""
+
+    wide: bool = Field(
+        default=False,
+        description="Columns named by dates or numbered periods become rows. An empty cell is no "
+        "row. In an upload, `time` and `target` name the new columns; by default `time`, `value`.",
+    )
+    absent: Absent = Field(
+        default="skip",
+        description="With `zero`, a period without a row has the target 0, from a task's first row "
+        "to the table's last time.",
+    )
+
+
+class ReadOptions(Shape, Dialect):
     """Which columns of a file play which part. Names match whatever their case and outer spaces."""
 
     task: list[str] | str | None = Field(
@@ -93,6 +109,8 @@ class TableRoles(BaseModel):
     positive: str | None = rarely(None, "For a target of two words: the one that counts as 1.")
     negative: str | None = rarely(None, "For a target of two words: the one that counts as 0.")
     target_na_values: list[str] = rarely([], "Further spellings of a gap in the target.")
+    wide: bool = rarely(False, "Whether the file had a column for each period.")
+    absent: Absent = rarely("skip", "`zero` if periods without a row were given the target 0.")
 
     def roles(self) -> dict[str, Any]:
         """These fields alone, to pass on."""

@@ -6,7 +6,7 @@ from pydantic import BaseModel, Field, WithJsonSchema
 
 from fewfit import Notice
 from fewfit_service.wire.common import RequestBody, Solver
-from fewfit_service.wire.reading import Dialect
+from fewfit_service.wire.reading import Dialect, Shape
 
 # Client generators take `anyOf`, and fail on a list of types.
 _ROW_SHAPES = [{"type": "object"}, {"type": "array", "items": {}}]
@@ -112,7 +112,7 @@ class TaskSummary(BaseModel):
     stored_rows: int
 
 
-class AdaptTableOptions(Dialect):
+class AdaptTableOptions(Shape, Dialect):
     task: TaskColumn = None
     append: bool = Field(default=False, description="Add to each task's rows, not replace them.")
     solver: Solver | None = Field(

@@ -46,7 +46,7 @@ def written(tmp_path):
 
 
 def test_a_table_encodes_as_its_rows_do(queries, encoder):
-    found = queries("Report\nKIND;Shop;size; x\nV ;007;2;1.234,5\n\nu;7;1.000;−3\n", task="shop")
+    found = queries("Report\nKIND;Shop;size; x\nV ;007;2;1.234,5\nu;7;1.000;−3\n", task="shop")
     assert found.tasks.to_list() == ["007", "7"]
     rows = [{"x": -3, "size": 1000, "kind": "u"}, {"x": 1234.5, "size": 2, "kind": "v"}]
     assert np.array_equal(found.encode(np.array([1, 0])), encoder.encode(rows))

@@ -22,6 +22,7 @@ def carry_out(order: Order) -> Outcome:
         settings=Settings(**limits),
         scratch=Path(order.scratch),
         sent_bytes=order.sent_bytes,
+        keeps_rows=order.keeps_rows,
     )
     try:
         source = open_parquet(raw) if order.format == "parquet" else open_workbook(raw)

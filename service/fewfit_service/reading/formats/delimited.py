@@ -10,6 +10,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain, islice
 from typing import TextIO
 
@@ -38,6 +39,7 @@ from fewfit_service.reading.source import (
     without_blank_rows,
 )
 from fewfit_service.wire.errors import Fault, ServiceError
+from fewfit_service.wire.reading import Shape
 
 BLOCK = 1 << 22
 _MAX_LINE = 1 << 22
@@ -55,6 +57,11 @@ class _Layout:
     names: list[str]
     least: int
     """The cells that a row must have: up to the last column with a name."""
+    takes_notes: bool
+    """Whether a row may be a single cell, as a note under a wide sheet is."""
+    keeps_blanks: bool
+    ragged: dict[int, str] | None
+    """Where ragged rows are noted, or None if they are refused."""
 
 
 def open_delimited(raw: RawFile, text: Text) -> Source:
@@ -74,9 +81,18 @@ def open_delimited(raw: RawFile, text: Text) -> Source:
     if _has_row_names(header, rows[index + 1 :]):
         header.insert(0, "")
     check_width(len(header), raw.settings)
-    layout = _Layout(text, delimiter, index + 1, column_names(header), used_width(header))
+    # Some programs on Windows end every line twice. Those blank lines are not rows.
+    is_double_spaced = len(rows) > index + 3 and not any(rows[index + 1 :: 2])
+    names, ragged = column_names(header), dict[int, str]()
+    layout = _Layout(
+        *(text, delimiter, index + 1, names, used_width(header)),
+        takes_notes=isinstance(raw.dialect, Shape) and raw.dialect.wide,
+        keeps_blanks=raw.keeps_rows and not is_double_spaced,
+        ragged=ragged if raw.keeps_rows else None,
+    )
     warnings = skipped_titles(rows[:index], index + 1)
-    return Source(layout.names, lambda: _batches(layout), warnings, delimiter != ";")
+    batches = partial(_batches, layout)
+    return Source(names, batches, warnings, delimiter != ";", has_layout=True, ragged=ragged)
 
 
 def _checked(delimiter: str) -> str:
@@ -145,9 +161,12 @@ def _batches(layout: _Layout) -> Iterator[pl.DataFrame]:
         row = 1 + sum(1 for _ in islice(titles, layout.header_row))
         size = BLOCK // 4
         while block := file.read(size) + _read_line(file):
-            if block.isspace():
+            is_last = len(block) < size
+            if block.isspace() and (is_last or not layout.keeps_blanks):
                 row += block.count("\n")
                 continue
+            if is_last:  # empty lines at the end are not rows
+                block = block.rstrip("\n\x1a") + "\n"
             regular = _parse_regular(block, layout)
             if regular is not None:
                 frames = iter([regular])
@@ -155,7 +174,8 @@ def _batches(layout: _Layout) -> Iterator[pl.DataFrame]:
                 frames = _parse_irregular(block, lines, layout, row)
             first = row
             for frame in frames:
-                batch = without_blank_rows(frame.with_row_index(ROW, row))
+                batch = frame.with_row_index(ROW, row)
+                batch = batch if layout.keeps_blanks else without_blank_rows(batch)
                 row += frame.height
                 if batch.height:
                     yield batch
@@ -200,8 +220,12 @@ def _parse_irregular(
     for row, cells in enumerate(_records(block, more, layout, first_row), first_row):
         if len(cells) != width:
             used = used_width(cells)
-            if used and (used > width or len(cells) < layout.least):
-                raise _ragged(row, len(cells), layout)
+            is_note = layout.takes_notes and len(cells) == 1
+            if used and not is_note and (used > width or len(cells) < layout.least):
+                if layout.ragged is None:
+                    raise _ragged(row, len(cells), layout)
+                layout.ragged[row] = f"the row {_miscount(len(cells), layout)}"
+                cells[width - 1 :] = [layout.delimiter.join(cells[width - 1 :])]
             cells = cells[:width] + [""] * (width - len(cells))
         rows.append(cells)
         if len(rows) == batch_rows(4 * width):
@@ -242,8 +266,12 @@ def _frame(rows: list[list[str]], layout: _Layout) -> pl.DataFrame:
     return frame.select(pl.all().replace("", None))
 
 
+def _miscount(n_cells: int, layout: _Layout) -> str:
+    return f"has {count(n_cells, 'cell')} where the header has {layout.least}"
+
+
 def _ragged(row: int, n_cells: int, layout: _Layout) -> ServiceError:
-    message = f"has {count(n_cells, 'cell')} where the header has {layout.least}"
+    message = _miscount(n_cells, layout)
     remedy = (
         "The file may be truncated: complete the row or remove it"
         if n_cells < layout.least

@@ -44,6 +44,7 @@ class Order(BaseModel):
     max_levels: int
     scratch: str
     sent_bytes: int
+    keeps_rows: bool = False
 
 
 class Outcome(BaseModel):
@@ -69,6 +70,7 @@ def open_isolated(format: Format, raw: RawFile) -> Source:
         max_levels=raw.settings.max_levels,
         scratch=str(raw.scratch),
         sent_bytes=raw.sent_bytes,
+        keeps_rows=raw.keeps_rows,
     )
     request, answer, log = (raw.scratch / name for name in ("order", "outcome", "stderr"))
     request.write_bytes(order.model_dump_json().encode())
@@ -96,6 +98,7 @@ def open_isolated(format: Format, raw: RawFile) -> Source:
         pointed=outcome.pointed,
         nested=outcome.nested,
         labelled=outcome.labelled,
+        has_layout=format == "workbook",
     )
 
 

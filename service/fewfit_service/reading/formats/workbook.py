@@ -94,9 +94,10 @@ def _open(content: bytes, raw: RawFile) -> Source:
     body = _fill_merged(body, merged_rows(content, sheet), first_column)
 
     def batches() -> Iterator[pl.DataFrame]:
-        return without_blank_rows(body).iter_slices(batch_rows(body.width))
+        kept = body if raw.keeps_rows else without_blank_rows(body)
+        return kept.iter_slices(batch_rows(body.width))
 
-    return Source(column_names(rows[index]), batches, warnings, pointed=pointed)
+    return Source(column_names(rows[index]), batches, warnings, pointed=pointed, has_layout=True)
 
 
 def _named_sheet(names: list[str], given: str) -> str:
