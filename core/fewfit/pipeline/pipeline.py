@@ -1,4 +1,4 @@
-"""A model together with the way from named rows to its matrix, and back to the target's units."""
+"""A model with the encoding of its columns, so that it takes rows by name."""
 
 import io
 from collections.abc import Iterator, Mapping, Sequence
