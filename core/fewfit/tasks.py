@@ -23,6 +23,7 @@ class Rows(NamedTuple):
         weight: (n,) Divides each row's noise variance. None stands for 1.
         offset: (n,) Is added on the link's scale, such as an exposure's log. None stands for 0.
         trials: (n,) How many tries a count of successes is out of. None stands for 1.
+        variance: (n,) Latent noise that a row to learn from has because of its filled gaps.
     """
 
     x: Floats
@@ -30,6 +31,7 @@ class Rows(NamedTuple):
     weight: Floats | None = None
     offset: Floats | None = None
     trials: Floats | None = None
+    variance: Floats | None = None
 
     @classmethod
     def to_predict(cls, x: Floats) -> "Rows":
@@ -44,7 +46,7 @@ class Rows(NamedTuple):
             np.concatenate([p.x for p in parts]),
             np.concatenate([p.y for p in parts]),
         ]
-        for k, default in ((2, 1.0), (3, 0.0), (4, 1.0)):
+        for k, default in ((2, 1.0), (3, 0.0), (4, 1.0), (5, 0.0)):
             if any(part[k] is not None for part in parts):
                 filled: Any = [np.full(len(p.y), default) if p[k] is None else p[k] for p in parts]
                 columns.append(np.concatenate(filled))

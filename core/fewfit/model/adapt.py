@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from fewfit.arrays import Floats, as_floats, require_finite
 from fewfit.errors import InputError, Notice
-from fewfit.model import formats
+from fewfit.model import formats, gaps
 from fewfit.model.latent import LatentModel
 from fewfit.model.outliers import outlier_notices, outliers_among, unfollowed
 from fewfit.model.posterior import History, Posterior, condition
@@ -63,7 +63,7 @@ class AdaptedTask:
         posterior, history = solve(model, rows, solver, earlier)
         weights, theta = estimates(posterior)
         if not math.isfinite(np.add.reduce(theta) + posterior.misfit):
-            refuse_not_finite(x=rows.x, y=rows.y)
+            refuse_not_finite(model, x=rows.x, y=rows.y)
         return cls.of(rows, solver, posterior, history, weights, theta, earlier and earlier[0])
 
     @classmethod
@@ -78,6 +78,8 @@ class AdaptedTask:
         before: Posterior | None = None,
     ) -> "AdaptedTask":
         """From the results of `solve` and `estimates` for its newest rows."""
+        if gaps.has_unknowns(posterior.model, rows.x):
+            rows = gaps.filled_support(posterior.model, rows, posterior.recalled)[0]
         outliers = outliers_among(rows, posterior, history, before)
         warnings = _warnings(posterior, rows.y, solver) + outlier_notices(outliers, rows.y, "y")
         warnings += () if outliers else unfollowed(rows, posterior, history)
@@ -100,6 +102,13 @@ class AdaptedTask:
             held += [posterior.covariance.linear.factor] * 2  # and its cached square
         if self.history:
             held += [*self.history.points.rows, self.history.points.components, *self.history[1:]]
+            if pending := self.history.pending:
+                held += pending.rows
+                held += (
+                    [*pending.before[0][3:], *pending.before[1].points.rows]
+                    if pending.before
+                    else []
+                )
         return sum({id(a): a.nbytes for a in held if isinstance(a, np.ndarray)}.values())
 
     @property
@@ -133,7 +142,13 @@ class AdaptedTask:
             rows = as_query(model, x)
             given, predictions = rows.x, posterior.straight_mean(model.read(rows))
         if not math.isfinite(np.add.reduce(predictions)):
-            refuse_not_finite(x=given)
+            lacking = ~np.isfinite(given).all(axis=1)
+            if model.unknowns and lacking.any():
+                predictions[lacking] = gaps.straight_mean(
+                    posterior, as_query(model, x).take(lacking)
+                )
+            if not math.isfinite(np.add.reduce(predictions)):
+                refuse_not_finite(model, x=given)
         return predictions
 
     @np.errstate(all="ignore")
@@ -141,9 +156,9 @@ class AdaptedTask:
         """The distribution of the targets of rows x (n, d): its means, quantiles and samples."""
         model = self.posterior.model
         rows = as_query(model, x)
-        found = self.posterior.predictive(model.read(rows))
+        found = gaps.predictive(self.posterior, rows)
         if not math.isfinite(np.add.reduce(found.location + found.deviation)):
-            refuse_not_finite(x=rows.x)
+            refuse_not_finite(model, x=rows.x)
         return found
 
     def interval(self, x: ArrayLike | Rows, level: float = 0.9) -> tuple[Floats, Floats]:
@@ -170,15 +185,18 @@ def solve(
         raise InputError(f'solver must be "posterior" or "least_squares", not {solver!r}.')
     family = model.transform.family
     # Trees and logs can turn a value that is not finite into one that is.
-    if not model.is_linear and not (math.isfinite(rows.x.sum()) and np.isfinite(rows.y).all()):
-        refuse_not_finite(x=rows.x, y=rows.y)
+    if not model.is_linear and not (
+        (model.unknowns or math.isfinite(rows.x.sum())) and np.isfinite(rows.y).all()
+    ):
+        refuse_not_finite(model, x=rows.x, y=rows.y)
     if family.bounds_probability and rows.trials is None:
         family.check(rows.y.ravel())
     try:
         least_squares = solver == "least_squares" and model.is_linear
-        return condition(model, rows, before, least_squares=least_squares)
+        run = gaps.condition_with_gaps if model.unknowns else condition
+        return run(model, rows, before, least_squares=least_squares)
     except np.linalg.LinAlgError:
-        refuse_not_finite(x=rows.x, y=rows.y)
+        refuse_not_finite(model, x=rows.x, y=rows.y)
 
 
 def estimates(posterior: Posterior) -> tuple[Floats, Floats]:
@@ -240,10 +258,11 @@ def as_matrix(x: ArrayLike, n_features: int) -> Floats:
     return given
 
 
-def refuse_not_finite(**given: Floats) -> NoReturn:
+def refuse_not_finite(model: LatentModel, **given: Floats) -> NoReturn:
     """A result was not finite: blame the cell that was not, or else the size of the values."""
     for name, values in given.items():
-        require_finite(values, name)
+        if name != "x" or model.unknowns is None:
+            require_finite(values, name)
     raise InputError(
         "The values are so large that their products overflow. Check their units.", "overflow"
     )

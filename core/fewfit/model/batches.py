@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from fewfit.arrays import Floats, Ints
 from fewfit.errors import InputError
+from fewfit.model import gaps
 from fewfit.model.adapt import (
     AdaptedTask,
     Solver,
@@ -23,9 +24,9 @@ from fewfit.model.adapt import (
     refuse_not_finite,
     solve,
 )
-from fewfit.model.latent import LatentModel, Points
+from fewfit.model.latent import LatentModel
 from fewfit.model.posterior import EXACT_ROWS, History, JointPosterior, Posterior
-from fewfit.model.predictive import Predictive
+from fewfit.model.predictive import Predictive, Scenarios
 from fewfit.tasks import Rows
 
 # A batch's arrays have about this many cells, so that they stay in the processor's cache.
@@ -70,16 +71,17 @@ class TaskBatches(ABC):
         if self.model.transform.is_curved:
             return self.predictive(x, owner).mean
         query = _Query.of(self, x, owner)
-        if self.model.is_linear and query.rows.offset is None:
+        is_plain = query.rows.offset is None and not gaps.has_unknowns(self.model, query.rows.x)
+        if self.model.is_linear and is_plain:
             asked, number = np.unique(query.owner, return_inverse=True)
             theta = self._coefficients(asked)[number]
             predictions: Floats = np.vecdot(query.rows.x, theta[:, 1:]) + theta[:, 0]
         else:
             predictions = np.empty(len(query.owner))
-            for posterior, points, places in query.batches():
-                predictions[places] = posterior.straight_mean(points)
+            for posterior, rows, places in query.batches():
+                predictions[places] = gaps.straight_mean(posterior, rows)
         if not np.isfinite(predictions).all():
-            refuse_not_finite(x=query.rows.x)
+            refuse_not_finite(self.model, x=query.rows.x)
         return predictions
 
     @np.errstate(all="ignore")
@@ -87,17 +89,23 @@ class TaskBatches(ABC):
         """The distribution of the targets of rows x (n, d)."""
         query = _Query.of(self, x, owner)
         table = np.empty((7, len(query.owner)))
-        for posterior, points, places in query.batches():
-            some = posterior.predictive(points)
+        scenarios = None
+        for posterior, rows, places in query.batches():
+            some = gaps.predictive(posterior, rows)
+            if own := some.scenarios:
+                scenarios = scenarios or Scenarios.none(query.owner, own.shifts.shape[-1])
+                scenarios.shifts[places], scenarios.sharing[places] = own.shifts, own.sharing
             parts = some.location, some.spread, some.deviation, some.dof, some.stretch
             seen = some.transform.lowest, some.transform.highest
             for line, part in zip(table, (*parts, *seen), strict=True):
                 line[places] = part
         if not np.isfinite(table[:3]).all():
-            refuse_not_finite(x=query.rows.x)
+            refuse_not_finite(self.model, x=query.rows.x)
         location, spread, deviation, dof, stretch, lowest, highest = table
         transform, trials = self.model.transform.seeing(lowest, highest), query.rows.trials
-        return Predictive(transform, location, spread, deviation, dof, stretch, query, trials)
+        return Predictive(
+            transform, location, spread, deviation, dof, stretch, query, trials, scenarios
+        )
 
     @np.errstate(all="ignore")
     def _by_task(self, find: Callable[[Posterior], Floats], tasks: Ints) -> Floats:
@@ -153,7 +161,7 @@ class AdaptedTasks(TaskBatches):
         try:
             posterior, history = solve(self.model, rows, self._solver)
             if not np.isfinite(posterior.misfit + posterior.shift.sum(axis=-1)).all():
-                refuse_not_finite()
+                refuse_not_finite(self.model)
         except InputError:
             for index in range(len(tasks)):  # alone, the task at fault names its cell
                 AdaptedTask.fit(self.model, rows.take(index), self._solver)
@@ -165,7 +173,7 @@ class AdaptedTasks(TaskBatches):
         rows, posterior, history = self._solve(tasks)
         weights, theta = estimates(posterior)
         if not np.isfinite(theta).all():
-            refuse_not_finite()
+            refuse_not_finite(self.model)
         return [
             AdaptedTask.of(
                 *(rows.take(index), self._solver, own := posterior.of_task(index)),
@@ -239,8 +247,8 @@ class _Query(NamedTuple):
             raise InputError(f"owner must give each row the number of one of {len(tasks)} tasks.")
         return cls(tasks, rows, owner)
 
-    def batches(self) -> Iterator[tuple[Posterior, Points, Ints]]:
-        """Each batch's posterior, its points, and their places (T, m) among the rows.
+    def batches(self) -> Iterator[tuple[Posterior, Rows, Ints]]:
+        """Each batch's posterior, its rows, and their places (T, m) among all the rows.
 
         A task with fewer than m rows repeats its last.
         """
@@ -250,18 +258,22 @@ class _Query(NamedTuple):
         for tasks in self.tasks._batches(asked, counts[asked]):
             within = np.minimum(np.arange(counts[tasks].max()), counts[tasks, None] - 1)
             places = order[starts[tasks, None] + within]
-            points = self.tasks.model.read(self.rows.take(places))
-            yield self.tasks._posterior(tasks), points, places
+            yield self.tasks._posterior(tasks), self.rows.take(places), places
+
+    def _joints(self) -> Iterator[tuple[JointPosterior, Ints]]:
+        for posterior, rows, places in self.batches():
+            points = posterior.model.read(gaps.filled_query(posterior, rows))
+            yield JointPosterior(posterior, points), places
 
     def by_term(self) -> dict[str, Floats]:
         parts = {"mean": np.zeros(len(self.owner))}
-        for posterior, points, places in self.batches():
-            for name, part in JointPosterior(posterior, points).by_term().items():
+        for joint, places in self._joints():
+            for name, part in joint.by_term().items():
                 parts.setdefault(name, np.zeros(len(self.owner)))[places] = part
         return parts
 
     def errors(self, count: int, rng: np.random.Generator) -> Floats:
         errors = np.empty((count, len(self.owner)))
-        for posterior, points, places in self.batches():
-            errors[:, places] = JointPosterior(posterior, points).errors(count, rng)
+        for joint, places in self._joints():
+            errors[:, places] = joint.errors(count, rng)
         return errors

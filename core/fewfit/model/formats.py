@@ -6,6 +6,8 @@
 | 2 | 0.2.0 | also a flexible model's mean function and its fixed set of terms |
 | 3 | 0.3.0 | as 2, with any list of terms |
 
+A model of any format may also hold `unknowns`, which a release that does not know them ignores.
+
 The names of stored arrays are spelled out here, so that a class can change without breaking them.
 A term is stored under its fields' names: never rename one, and give a new one a default.
 """
@@ -26,6 +28,7 @@ from fewfit.model.posterior import Folded, History, Posterior, condition_on_poin
 from fewfit.model.predictive import TargetTransform
 from fewfit.model.prior import Prior, Scaling
 from fewfit.model.terms import JITTER, Covariance, Linear, Matern, Noise, RandomWalk, Term
+from fewfit.model.unknowns import Unknowns
 from fewfit.tasks import Rows
 
 FORMAT = 3
@@ -44,6 +47,10 @@ _PARTS = {
     "baseline.knots": "columns starts spans periodic places",
     "baseline.forest": "columns edges masks leaves outputs",
 }
+_UNKNOWNS = (
+    "spans centres seasons variances memories limits is_binary ranks errors effects flags time "
+    "present"
+)
 
 
 def write_linear(scaling: Scaling, prior: Prior, basis: Floats) -> dict[str, NDArray[Any]]:
@@ -117,6 +124,17 @@ def read_flexible(
         None if stored["time"] < 0 else stored["time"],
     )
     return model, stored["validation"]
+
+
+def write_unknowns(unknowns: Unknowns | None) -> dict[str, NDArray[Any]]:
+    names = _UNKNOWNS.split() if unknowns else []
+    return {f"unknowns.{name}": np.asarray(getattr(unknowns, name)) for name in names}
+
+
+def read_unknowns(arrays: Arrays) -> Unknowns | None:
+    if "unknowns.spans" not in arrays:
+        return None
+    return Unknowns(*(_value(arrays[f"unknowns.{name}"]) for name in _UNKNOWNS.split()))
 
 
 def _covariance(stored: Mapping[str, Any]) -> Covariance:

@@ -19,6 +19,7 @@ from fewfit.model.predictive import Calibration, TargetTransform
 from fewfit.model.prior import Prior, Scaling
 from fewfit.model.propagation import Likelihood
 from fewfit.model.terms import Covariance
+from fewfit.model.unknowns import Unknowns
 from fewfit.tasks import Rows
 
 # In standard deviations. Beyond this a row's squares would cost the solve all of its digits.
@@ -55,6 +56,7 @@ class LatentModel:
         basis: B (rank, p), the shared subspace.
         level_slopes: (p,) The line nearest to the terms' last input. None in a linear model.
         time: The column of x that orders a task's rows, if the model has a use for one.
+        unknowns: What a gap in x may hold. Without it, x must be finite.
     """
 
     transform: TargetTransform
@@ -65,6 +67,7 @@ class LatentModel:
     basis: Floats
     level_slopes: Floats | None = None
     time: int | None = None
+    unknowns: Unknowns | None = None
 
     @classmethod
     def linear(cls, scaling: Scaling, prior: Prior, basis: Floats) -> "LatentModel":

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -19,6 +19,7 @@ from fewfit.model.batches import AdaptedTasks
 from fewfit.model.family import Family
 from fewfit.model.latent import LatentModel
 from fewfit.model.prior import Prior, Scaling
+from fewfit.model.unknowns import Unknowns
 from fewfit.progress import Convergence, StopReason
 from fewfit.tasks import Rows
 
@@ -77,6 +78,7 @@ class Model:
         fold_priors: What the prior was in the fit's own cross-validation, by each fold's key.
             It spares `diagnose` its refits. A stored model has none.
         validation: What a flexible fit measured on held-out tasks, as JSON, for `diagnose`.
+        unknowns: What a gap in x may hold. A `Pipeline` learns it. Without it, x must be finite.
     """
 
     options: Options
@@ -90,6 +92,7 @@ class Model:
     flexible: LatentModel | None = None
     fold_priors: tuple[tuple[int, Prior], ...] = ()
     validation: str = ""
+    unknowns: Unknowns | None = None
 
     def __repr__(self) -> str:
         return f"Model(method={self.method!r}, rank={self.rank}, n_features={self.n_features})"
@@ -113,7 +116,8 @@ class Model:
     @cached_property
     def latent(self) -> LatentModel:
         """The latent Gaussian model, under which tasks adapt and predict whatever the method."""
-        return self.flexible or LatentModel.linear(self.scaling, self.prior, self.components)
+        model = self.flexible or LatentModel.linear(self.scaling, self.prior, self.components)
+        return replace(model, unknowns=self.unknowns) if self.unknowns else model
 
     @property
     def family(self) -> Family:
@@ -201,6 +205,7 @@ class Model:
             "losses": np.asarray(self.convergence.losses),
             **formats.write_linear(self.scaling, self.prior, self.components),
             **(formats.write_flexible(self.flexible, self.validation) if self.flexible else {}),
+            **formats.write_unknowns(self.unknowns),
         }
 
     @classmethod
@@ -226,6 +231,7 @@ class Model:
             warnings=tuple(Notice(**notice) for notice in about["warnings"]),
             flexible=flexible,
             validation=validation,
+            unknowns=formats.read_unknowns(arrays),
         )
 
     def __getstate__(self) -> dict[str, Any]:

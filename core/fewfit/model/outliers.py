@@ -85,7 +85,11 @@ def _from_residuals(rows: Rows, posterior: Posterior) -> tuple[Floats, Ints, Flo
         if posterior.bias is not None:
             mean -= points.rows.x @ posterior.bias
         residuals.append(model.transform.observe(points.rows.y) - mean)
-        deviations.append(np.sqrt(model.covariance.noise_of(points.rows.x, points.rows.weight)))
+        noise, added = (
+            model.covariance.noise_of(points.rows.x, points.rows.weight),
+            points.rows.variance,
+        )
+        deviations.append(np.sqrt(noise if added is None else noise + added))
     deviation = np.concatenate(deviations)
     residual = np.concatenate(residuals) / deviation
     suspects = np.argsort(-np.abs(residual))[:MAX_SUSPECTS]

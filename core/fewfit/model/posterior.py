@@ -13,6 +13,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fewfit.arrays import Floats, Ints, diagonal_of, scattered
 from fewfit.model.family import Numbers
@@ -57,6 +58,13 @@ class Folded(NamedTuple):
         return Covariance(linear, prior.others, prior.noise, prior.jitter)
 
 
+class Pending(NamedTuple):
+    """A task's `rows` as they were given, from its first gap on, and the task `before` them."""
+
+    rows: Rows
+    before: "tuple[Posterior, History] | None"
+
+
 class History(NamedTuple):
     """What a task keeps of its rows, so that more can be added.
 
@@ -65,12 +73,14 @@ class History(NamedTuple):
         numbers: (n,) Each point's place in the order of arrival.
         folded: What is left of the rows that were forgotten.
         squares: (≤ rank + 1, rank + 1) For least squares, the R of [XBᵀ, y − Xμ] = QR.
+        pending: The rows whose gaps are filled anew when more rows come.
     """
 
     points: Points
     numbers: Ints
     folded: Folded
     squares: Floats | None = None
+    pending: Pending | None = None
 
     def of_task(self, index: int, posterior: "Posterior") -> "History":
         """One of many tasks, in arrays of its own or of its `posterior`."""
@@ -79,10 +89,16 @@ class History(NamedTuple):
         inputs = posterior.inputs if is_solved else self.points.rows.x[index].copy()
         points = Points(Rows(inputs, *others), self.points.components[index].copy())
         shift, root, misfit = self.folded
-        root = None if root is None else posterior.covariance.linear.factor
+        if root is not None:
+            is_linear = posterior.model.is_linear
+            root = posterior.covariance.linear.factor if is_linear else root[index].copy()
         folded = Folded(shift[index].copy(), root, misfit[index])
         squares = None if self.squares is None else self.squares[index].copy()
-        return History(points, self.numbers[index].copy(), folded, squares)
+        pending = None
+        if self.pending and not np.isfinite(self.pending.rows.x[index]).all():
+            given = (part if part is None else part[index].copy() for part in self.pending.rows)
+            pending = Pending(Rows._make(given), None)
+        return History(points, self.numbers[index].copy(), folded, squares, pending)
 
 
 class Posterior(NamedTuple):
@@ -99,6 +115,7 @@ class Posterior(NamedTuple):
         misfit: rᵀC⁻¹r, which is about 1 a row in a typical task.
         lowest, highest: The range of the targets seen, in training or in this task.
         bias: (q,) For the solver "least_squares", its coefficients less the posterior's.
+        recalled: The task's latest values of each column, as `Unknowns.recall` gives them.
     """
 
     model: LatentModel
@@ -112,6 +129,7 @@ class Posterior(NamedTuple):
     lowest: Numbers
     highest: Numbers
     bias: Floats | None = None
+    recalled: Floats | None = None
 
     @classmethod
     def of(
@@ -121,16 +139,19 @@ class Posterior(NamedTuple):
         folded: Folded,
         points: Points,
         seen: tuple[Numbers, Numbers],
+        recalled: Floats | None = None,
     ) -> "Posterior":
         """The exact solve, for some points on top of the rows that were folded in."""
         covariance, rows = folded.covariance(model), points.rows
         prior = model, n_rows, covariance, folded.shift, rows.x
         if not rows.y.shape[-1]:
-            return cls(*prior, rows.x[..., :0], rows.y, folded.misfit, *seen)
+            return cls(*prior, rows.x[..., :0], rows.y, folded.misfit, *seen, None, recalled)
         mean = model.prior_mean(points, n_rows)
         if folded.root is not None:
             mean += np.matvec(rows.x, folded.shift)
         matrix, likelihood = covariance.within(rows.x, rows.weight), model.likelihood(rows)
+        if rows.variance is not None:
+            diagonal_of(matrix)[:] += rows.variance
         value = likelihood.y
         if not likelihood.family.is_gaussian:
             present = np.ones(mean.shape, dtype=bool)
@@ -140,7 +161,7 @@ class Posterior(NamedTuple):
         white = np.matvec(whitening, value - mean)
         misfit = folded.misfit + np.vecdot(white, white)
         misfit += 0 * matrix.trace(0, -2, -1)  # an overflow must not pass for weight 0
-        return cls(*prior, whitening, np.vecmat(white, whitening), misfit, *seen)
+        return cls(*prior, whitening, np.vecmat(white, whitening), misfit, *seen, None, recalled)
 
     @property
     def n_scaled(self) -> int:
@@ -247,9 +268,10 @@ class Posterior(NamedTuple):
         return Posterior(self.model, self.n_rows, covariance, *owned)
 
     @property
-    def shape(self) -> tuple[int, int, bool]:
+    def shape(self) -> tuple[object, ...]:
         """Tasks can be stacked if this is the same for all of them."""
-        return self.n_rows, self.dual.shape[-1], self.bias is None
+        own = self.covariance is not self.model.covariance and self.covariance.linear.factor.shape
+        return self.n_rows, self.dual.shape[-1], self.bias is None, own
 
     @classmethod
     def stack(cls, tasks: Sequence["Posterior"]) -> "Posterior":
@@ -297,17 +319,24 @@ def condition(
     before: tuple[Posterior, History] | None = None,
     *,
     least_squares: bool = False,
+    recalled: Floats | None = None,
+    prior: Folded | None = None,
 ) -> tuple[Posterior, History]:
-    """The posterior given the rows of `before`, if any, and these. Their batches do not matter."""
+    """The posterior given the rows of `before`, if any, and these. Their batches do not matter.
+
+    For a new task, `prior` replaces the model's prior of the linear random effects.
+    """
     earlier, history = before or (None, None)
     n_rows = rows.y.shape[-1] + (earlier.n_rows if earlier else 0)
     if not model.is_linear:
         known: Any = earlier or model.transform
         seen = rows.y.min(-1, initial=known.lowest), rows.y.max(-1, initial=known.highest)
-        return condition_on_points(model, *_kept(model, rows, history, n_rows), n_rows, seen)
+        kept, prior = _kept(model, rows, history, n_rows), history.folded if history else prior
+        return condition_on_points(model, *kept, n_rows, seen, recalled, prior)
 
-    history = _fold_if_long(model, rows, history, n_rows)
-    posterior = Posterior.of(model, n_rows, history.folded, history.points, (-math.inf, math.inf))
+    history = _fold_if_long(model, rows, history, n_rows, prior)
+    seen = -math.inf, math.inf
+    posterior = Posterior.of(model, n_rows, history.folded, history.points, seen, recalled)
     if not least_squares:
         return posterior, history
     squares = _add_squares(model, rows, before[1].squares if before else None)
@@ -318,10 +347,16 @@ def condition(
 
 
 def condition_on_points(
-    model: LatentModel, points: Points, numbers: Ints, n_rows: int, seen: tuple[Numbers, Numbers]
+    model: LatentModel,
+    points: Points,
+    numbers: Ints,
+    n_rows: int,
+    seen: tuple[Numbers, Numbers],
+    recalled: Floats | None = None,
+    prior: Folded | None = None,
 ) -> tuple[Posterior, History]:
     """For a flexible model: solve for the freshest points, after folding in the others."""
-    folded = nothing = _nothing_folded(points.rows, points.rows.x.shape[-1])
+    folded = prior = prior or _nothing_folded(points.rows, points.rows.x.shape[-1])
     exact = points
     if numbers.shape[-1] > EXACT_ROWS:
         column = None if model.time is None else model.time + model.scaling.intercept
@@ -329,8 +364,10 @@ def condition_on_points(
         points, numbers = points.take(index), numbers[index]
         exact = points.take(_rows_at(points, slice(EXACT_ROWS)))
         older = points.take(_rows_at(points, slice(EXACT_ROWS, None)))
-        folded = _fold(model, nothing, older, n_rows)._replace(misfit=nothing.misfit)
-    return Posterior.of(model, n_rows, folded, exact, seen), History(points, numbers, nothing)
+        folded = _fold(model, prior, older, n_rows)._replace(misfit=prior.misfit)
+    return Posterior.of(model, n_rows, folded, exact, seen, recalled), History(
+        points, numbers, prior
+    )
 
 
 def _invert_triangle(lower: Floats) -> Floats:
@@ -349,6 +386,8 @@ def _fold(model: LatentModel, prior: Folded, points: Points, n_rows: int) -> Fol
     """Bayesian linear regression by QR, in which the other terms count as noise."""
     rows, covariance = points.rows, prior.covariance(model)
     root, unexplained = covariance.linear.root, covariance.unexplained(rows.x, rows.weight)
+    if rows.variance is not None:
+        unexplained = unexplained + rows.variance
     mean = model.prior_mean(points, n_rows) + np.matvec(rows.x, prior.shift)
     basis, likelihood = rows.x @ root, model.likelihood(rows)
     sites, (*lead, n, k) = likelihood.first_sites(), basis.shape
@@ -372,10 +411,12 @@ def _fold(model: LatentModel, prior: Folded, points: Points, n_rows: int) -> Fol
     return Folded(shift, root @ inverse, prior.misfit + upper[..., k, k] ** 2)
 
 
-def _fold_if_long(model: LatentModel, rows: Rows, before: History | None, n_rows: int) -> History:
+def _fold_if_long(
+    model: LatentModel, rows: Rows, before: History | None, n_rows: int, prior: Folded | None
+) -> History:
     """A linear model's history. Once rows outnumber the columns, folding them in is cheaper."""
     width, n_new = len(model.slopes), rows.y.shape[-1]
-    folded = before.folded if before else _nothing_folded(rows, width)
+    folded = before.folded if before else prior or _nothing_folded(rows, width)
     waiting = before.points if before and len(before.numbers) else None
     if n_new + (len(waiting.components) if waiting else 0) <= width + 1:
         points = model.read(rows._replace(y=rows.y.copy()))
@@ -406,10 +447,23 @@ def _freshest(times: Floats | None, numbers: Ints) -> tuple[Ints, ...]:
     """An index of the KEPT_ROWS latest rows, the latest first.
 
     Without times, rows are spread evenly over their order of arrival, which may follow a column.
+    So are rows of one time, if they are more than the exact solve can take.
     """
-    keys = (scattered(numbers),) if times is None else (numbers, -times)
-    order = np.lexsort(keys)[..., :KEPT_ROWS]
+    order = np.lexsort((scattered(numbers),) if times is None else (numbers, -times))
+    if times is not None and (crowded := _in_large_ties(times, order)).any():
+        order = np.lexsort((np.where(crowded, scattered(numbers), numbers), -times))
+    order = order[..., :KEPT_ROWS]
     return (order,) if order.ndim == 1 else (np.arange(len(order))[:, None], order)
+
+
+def _in_large_ties(times: Floats, order: Ints) -> NDArray[np.bool_]:
+    """Which rows share their time with EXACT_ROWS others or more. `order` sorts the times."""
+    ordered, crowded = np.take_along_axis(times, order, -1), np.zeros(times.shape, dtype=bool)
+    starts = ordered[..., EXACT_ROWS:] == ordered[..., :-EXACT_ROWS]
+    if starts.any():
+        for task in np.ndindex(times.shape[:-1]):
+            crowded[task] = np.isin(times[task], ordered[task][EXACT_ROWS:][starts[task]])
+    return crowded
 
 
 def _add_squares(model: LatentModel, rows: Rows, before: Floats | None) -> Floats:

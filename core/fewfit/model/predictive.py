@@ -4,9 +4,10 @@ import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from statistics import NormalDist
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fewfit.arrays import Floats, Ints
 from fewfit.errors import InputError
@@ -16,6 +17,8 @@ from fewfit.model.family import NODES, WEIGHTS, Family, Numbers
 HEADROOM = 20.0
 # A bound that would overflow is given as this.
 _LARGEST = 1e300
+# A mixture's quantile is found by _BISECTIONS halvings, for _ROWS_AT_A_TIME rows together.
+_BISECTIONS, _ROWS_AT_A_TIME = 20, 1_024
 
 
 @dataclass(frozen=True)
@@ -156,12 +159,39 @@ class Joint(Protocol):
         """(count, n) draws of the rows' errors, each over its `deviation`."""
 
 
+class Scenarios(NamedTuple):
+    """How the unknown features of n rows may move their latent values.
+
+    Attributes:
+        shifts: (n, S) Equally likely distances from `location`. They are 0 in a complete row.
+        sharing: (n,) The correlation between a row's shift and that of another row of its task.
+        owner: (n,) The number of each row's task.
+    """
+
+    shifts: Floats
+    sharing: Floats
+    owner: Ints
+
+    @classmethod
+    def none(cls, owner: Ints, count: int) -> "Scenarios":
+        return cls(np.zeros((*owner.shape, count)), np.zeros(owner.shape), owner)
+
+    def sample(self, count: int, rng: np.random.Generator) -> Floats:
+        """(count, n) shifts. Each row follows its task's scenario, or else draws its own."""
+        n_rows, n_scenarios = self.shifts.shape
+        common = rng.integers(n_scenarios, size=(count, self.owner.max() + 1))[:, self.owner]
+        follows = rng.random(common.shape) < np.sqrt(self.sharing)
+        chosen = np.where(follows, common, rng.integers(n_scenarios, size=common.shape))
+        return self.shifts[np.arange(n_rows), chosen]
+
+
 @dataclass(eq=False)
 class Predictive:
     """What is predicted for n rows, of one task or of many. Every array is (n,).
 
     A row's latent value is Student's t about `location`, with the scale `stretch × deviation`.
-    The transform takes it to the target.
+    With unknown features, it is a mixture of such t's, one for each scenario. The transform takes
+    it to the target.
 
     Attributes:
         transform: The family, and the range of targets that each row's task has seen.
@@ -171,6 +201,7 @@ class Predictive:
         dof, stretch: The t's degrees of freedom, and the calibration's factor.
         joint: None if each row was predicted from different rows, as in validation.
         trials: What each count of successes is out of.
+        scenarios: None if no row has an unknown feature.
     """
 
     transform: TargetTransform
@@ -181,17 +212,37 @@ class Predictive:
     stretch: Numbers
     joint: Joint | None = None
     trials: Floats | None = None
+    scenarios: Scenarios | None = None
 
     @cached_property
     def mean(self) -> Floats:
         """The expected targets, which for yes/no are probabilities."""
-        return self._of_trials(self.transform.mean(self.location, self.spread))
+        return self._of_trials(self._mean_of_one_trial)
+
+    @cached_property
+    def _mean_of_one_trial(self) -> Floats:
+        mean = self.transform.mean(self.location, self.spread)
+        if self.scenarios and self.transform.is_curved:
+            shifts = np.moveaxis(self.scenarios.shifts, -1, 0)
+            total = sum(self.transform.mean(self.location + own, self.spread) for own in shifts)
+            return np.where(shifts.any(axis=0), total / len(shifts), mean)
+        return mean
+
+    @property
+    def capped(self) -> NDArray[np.bool_]:
+        """Which means were held down to HEADROOM times the largest target seen."""
+        transform = self.transform
+        if not transform.is_curved or transform.family.bounds_probability:
+            return np.zeros(self.location.shape, dtype=bool)
+        return transform.mean(self.location, self.spread) >= transform.ceiling
 
     @property
     def variance(self) -> Floats:
         """The variance of each target. Under a curved link, the t is taken as a Gaussian."""
         transform, family = self.transform, self.transform.family
         deviation = self.stretch * self.deviation * np.sqrt(self.dof / (self.dof - 2))
+        if self.scenarios:
+            deviation = np.hypot(deviation, self.scenarios.shifts.std(axis=-1))
         eta = transform.to_eta(self.location[..., None] + deviation[..., None] * NODES)
         trials = 1.0 if self.trials is None else self.trials[..., None]
         means = family.from_link(eta) * trials
@@ -203,6 +254,8 @@ class Predictive:
         """The parts of each row's value on the link's scale: `mean`, and each term's."""
         assert self.joint is not None
         parts = {name: self.transform.scale * part for name, part in self.joint.by_term().items()}
+        if self.scenarios:  # the terms are those at the expected values, and curves bend
+            parts["mean"] += self.transform.scale * self.location - sum(parts.values())
         return parts | {"mean": parts["mean"] + self.transform.centre}
 
     def quantile(self, q: float) -> Floats:
@@ -217,12 +270,12 @@ class Predictive:
             raise InputError(f"level must lie between 0 and 1, such as 0.9, not {level}.")
         t = t_quantile(level, self.dof)
         transform = self.transform
-        if not transform.is_curved:
+        if not transform.is_curved and not self.scenarios:
             eta = transform.to_eta(self.location)
             half = t * self.stretch * transform.scale * self.deviation
             return transform.unshifted(eta - half), transform.unshifted(eta + half)
         lower, upper = self._at(np.multiply.outer([-1.0, 1.0], np.atleast_1d(t)))
-        # Under a curved link the mean lies off the median, and a narrow interval could miss it.
+        # The mean of a skewed distribution lies off the median, and a narrow interval could miss it.
         mean = self.mean
         lower, upper = np.minimum(lower, mean), np.maximum(upper, mean)
         if transform.family.is_whole and not transform.caps_bounds:
@@ -234,15 +287,55 @@ class Predictive:
         assert self.joint is not None
         rng, transform = np.random.default_rng(seed), self.transform
         latent = self.location + self.stretch * self.deviation * self.joint.errors(count, rng)
+        if self.scenarios:
+            latent += self.scenarios.sample(count, rng)
         trials = 1.0 if self.trials is None else self.trials
         return transform.unshifted(transform.family.sample(transform.to_eta(latent), rng, trials))
 
     def _at(self, t: Numbers) -> Floats:
-        values = self.transform.quantile(self.location, self.deviation, self.stretch * t)
-        return self._of_trials(values)
+        location, deviation, z = self.location, self.deviation, self.stretch * t
+        if self.scenarios:
+            # A mixture has a median of its own, and each of its quantiles a deviation from that.
+            # Only the noise of a count depends on where the median is.
+            reach = self._mixture_quantile(t)
+            median = reach if self.transform.family.is_gaussian else self._mixture_quantile(0.0)
+            mixed = self.scenarios.shifts.any(axis=-1)
+            location = np.where(mixed, location + median, location)
+            deviation = np.where(mixed, (reach - median) / np.where(z == 0, 1.0, z), deviation)
+        return self._of_trials(self.transform.quantile(location, deviation, z))
+
+    def _mixture_quantile(self, t: Numbers) -> Floats:
+        """How far from `location` the mixture has the probability that one t has below t."""
+        assert self.scenarios is not None
+        shifts = self.scenarios.shifts
+        t, dof, scale = np.broadcast_arrays(t, self.dof, self.stretch * self.deviation)
+        reach, mixed = np.zeros(t.shape), np.flatnonzero(shifts.any(axis=-1))
+        for start in range(0, len(mixed), _ROWS_AT_A_TIME):
+            rows = mixed[start : start + _ROWS_AT_A_TIME]
+            own = (part[..., rows] for part in (t, dof, scale))
+            reach[..., rows] = _bisect(shifts[rows], *own)
+        return reach
 
     def _of_trials(self, values: Floats) -> Floats:
         return values if self.trials is None else values * self.trials
+
+
+def _bisect(shifts: Floats, t: Floats, dof: Floats, scale: Floats) -> Floats:
+    """(n,) a quantile of the mixtures of t distributions about shifts (n, S)."""
+    low, high = shifts.min(axis=-1) + t * scale, shifts.max(axis=-1) + t * scale
+    wanted, scale = _t_probability(t, dof), np.maximum(scale, 1e-12 * (high - low))
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        scores = (middle[..., None] - shifts) / scale[..., None]
+        is_below = _t_probability(scores, dof[..., None]).mean(axis=-1) < wanted
+        low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
+    return np.asarray((low + high) / 2)
+
+
+def _t_probability(t: Floats, dof: Floats) -> Floats:
+    """2 P(T < t) − 1: the inverse of `t_quantile`, with Page's (1977) formula for the normal."""
+    square = np.log1p(t * t / dof) * ((dof - 1) ** 2 / (dof - 1.5))
+    return np.asarray(np.tanh(np.copysign(np.sqrt(square), t) * (0.7988 + 0.03528 * square)))
 
 
 def t_quantile(level: float, dof: Numbers) -> Numbers:

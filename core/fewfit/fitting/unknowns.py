@@ -1,0 +1,243 @@
+"""Measure what a model's `Unknowns` hold: how each column varies between tasks, and in time.
+
+The variances are fitted to each variable's variogram, which is half the mean squared difference
+between two rows of a task, as a function of the time between them.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from fewfit.arrays import Floats, Ints, places_within
+from fewfit.model import Model
+from fewfit.model.latent import LatentModel
+from fewfit.model.unknowns import CYCLES, SCENARIOS, Unknowns, parts_of_cycles
+from fewfit.tasks import Rows, Tasks
+
+# The sample has at most MAX_ROWS rows, MAX_CELLS cells and, if it must be cut, MIN_TASKS tasks.
+MAX_ROWS, MAX_CELLS, MIN_TASKS = 30_000, 2_000_000, 50
+# A variogram has this many lags, each with an equal number of pairs of rows.
+N_LAGS = 8
+# The memories that are tried for a drift, as multiples of the longest lag.
+MEMORIES = 2.0 ** np.arange(-8, 4)
+# A season, or a drift, must lower the variogram, or its misfit, by this much on the log scale.
+MIN_GAIN = 0.05
+# A task shows the shape of a column's errors if it has this many values of it.
+MIN_ROWS_FOR_SHAPE = 5
+# A variable's effect is measured on this many rows.
+EFFECT_ROWS = 128
+
+_QUANTILES = (np.arange(SCENARIOS) + 0.5) / SCENARIOS
+_NORMAL = np.array([NormalDist().inv_cdf(q) for q in _QUANTILES])
+
+
+class _Sample(NamedTuple):
+    """Rows x (n, d) by task and time, their tasks' numbers, and pairs of rows (2, P) by lag."""
+
+    x: Floats
+    owner: Ints
+    times: Floats
+    pairs: Ints
+
+    @classmethod
+    def draw(cls, tasks: Tasks, rng: np.random.Generator) -> "_Sample":
+        """Whole tasks as far as they fit, and otherwise their latest rows."""
+        most = max(2 * MIN_TASKS, min(MAX_ROWS, MAX_CELLS // max(1, tasks.n_features)))
+        chosen, time = rng.permutation(tasks.n_tasks), tasks.roles.time
+        chosen = chosen[: max(MIN_TASKS, int(np.searchsorted(tasks.sizes[chosen].cumsum(), most)))]
+        sizes = tasks.sizes[chosen]
+        rows = np.repeat(tasks.offsets[chosen], sizes) + places_within(sizes)
+        keys = rng.random(len(rows)) if time is None else tasks.x[rows, time]
+        rows = rows[np.lexsort((keys, np.repeat(np.arange(len(chosen)), sizes)))]
+        kept = sizes if sizes.sum() <= most else np.minimum(sizes, most // len(chosen) + 1)
+        x = tasks.x[rows[np.repeat(sizes.cumsum() - kept, kept) + places_within(kept)]]
+        owner = np.repeat(np.arange(len(chosen)), kept)
+        times = np.zeros(len(x)) if time is None else x[:, time].copy()
+
+        # Each row is paired with later ones of its task, at distances even on the log scale.
+        later = np.repeat(kept, kept) - 1 - places_within(kept)
+        first = np.tile(np.flatnonzero(later), max(1, min(8, most // len(x))))
+        second = first + ((later[first] + 1) ** rng.random(len(first))).astype(np.int64)
+        order = np.argsort(times[second] - times[first], kind="stable")
+        return cls(x, owner, times, np.array([first, second])[:, order])
+
+    def variogram(self, values: Floats) -> tuple[Floats, Floats]:
+        """Lags (L,), and at each the semivariance of values (n, k), summed over the columns."""
+        first, second = self.pairs
+        halves = np.square(values[first] - values[second]).sum(axis=1) / 2
+        known = ~np.isnan(halves)
+        table = np.array([self.times[second] - self.times[first], halves])[:, known]
+        if not known.any():
+            return np.empty(0), np.empty(0)
+        parts = np.array_split(table, min(N_LAGS, 1 + table.shape[1] // 30), axis=1)
+        lags, semivariances = np.array([part.mean(axis=1) for part in parts]).T
+        return lags, semivariances
+
+    def within_tasks(self, values: Floats) -> Floats:
+        """Values (n, k) less their task's mean."""
+        return values - _means(values, self.owner, self.owner[-1] + 1)[self.owner]
+
+
+@np.errstate(all="ignore")
+def with_unknowns(
+    model: Model,
+    tasks: Tasks,
+    categories: Sequence[Sequence[int]] = (),
+    flags: Mapping[int, int] | None = None,
+    calendar: Collection[int] = (),
+) -> Model:
+    """The model, able to take unknown cells in x.
+
+    Args:
+        model: As it was fitted to the tasks, or to a set that they are a sample of.
+        tasks: Their gaps are filled, as they were for the fit.
+        categories: The consecutive columns of each categorical variable.
+        flags: For each column that has gaps, the column that is 1 where it has one.
+        calendar: Columns that follow from the time. They are unknown only when it is, and then
+            the task's other rows say nothing of them.
+    """
+    rng, time, flags = np.random.default_rng(model.options.seed), tasks.roles.time, flags or {}
+    sample, d = _Sample.draw(tasks, rng), tasks.n_features
+    stops = {group[0]: group[-1] + 1 for group in categories}
+    others = {time, *flags.values(), *(column for group in categories for column in group[1:])}
+    spans = [(start, stops.get(start, start + 1)) for start in range(d) if start not in others]
+    centres, seasons = sample.x.mean(axis=0), np.zeros((sum(n for _, n in CYCLES), d))
+    # The scenarios order each variable's quantiles as some real rows do (the Schaake shuffle).
+    real_rows = rng.choice(len(sample.x), SCENARIOS, replace=len(sample.x) < SCENARIOS)
+
+    variances, memories, limits = np.zeros((len(spans), 3)), np.ones(len(spans)), []
+    is_binary, ranks = np.zeros(len(spans), dtype=bool), np.empty((SCENARIOS, len(spans)))
+    errors = np.empty((2, *ranks.shape))
+    for v, (start, stop) in enumerate(spans):
+        values = sample.x[:, start:stop].copy()
+        limits.append((values.min(), values.max()))
+        if start in flags and (gaps := sample.x[:, flags[start]] > 0.5).any():
+            centres[start] = values[gaps][0, 0]
+            values[gaps] = np.nan
+        known = values[~np.isnan(values)]
+        is_binary[v] = np.isclose(known[:, None], limits[v], rtol=1e-9, atol=1e-12).any(1).all()
+        values -= centres[start:stop]
+        if time in tasks.roles.dates and start not in calendar:
+            seasons[:, start:stop], values = _fit_seasons(sample, values)
+        total = float(np.nan_to_num(_means(np.square(values), 0 * sample.owner, 1).sum()))
+        variances[v, 2] = total
+        if start not in calendar:
+            variances[v], memories[v] = _fit_variogram(*sample.variogram(values), total)
+        within = sample.within_tasks(values)
+        place = np.lexsort((rng.random(SCENARIOS), within[real_rows, 0])).argsort()
+        if stop - start > 1:
+            place = rng.permutation(SCENARIOS)
+        ranks[:, v] = _QUANTILES[place]
+        errors[0, :, v] = _shape(_over_own_spread(within[:, :1], sample.owner))[place]
+        errors[1, :, v] = _shape(values[:, 0])[place]
+
+    unknowns = Unknowns(
+        spans=np.array(spans, dtype=np.int64).reshape(-1, 2),
+        centres=np.nan_to_num(centres),
+        seasons=seasons if seasons.any() else seasons[:0],
+        variances=np.nan_to_num(variances),
+        memories=memories,
+        limits=np.array(limits).reshape(-1, 2),
+        is_binary=is_binary,
+        ranks=ranks,
+        errors=errors,
+        effects=_effects(model.latent, sample.x, spans, rng),
+        flags=np.array([flags.get(start, -1) for start, _ in spans], dtype=np.int64),
+        time=-1 if time is None else time,
+        present=0.0 if time is None else float(tasks.x[:, time].max()),
+    )
+    return replace(model, unknowns=unknowns)
+
+
+def _fit_seasons(sample: _Sample, values: Floats) -> tuple[Floats, Floats]:
+    """A variable's `Unknowns.seasons` (P, k), and its values (n, k) without them.
+
+    A cycle is kept if its even turns predict its odd ones, and the reverse. The values lose only
+    that out-of-sample part, so their variance includes the season's own error.
+    """
+    seasons = np.zeros((sum(n for _, n in CYCLES), values.shape[1]))
+    before = sample.variogram(values)[1]
+    for (length, _), part in zip(CYCLES, parts_of_cycles(sample.times), strict=True):
+        if not len(before) or not before.all() or part.min() == part.max():
+            continue
+        within = sample.within_tasks(values)
+        is_odd = np.floor(sample.times / length).astype(np.int64) % 2
+        by_turn = _means(within, 2 * part + is_odd, 2 * len(seasons))
+        predicted = np.nan_to_num(by_turn[2 * part + 1 - is_odd])
+        if not (size := np.square(predicted[~np.isnan(within)]).sum()):
+            continue
+        weight = np.clip(np.nansum(predicted * within) / size, 0.0, 1.0)
+        after = sample.variogram(values - weight * predicted)[1]
+        if np.log(before / after).mean() > MIN_GAIN:
+            seasons += weight * np.nan_to_num(_means(within, part, len(seasons)))
+            values, before = values - weight * predicted, after
+    return seasons, values
+
+
+def _fit_variogram(lags: Floats, semivariances: Floats, total: float) -> tuple[Floats, float]:
+    """The three variances and the memory, for γ(h) = scatter + drift (1 − exp(−h / memory))."""
+    if not len(lags) or not np.isfinite(semivariances).all():
+        return np.array([0.0, 0.0, total]), 1.0
+    drift, scatter, memory = 0.0, float(semivariances.mean()), 1.0
+    if lags[-1] > 0 and scatter > 0:
+        # Relative errors are what matter, since γ may span orders of magnitude.
+        target = np.maximum(semivariances, 1e-2 * scatter)
+        least = np.square(np.log(scatter / target)).mean() - MIN_GAIN**2
+        for tried in lags[-1] * MEMORIES:
+            basis = np.column_stack([-np.expm1(-lags / tried), np.ones(len(lags))])
+            weights = np.linalg.lstsq(basis / target[:, None] ** 0.5, target**0.5)[0]
+            if weights[1] < 0:
+                weights = np.array([target.sum() / basis[:, 0].sum(), 0.0])
+            misfit = np.square(np.log(basis @ weights / target)).mean()
+            if weights[0] > 0 and misfit < least:
+                least, (drift, scatter), memory = misfit, weights, float(tried)
+    return np.array([max(total - drift - scatter, 0.0), drift, scatter]), memory
+
+
+def _over_own_spread(within: Floats, owner: Ints) -> Floats:
+    """(n,) deviations (n, 1) over their task's root mean square. NaN in a task of few values."""
+    spread = np.sqrt(_means(np.square(within), owner, owner[-1] + 1))[owner, 0]
+    enough = np.bincount(owner, ~np.isnan(within[:, 0]))[owner] >= MIN_ROWS_FOR_SHAPE
+    return np.where(enough, within[:, 0] / spread, np.nan)
+
+
+def _shape(errors: Floats) -> Floats:
+    """(SCENARIOS,) the means of equal slices of the sorted errors, standardised. Else normal."""
+    errors, shape = np.sort(errors[np.isfinite(errors)]), _NORMAL
+    if len(errors) >= 2 * SCENARIOS and errors[0] < errors[-1]:
+        shape = np.array([part.mean() for part in np.array_split(errors, SCENARIOS)])
+    shape = (shape - shape.mean()) / shape.std()
+    return np.asarray(shape if np.isfinite(shape).all() else _NORMAL)
+
+
+def _effects(
+    model: LatentModel, x: Floats, spans: list[tuple[int, int]], rng: np.random.Generator
+) -> Floats:
+    """(V,) half the mean squared change in a task's latent value, if a row gets another's value."""
+    rows, donors = x[rng.integers(len(x), size=(2, EFFECT_ROWS))]
+    covariance, effects = model.covariance, np.empty(len(spans))
+
+    def read(some: Floats) -> tuple[Floats, Floats, Floats]:
+        points = model.read(Rows.to_predict(some))
+        mean = model.prior_mean(points, len(model.mean.blends))
+        return points.rows.x[:, None], mean, covariance.signal(points.rows.x)
+
+    inputs, mean, variance = read(rows)
+    for v, (start, stop) in enumerate(spans):
+        changed = rows.copy()
+        changed[:, start:stop] = donors[:, start:stop]
+        new_inputs, new_mean, new_variance = read(changed)
+        own = variance + new_variance - 2 * covariance.between(inputs, new_inputs)[:, 0, 0]
+        effects[v] = np.mean(np.square(new_mean - mean) + own) / 2
+    return np.maximum(np.nan_to_num(effects, posinf=0.0), 0.0)
+
+
+def _means(values: Floats, group: Ints, n_groups: int | np.int64) -> Floats:
+    """(n_groups, k) the mean of each group's rows of values (n, k), leaving out rows of NaN."""
+    known, k = ~np.isnan(values[:, 0]), values.shape[1]
+    cells = (group[known, None] * k + np.arange(k)).ravel()
+    sums = np.bincount(cells, values[known].ravel(), n_groups * k).reshape(-1, k)
+    return np.asarray(sums / np.bincount(group[known], minlength=n_groups)[:, None])

@@ -1,0 +1,223 @@
+"""What an unknown cell of x may hold, given the other rows of its task.
+
+A cell is unknown if it is a gap (NaN), or of a level that training did not see (infinity). Each
+variable, which is one numeric column or the indicators of one category, is a Gaussian process:
+
+    value = centre + season(time) + the task's own offset + a drift + scatter
+
+So a gap is filled by kriging from the task's latest values (Cressie, "Statistics for Spatial
+Data", chapter 3). That gives the last value of a column that drifts, the task's mean of one that
+differs between tasks, and the centre of one that does neither. `fewfit.fitting.unknowns` measures
+the variances, and `gaps` carries the result into a prediction.
+
+Arrays may hold many tasks along a leading axis.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fewfit.arrays import Floats, Ints, diagonal_of, scattered
+
+Mask = NDArray[np.bool_]
+
+# A task remembers its RECALLED latest values of each column.
+RECALLED = 16
+# A row with unknowns is predicted under SCENARIOS equally likely sets of values.
+SCENARIOS = 32
+# The days in each cycle of the calendar, and the number of equal parts that it is cut into.
+CYCLES = ((365.2425, 52), (7.0, 7), (1.0, 24))
+# In the estimate of how much a column varies within one task, the other tasks count as 4 rows.
+_SCALE_DOF = 4.0
+# Scatter is at least this share of a variable's variance, so that kriging stays regular.
+_MIN_SCATTER = 1e-8
+
+
+class Guess(NamedTuple):
+    """What is believed of one variable, of k columns, in m rows.
+
+    Attributes:
+        variable: Its number.
+        unknown: (m,) The rows that lack it. The other arrays mean nothing in other rows.
+        is_new: (m,) Those of them that have an unseen level.
+        mean: (m, k) Its expected value.
+        variance: (m,) Of the error of `mean`, summed over the columns.
+        shared: (m,) The part of `variance` that is common to a task's rows.
+        never_known: (1,) Whether none of the task's own rows has it.
+    """
+
+    variable: int
+    unknown: Mask
+    is_new: Mask
+    mean: Floats
+    variance: Floats
+    shared: Floats
+    never_known: Mask
+
+
+@dataclass(frozen=True, eq=False)
+class Unknowns:
+    """The distribution of V variables, which lie in the d columns of x.
+
+    Attributes:
+        spans: (V, 2) Where each one's columns start and stop. Only a category has several.
+        centres: (d,) The columns' means. One that had gaps in training has its fill instead.
+        seasons: (P, d) What each part of each of the CYCLES adds. Empty if no column has a season.
+        variances: (V, 3) Of a task's offset, of the drift, and of the scatter.
+        memories: (V,) The time in which the drift's correlation falls by the factor e.
+        limits: (V, 2) The least and the greatest value in training.
+        is_binary: (V,) Whether training had only those two values.
+        ranks: (SCENARIOS, V) Each scenario's quantile of each variable. Variables that move
+            together in training do so here.
+        errors: (2, SCENARIOS, V) A number's standardised error at those quantiles: within a task,
+            and over all tasks.
+        effects: (V,) The latent variance that each causes when nothing is known of it.
+        flags: (V,) The column that marks its gaps if training had some, and otherwise -1.
+        time: The column that orders a task's rows, or -1.
+        present: Training's latest time, at which a row without a time is taken to be.
+    """
+
+    spans: Ints
+    centres: Floats
+    seasons: Floats
+    variances: Floats
+    memories: Floats
+    limits: Floats
+    is_binary: Mask
+    ranks: Floats
+    errors: Floats
+    effects: Floats
+    flags: Ints
+    time: int
+    present: float
+
+    def recall(self, x: Floats, before: Floats | None, n_rows: int, *, complete: bool) -> Floats:
+        """(2, ≤ RECALLED, d) each column's latest known values, and then their times.
+
+        Without a time, the values are spread evenly over the rows' order of arrival.
+
+        Args:
+            x: (n, d) The task's newest rows, which bring it to `n_rows` in all.
+            before: What it recalled without them.
+            complete: Whether neither has an unknown cell, so that one sort serves all columns.
+        """
+        if self.time < 0:
+            times = scattered(np.arange(n_rows - x.shape[-2], n_rows))
+        else:
+            times = x[..., self.time] if complete else self._times(x)
+        if complete and x.shape[-2] > RECALLED:
+            latest = times.argsort(kind="stable")[..., -RECALLED:]
+            x = x[..., latest, :] if latest.ndim == 1 else x[np.arange(len(x))[:, None], latest]
+            times = times[latest] if latest.ndim == 1 else x[..., self.time]
+        both = np.empty((*x.shape[:-2], 2, *x.shape[-2:]))
+        both[..., 0, :, :], both[..., 1, :, :] = x, times[..., None]
+        if before is not None:
+            both = np.concatenate([before, both], axis=-2)
+        if both.shape[-2] <= RECALLED:
+            return both
+        keys = np.where(np.isfinite(both[..., :1, :, :]), both[..., 1:, :, :], -np.inf)
+        order = keys.argsort(axis=-2, kind="stable")[..., -RECALLED:, :]
+        return np.take_along_axis(both, order, axis=-2)
+
+    def guesses(self, x: Floats, recalled: Floats) -> Iterator[Guess]:
+        """One for each variable that some row of x (m, d) lacks."""
+        first, times = x[..., self.spans[:, 0]], self._times(x)
+        is_new = np.isposinf(first) & self._is_category
+        unknown = np.isnan(first) | is_new
+        for v in np.flatnonzero(unknown.any(axis=tuple(range(x.ndim - 1)))).tolist():
+            yield self._krige(v, unknown[..., v], is_new[..., v], times, recalled)
+
+    def filled(self, x: Floats, guesses: list[Guess]) -> Floats:
+        """(m, d) x with the expected value in each unknown cell."""
+        x = x.copy()
+        if self.time >= 0:
+            x[..., self.time] = self._times(x)
+        for guess in guesses:
+            columns = x[..., slice(*self.spans[guess.variable])]
+            np.copyto(columns, guess.mean, where=guess.unknown[..., None])
+        return x
+
+    def draws(self, guess: Guess) -> Floats:
+        """(m, SCENARIOS, k) the variable's value in each scenario."""
+        v, mean = guess.variable, guess.mean[..., None, :]
+        ranks, (low, high) = self.ranks[:, v, None], self.limits[v]
+        if self._is_category[v]:
+            reached = np.cumsum(mean, axis=-1) > ranks
+            return np.diff(reached.astype(float), axis=-1, prepend=0.0)
+        if self.is_binary[v]:
+            return np.where(mean - low > (1 - ranks) * (high - low), high, low)
+        errors = np.where(guess.never_known, self.errors[1, :, v], self.errors[0, :, v])
+        draws = mean + (np.sqrt(guess.variance)[..., None] * errors[..., None, :])[..., None]
+        # A price or a size is never drawn far below the least that has been seen.
+        return np.maximum(draws, np.minimum(low, mean) / 2) if low >= 0 else draws
+
+    def effect(self, variable: int, variance: Floats | float) -> Floats:
+        """About how much latent variance comes of this much variance in a variable."""
+        total = self.variances[variable].sum()
+        return np.asarray(variance * (self.effects[variable] / total if total else 0.0))
+
+    def _krige(self, v: int, unknown: Mask, is_new: Mask, times: Floats, recalled: Floats) -> Guess:
+        columns = slice(*self.spans[v])
+        values, past = recalled[..., 0, :, columns], recalled[..., 1, :, columns.start]
+        known, total = np.isfinite(values[..., 0]), self.variances[v].sum()
+        offset, drift, scatter = self.variances[v] / total if total else (0.0, 0.0, 1.0)
+        scatter = max(scatter, _MIN_SCATTER)
+
+        def correlation(a: Floats) -> tuple[Floats, Floats]:
+            """With the recalled values, and the same for the drift alone."""
+            near = np.exp(-np.abs(a[..., None] - past[..., None, :]) / self.memories[v])
+            near *= known[..., None, :]
+            return offset * known[..., None, :] + drift * near, near
+
+        matrix = correlation(past)[0] * known[..., None]
+        diagonal_of(matrix)[:] += np.where(known, scatter, 1.0)
+        whitening = np.linalg.inv(np.linalg.cholesky(matrix))
+        white = whitening @ np.where(known[..., None], values - self._usual(past, columns), 0.0)
+        cross, near = correlation(times)
+        weights = (cross @ whitening.mT) * ~is_new[..., None]
+        mean = self._usual(times, columns) + weights @ white
+        left = np.maximum(offset + drift - np.vecdot(weights, weights), 0.0) + scatter
+        # Two rows that are asked for lie about half as far from each other as from the known ones.
+        apart = scatter + drift * (1 - np.sqrt(near.max(axis=-1, initial=0.0)))
+        shared = np.where(is_new, left, np.maximum(left - apart, 0.0))
+
+        n_known = known.sum(axis=-1, keepdims=True)
+        if self._is_category[v]:
+            mean = np.maximum(mean, 0.0)
+            mean /= mean.sum(axis=-1, keepdims=True)
+        elif self.is_binary[v]:
+            mean = np.clip(mean, *self.limits[v])
+        else:
+            misfit = np.square(white).sum(axis=-2)
+            total = (_SCALE_DOF * total + misfit) / (_SCALE_DOF + n_known)
+        return Guess(v, unknown, is_new, mean, total * left, total * shared, n_known == 0)
+
+    def _usual(self, times: Floats, columns: slice) -> Floats:
+        """(m, k) what all tasks share at these times (m,)."""
+        usual = np.zeros((*times.shape, 1)) + self.centres[columns]
+        if self.seasons[:, columns].any():
+            usual += self.seasons[:, columns][parts_of_cycles(times)].sum(axis=0)
+        return usual
+
+    def _times(self, x: Floats) -> Floats:
+        if self.time < 0:
+            return np.zeros(x.shape[:-1])
+        return np.where(np.isnan(x[..., self.time]), self.present, x[..., self.time])
+
+    @cached_property
+    def _is_category(self) -> Mask:
+        return np.asarray(self.spans[:, 1] - self.spans[:, 0] > 1)
+
+
+def parts_of_cycles(days: Floats) -> Ints:
+    """(3, ...) for each of the CYCLES, the row of `Unknowns.seasons` that each time falls in."""
+    parts, first = [], 0
+    for length, n_parts in CYCLES:
+        # The 1e-6 keeps a time that is on the hour out of the hour before.
+        parts.append(first + np.floor(days * (n_parts / length) + 1e-6).astype(np.int64) % n_parts)
+        first += n_parts
+    return np.array(parts)
