@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from itertools import accumulate
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -22,6 +22,8 @@ from fewfit.features.columns import (
     slices,
 )
 from fewfit.features.encodings import (
+    GAP,
+    NEW_LEVEL,
     Date,
     Encoding,
     GapFlag,
@@ -54,6 +56,7 @@ class Encoder:
             `time` it is training's latest, since a row without a time is about the present.
         time: The feature that orders each task's rows, if any.
         timelines: The description of each date and of `time`. Release 0.2.0 fitted none.
+        marks: Set in the copies that `marking` and `ahead` give. It is not saved.
     """
 
     features: list[Feature]
@@ -62,6 +65,7 @@ class Encoder:
     fill: Mapping[str, float] = field(default_factory=dict)
     time: str | None = None
     timelines: Mapping[str, Timeline] = field(default_factory=dict)
+    marks: Literal["gaps", "ahead"] | None = None
 
     def __post_init__(self) -> None:
         if not self.timelines:  # 0.2.0 converted every new offset, and its models still do
@@ -136,6 +140,35 @@ class Encoder:
         timelines = {name: Timeline(**own) for name, own in saved.get("timelines", {}).items()}
         fill, time = saved.get("fill", {}), saved.get("time")
         return cls(features, saved["log"], saved["mix"], fill, time, timelines)
+
+    @cached_property
+    def marking(self) -> Self:
+        """A copy that fills nothing. It marks gaps and unseen levels, for a model to fill."""
+        return replace(self, marks="gaps")
+
+    @cached_property
+    def ahead(self) -> Self:
+        """As `marking`, for rows of the future: they may lack any feature but the time.
+
+        Such a value is only not known yet. So it raises no flag, and is not the empty level.
+        """
+        features = [f.model_copy(update={"optional": f.name != self.time}) for f in self.features]
+        return replace(self, features=features, marks="ahead")
+
+    @cached_property
+    def places(self) -> dict[str, slice]:
+        """Each feature's columns, without its flag."""
+        widths = [feature.width - feature.has_gaps for feature in self.features]
+        ends = list(accumulate(widths))
+        names = [feature.name for feature in self.features]
+        return dict(zip(names, map(slice, [0, *ends], ends), strict=True))
+
+    @property
+    def flags(self) -> dict[int, int]:
+        """The column that flags the gaps of each column that had some in training."""
+        spans = [self.places[feature.name] for feature in self.features if feature.has_gaps]
+        numbered = enumerate(spans, len(self.columns) - len(spans))
+        return {column: flag for flag, span in numbered for column in range(span.start, span.stop)}
 
     @property
     def timeline(self) -> Timeline | None:
@@ -217,12 +250,15 @@ class Encoder:
 
     def _encoding(self, feature: Feature) -> Encoding:
         """The encoding for each kind of column."""
-        name = feature.name
+        name, marks = feature.name, self.marks is not None
         if feature.type == "categorical":
-            return OneHot(feature, Levels.of(feature), np.array(self.mix[name]))
-        fill = self.fill.get(name, math.nan)
+            levels, mix = Levels.of(feature), np.array(self.mix[name])
+            if not marks or len(mix) == 1:  # one level leaves nothing to be unsure of
+                return OneHot(feature, levels, mix, mix)
+            return OneHot(feature, levels, NEW_LEVEL, GAP, self.marks != "ahead")
+        fill = GAP if marks else self.fill.get(name, math.nan)
         if feature.date:
-            return Date(name, feature.date, fill, self.mix[name], self.timelines.get(name))
+            return Date(name, feature.date, fill, self.mix[name], self.timelines.get(name), marks)
         return Log(name, fill) if name in self.log else Numbers([name], [fill])
 
     @cached_property
@@ -234,7 +270,8 @@ class Encoder:
                 encodings[-1].fill.extend(encoding.fill)
             else:
                 encodings.append(encoding)
-        return encodings + [GapFlag(feature.name) for feature in self.features if feature.has_gaps]
+        flags = [GapFlag(f.name, self.marks != "ahead") for f in self.features if f.has_gaps]
+        return [*encodings, *flags]
 
     @cached_property
     def _spans(self) -> list[tuple[Encoding, slice]]:

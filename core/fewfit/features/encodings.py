@@ -17,6 +17,9 @@ from fewfit.features.timeline import Timeline
 # What to do with a level that training did not see: refuse it, or use the training rows' mix.
 UnknownLevel = Literal["error", "average"]
 
+# What marks an unknown cell, for a model that takes such cells. See `fewfit.model.unknowns`.
+GAP, NEW_LEVEL = np.nan, np.inf
+
 YEAR = 365.2425
 WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 _WEEKDAY_OF_EPOCH = 3
@@ -58,7 +61,7 @@ class Numbers:
 
 @dataclass(frozen=True)
 class Log:
-    """The natural logarithm of a positive feature, or of `fill` for a gap."""
+    """The natural logarithm of a positive feature, or of `fill` for a gap, which may be GAP."""
 
     name: str
     fill: float
@@ -72,36 +75,44 @@ class Log:
         values = np.ascontiguousarray(columns.numbers([self.name])[:, 0])
         if columns.has_gaps:
             values = np.where(np.isnan(values), self.fill, values)
-        if values.size and values.min() <= 0:
+        if values.size and np.fmin.reduce(values) <= 0:
             raise refuse_log(values, self.name, columns.first_row)
         out[:, 0] = np.log(values)
 
 
 @dataclass(frozen=True)
 class GapFlag:
-    """1 in the rows that lack the feature, so that a model can learn what a gap means."""
+    """1 in the rows that lack the feature, so that a model can learn what a gap means.
+
+    Without `is_raised` it stays 0, for values that are not missing but only not known yet.
+    """
 
     name: str
+    is_raised: bool = True
 
     @property
     def labels(self) -> list[str]:
         return [f"missing({self.name})"]
 
     def write(self, columns: Columns, out: Floats, unknown_level: UnknownLevel) -> None:
-        out[...] = np.isnan(columns.numbers([self.name]))
+        if self.is_raised:
+            out[...] = np.isnan(columns.numbers([self.name]))
 
 
 @dataclass(frozen=True, eq=False)
 class OneHot:
     """A column for each level, which is 1 in the rows that have it.
 
-    `mix` is each level's share of the training rows. It stands in for a new level, and for a gap
-    in an optional feature that had none in training.
+    `new` stands in for a level that training did not see, and `gap` for a gap in an optional
+    feature. Each is a mark, or each level's share of the training rows. With `gap_is_level`, a
+    gap is the empty level if training had that.
     """
 
     feature: Feature
     levels: Levels
-    mix: Floats
+    new: Floats | float
+    gap: Floats | float
+    gap_is_level: bool = True
 
     @property
     def labels(self) -> list[str]:
@@ -113,11 +124,13 @@ class OneHot:
             place = self.levels.exact.get(cell) if type(cell) is str else None
             if place is None:
                 cell = label_of(cell, row_index(columns, where), feature)
-                place = self.levels.find(cell)
+                place = self.levels.find(cell) if cell is not None or self.gap_is_level else None
             if place is not None:
                 out[where, place] = 1.0
-            elif unknown_level == "average" or (cell is None and feature.optional):
-                out[where] = self.mix
+            elif cell is None and (feature.optional or unknown_level == "average"):
+                out[where] = self.gap
+            elif unknown_level == "average":
+                out[where] = self.new
             else:
                 raise self._unknown(cell, row_index(columns, where))
 
@@ -141,7 +154,8 @@ class Date:
     """A trend in days since 1970, then harmonics of the year and the day, then the weekday.
 
     A row without a date gets the trend `fill`, harmonics of zero, and `mix`: each weekday's share
-    of the training rows. A weekday that training lacked gets `mix` too.
+    of the training rows. A weekday that training lacked gets `mix` too. With `marks`, they get GAP
+    and NEW_LEVEL instead.
     """
 
     name: str
@@ -149,6 +163,7 @@ class Date:
     fill: float
     mix: list[float]
     timeline: Timeline | None = None
+    marks: bool = False
 
     @cached_property
     def labels(self) -> list[str]:
@@ -173,7 +188,7 @@ class Date:
     def write(self, columns: Columns, out: Floats, unknown_level: UnknownLevel) -> None:
         days = columns.numbers([self.name])[:, 0]
         gaps = np.isnan(days)
-        days = np.where(gaps, self.fill, days)
+        days = np.where(gaps, 0.0 if self.marks else self.fill, days)
         out[:, 0] = days = self.timeline.snap(days) if self.timeline else days
         end = 1 + self.n_harmonics
         if self.n_harmonics:
@@ -182,6 +197,8 @@ class Date:
             out[gaps, 1:end] = 0
         if self.dates.weekdays:
             out[:, end:] = self._weekday_rows[np.where(gaps, len(WEEKDAYS), _weekday(days))]
+        if self.marks and columns.has_gaps:
+            out[gaps] = GAP
 
     @cached_property
     def _periods(self) -> Floats:
@@ -193,6 +210,8 @@ class Date:
     def _weekday_rows(self) -> Floats:
         """(8, k) the indicators of each day of the week, and then those of a gap."""
         rows = np.tile(self.mix, (len(WEEKDAYS) + 1, 1))
+        if self.marks and len(self.mix) > 1:
+            rows[:] = NEW_LEVEL
         rows[[WEEKDAYS.index(day) for day in self.dates.weekdays]] = np.eye(len(self.mix))
         return rows
 

@@ -4,7 +4,6 @@ The variances are fitted to each variable's variogram, which is half the mean sq
 between two rows of a task, as a function of the time between them.
 """
 
-from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from statistics import NormalDist
 from typing import NamedTuple
@@ -12,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fewfit.arrays import Floats, Ints, places_within
+from fewfit.features import Encoder
 from fewfit.model import Model
 from fewfit.model.latent import LatentModel
 from fewfit.model.unknowns import CYCLES, SCENARIOS, Unknowns, parts_of_cycles
@@ -82,24 +82,15 @@ class _Sample(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def with_unknowns(
-    model: Model,
-    tasks: Tasks,
-    categories: Sequence[Sequence[int]] = (),
-    flags: Mapping[int, int] | None = None,
-    calendar: Collection[int] = (),
-) -> Model:
-    """The model, able to take unknown cells in x.
+def with_unknowns(model: Model, tasks: Tasks, encoder: Encoder) -> Model:
+    """The model, able to take the rows of `encoder.marking` and `encoder.ahead`.
 
-    Args:
-        model: As it was fitted to the tasks, or to a set that they are a sample of.
-        tasks: Their gaps are filled, as they were for the fit.
-        categories: The consecutive columns of each categorical variable.
-        flags: For each column that has gaps, the column that is 1 where it has one.
-        calendar: Columns that follow from the time. They are unknown only when it is, and then
-            the task's other rows say nothing of them.
+    `tasks` are those that it was fitted to, or a sample of them, as `encoder` filled them.
     """
-    rng, time, flags = np.random.default_rng(model.options.seed), tasks.roles.time, flags or {}
+    rng, time = np.random.default_rng(model.options.seed), tasks.roles.time
+    categories, flags = encoder.groups, encoder.flags
+    # The time's own columns are unknown only when it is, and other rows then say nothing of them.
+    calendar = range(tasks.n_features)[encoder.places[encoder.time] if encoder.time else slice(0)]
     sample, d = _Sample.draw(tasks, rng), tasks.n_features
     stops = {group[0]: group[-1] + 1 for group in categories}
     others = {time, *flags.values(), *(column for group in categories for column in group[1:])}

@@ -301,7 +301,9 @@ class Predictive:
             median = reach if self.transform.family.is_gaussian else self._mixture_quantile(0.0)
             mixed = self.scenarios.shifts.any(axis=-1)
             location = np.where(mixed, location + median, location)
-            deviation = np.where(mixed, (reach - median) / np.where(z == 0, 1.0, z), deviation)
+            deviation = np.where(
+                mixed, np.abs((reach - median) / np.where(z == 0, 1.0, z)), deviation
+            )
         return self._of_trials(self.transform.quantile(location, deviation, z))
 
     def _mixture_quantile(self, t: Numbers) -> Floats:

@@ -103,7 +103,7 @@ class Unknowns:
         Args:
             x: (n, d) The task's newest rows, which bring it to `n_rows` in all.
             before: What it recalled without them.
-            complete: Whether neither has an unknown cell, so that one sort serves all columns.
+            complete: Whether x has no unknown cell, so that one sort serves all of its columns.
         """
         if self.time < 0:
             times = scattered(np.arange(n_rows - x.shape[-2], n_rows))

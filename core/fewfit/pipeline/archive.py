@@ -30,7 +30,8 @@ from fewfit.pipeline.known import TaskRows
 File = str | os.PathLike[str] | IO[bytes]
 Arrays = Mapping[str, NDArray[Any]]
 
-FORMAT = 1
+# Format 2 may mark unknown cells in the tasks' rows. An archive that has none is of format 1.
+FORMAT = 2
 MANIFEST = "fewfit.json"
 # What an archive may take once it is unpacked, unless the caller allows more.
 MAX_BYTES = 1 << 30
@@ -83,7 +84,7 @@ def write(
     with opened as out, zipfile.ZipFile(out, "w") as archive:
         for name, array in arrays.items():
             _write_array(archive, f"model/{name}.npy", array)
-        n_parts = 0
+        n_parts, has_marks = 0, False
         for part in _parts(tasks):
             heads = [
                 _Task(id=i, rows=len(t.y), solver=t.solver, refusal=t.refusal) for i, t in part
@@ -92,9 +93,9 @@ def write(
             listed = _TASKS.dump_json(heads, exclude_none=True)
             archive.writestr(_member(f"tasks/{n_parts}.json"), listed)
             _write_array(archive, f"tasks/{n_parts}.npy", np.column_stack([x, y]))
-            n_parts += 1
+            n_parts, has_marks = n_parts + 1, has_marks or not np.isfinite(x).all()
         manifest = _Manifest(
-            format=FORMAT,
+            format=FORMAT if has_marks else 1,
             source=dict(source or {}),
             pipeline=dict(description),
             arrays=list(arrays),
@@ -192,7 +193,7 @@ def _contents(archive: zipfile.ZipFile, manifest: _Manifest) -> Contents:
     tasks = {}
     for part in range(manifest.task_parts):
         heads = _TASKS.validate_json(_read_json(archive, f"tasks/{part}.json"))
-        rows, stop = _read_array(archive, f"tasks/{part}.npy"), 0
+        rows, stop = _read_array(archive, f"tasks/{part}.npy", has_marks=manifest.format > 1), 0
         if rows.shape != (sum(head.rows for head in heads), 1 + len(arrays["x_scale"])):
             raise ValueError("its tasks' rows have the wrong shape")
         for head in heads:
@@ -218,7 +219,7 @@ def _read_json(archive: zipfile.ZipFile, name: str) -> bytes:
         return member.read(size + 1)
 
 
-def _read_array(archive: zipfile.ZipFile, name: str) -> NDArray[Any]:
+def _read_array(archive: zipfile.ZipFile, name: str, *, has_marks: bool = False) -> NDArray[Any]:
     """NumPy would allocate whatever a header claims, so the claim is checked first."""
     with _open(archive, name) as member:
         np.lib.format.read_magic(member)
@@ -229,7 +230,7 @@ def _read_array(archive: zipfile.ZipFile, name: str) -> NDArray[Any]:
             raise ValueError(f"{name} is not of the size that its header gives")
     with _open(archive, name) as member:
         array: NDArray[Any] = np.lib.format.read_array(member, allow_pickle=False)
-    if dtype.kind == "f" and np.isnan(array).any():
+    if dtype.kind == "f" and np.isnan(array[..., -1] if has_marks else array).any():
         raise ValueError(f"{name} holds NaN")
     return array
 

@@ -1,17 +1,21 @@
-"""The range of each numeric feature in training, and the warning for rows far outside it."""
+"""The range of each numeric feature in training, and the warnings for rows unlike training's."""
 
 import math
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from itertools import compress
+from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fewfit.arrays import Floats, Ints
 from fewfit.errors import Notice
 from fewfit.features import Encoder
-from fewfit.features.spelling import count, show
+from fewfit.features.spelling import count, show, show_all
+from fewfit.model.predictive import HEADROOM
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,18 +37,31 @@ class Ranges:
         return cls(encoder, {encoder.columns[place]: pairs[place].tolist() for place in columns})
 
     def contain(self, x: Floats) -> bool:
-        """Whether no encoded row of x (n, d) is outside. Every request asks, so it is quick."""
+        """Whether no encoded row of x (n, d) is outside or has a gap. Every request asks."""
         low, high = self._limits
         # For a few rows, searching the bytes takes a fraction of the time of NumPy's `any`.
-        return True not in (x < low).tobytes() and True not in (x > high).tobytes()
+        return False not in (x >= low).tobytes() and True not in (x > high).tobytes()
 
     def check(self, x: Floats) -> list[Notice]:
-        """A warning for each column in which some encoded row of x (n, d) is outside."""
+        """A warning for each column in which some encoded row of x (n, d) is outside.
+
+        There is one too for the gaps in features that had none in training.
+        """
         if self.contain(x):
             return []
         tally = Tally(self)
         tally.add(x, np.arange(len(x)))
         return tally.notices()
+
+    @cached_property
+    def gapless(self) -> dict[str, int]:
+        """The first column of each feature that had no gaps in training."""
+        features, places = self.encoder.features, self.encoder.places
+        return {f.name: places[f.name].start for f in features if not f.has_gaps}
+
+    def new_gaps(self, x: Floats) -> NDArray[np.bool_]:
+        """(n, k) which of the `gapless` features each encoded row of x (n, d) lacks."""
+        return np.isnan(x[:, list(self.gapless.values())])
 
     @cached_property
     def _limits(self) -> tuple[Floats, Floats]:
@@ -65,8 +82,38 @@ class Ranges:
         return days
 
 
+class RowCount(NamedTuple):
+    """How many rows of a table are of some kind, and the index of the first."""
+
+    n_rows: int = 0
+    first: int = sys.maxsize
+
+    @classmethod
+    def of(cls, indices: Ints) -> "RowCount":
+        return cls(len(indices), int(indices.min(initial=sys.maxsize)))
+
+    def plus(self, other: "RowCount") -> "RowCount":
+        return RowCount(self.n_rows + other.n_rows, min(self.first, other.first))
+
+    def __str__(self) -> str:
+        more = f" and {self.n_rows - 1:,} more" if self.n_rows > 1 else ""
+        return f"row {self.first + 1}{more}"
+
+
+def capped_notices(rows: RowCount) -> list[Notice]:
+    """The warning, if any, for rows whose predictions are `Predictive.capped`."""
+    if not rows.n_rows:
+        return []
+    message = (
+        f"In {rows}, the prediction is capped at {HEADROOM:g} times the largest target seen. "
+        "The model's curve runs higher, but nothing in the rows supports it there. Check the "
+        "row's values, predict less far ahead, or add later rows."
+    )
+    return [Notice("capped_prediction", message)]
+
+
 class Tally:
-    """Counts the rows outside training, for a table that is encoded a part at a time."""
+    """Counts the rows to warn of, for a table that is encoded a part at a time."""
 
     MAX_COLUMNS = 5  # that get a warning
 
@@ -74,9 +121,14 @@ class Tally:
         self._ranges = ranges
         self._counts = np.zeros(len(ranges.encoder.columns), dtype=np.int64)
         self._first: dict[int, tuple[int, float]] = {}  # a column's first such row, and its value
+        self._gaps, self._lacking = RowCount(), np.zeros(len(ranges.gapless), dtype=bool)
+        self.capped = RowCount()
 
     def add(self, x: Floats, indices: Ints) -> None:
         """Encoded rows x (n, d), and the index of each in the whole table."""
+        gaps = self._ranges.new_gaps(x)
+        self._gaps = self._gaps.plus(RowCount.of(indices[gaps.any(axis=1)]))
+        self._lacking |= gaps.any(axis=0)
         low, high = self._ranges._limits
         outside = (x < low) | (x > high)
         self._counts += outside.sum(axis=0)
@@ -88,6 +140,8 @@ class Tally:
     def merge(self, other: "Tally") -> Self:
         """Takes in the count of other parts of the same table."""
         self._counts += other._counts
+        self._gaps, self.capped = self._gaps.plus(other._gaps), self.capped.plus(other.capped)
+        self._lacking |= other._lacking
         for column, found in other._first.items():
             self._keep_first(column, found)
         return self
@@ -96,7 +150,19 @@ class Tally:
         self._first[column] = min(self._first.get(column, found), found)
 
     def notices(self) -> list[Notice]:
-        return [self._notice(column) for column in sorted(self._first)[: self.MAX_COLUMNS]]
+        outside = [self._notice(column) for column in sorted(self._first)[: self.MAX_COLUMNS]]
+        return outside + self._gap_notices() + capped_notices(self.capped)
+
+    def _gap_notices(self) -> list[Notice]:
+        if not self._gaps.n_rows:
+            return []
+        names = list(compress(self._ranges.gapless, self._lacking))
+        message = (
+            f"There are gaps in {show_all(names, self.MAX_COLUMNS)}, where training had none: in "
+            f"{self._gaps}. They were filled with estimates, and intervals allow for what the "
+            "true values may be. Give the values if you have them."
+        )
+        return [Notice("filled_gaps", message)]
 
     def _notice(self, column: int) -> Notice:
         encoder, (row, value) = self._ranges.encoder, self._first[column]
