@@ -27,6 +27,8 @@ MEMORIES = 2.0 ** np.arange(-8, 4)
 MIN_GAIN = 0.05
 # A task shows the shape of a column's errors if it has this many values of it.
 MIN_ROWS_FOR_SHAPE = 5
+# A column is described by its log only if its skewness is above this.
+MIN_SKEWNESS = 1.5
 # A variable's effect is measured on this many rows.
 EFFECT_ROWS = 128
 
@@ -101,7 +103,7 @@ def with_unknowns(model: Model, tasks: Tasks, encoder: Encoder) -> Model:
 
     variances, memories, limits = np.zeros((len(spans), 3)), np.ones(len(spans)), []
     is_binary, ranks = np.zeros(len(spans), dtype=bool), np.empty((SCENARIOS, len(spans)))
-    errors = np.empty((2, *ranks.shape))
+    errors, is_logged = np.empty((2, *ranks.shape)), is_binary.copy()
     for v, (start, stop) in enumerate(spans):
         values = sample.x[:, start:stop].copy()
         limits.append((values.min(), values.max()))
@@ -110,6 +112,9 @@ def with_unknowns(model: Model, tasks: Tasks, encoder: Encoder) -> Model:
             values[gaps] = np.nan
         known = values[~np.isnan(values)]
         is_binary[v] = np.isclose(known[:, None], limits[v], rtol=1e-9, atol=1e-12).any(1).all()
+        if not is_binary[v] and stop - start == 1 and _is_skewed(known):
+            is_logged[v], values = True, np.log(values)
+            centres[start] = np.log(centres[start]) if start in flags else values.mean()
         values -= centres[start:stop]
         if time in tasks.roles.dates and start not in calendar:
             seasons[:, start:stop], values = _fit_seasons(sample, values)
@@ -133,6 +138,7 @@ def with_unknowns(model: Model, tasks: Tasks, encoder: Encoder) -> Model:
         memories=memories,
         limits=np.array(limits).reshape(-1, 2),
         is_binary=is_binary,
+        is_logged=is_logged,
         ranks=ranks,
         errors=errors,
         effects=_effects(model.latent, sample.x, spans, rng),
@@ -141,6 +147,16 @@ def with_unknowns(model: Model, tasks: Tasks, encoder: Encoder) -> Model:
         present=0.0 if time is None else float(tasks.x[:, time].max()),
     )
     return replace(model, unknowns=unknowns)
+
+
+def _is_skewed(values: Floats) -> bool:
+    """Whether the values are positive, and their logs are far more symmetric than they are."""
+    if not len(values) or values.min() <= 0:
+        return False
+    both = np.array([values, np.log(values)])
+    both -= both.mean(axis=1, keepdims=True)
+    own, logged = (both**3).mean(axis=1) / both.std(axis=1) ** 3
+    return bool(own > max(MIN_SKEWNESS, 2 * abs(logged)))
 
 
 def _fit_seasons(sample: _Sample, values: Floats) -> tuple[Floats, Floats]:

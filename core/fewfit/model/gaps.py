@@ -137,7 +137,7 @@ def _mixture(posterior: Posterior, rows: Rows, at_fill: Floats) -> tuple[Floats,
     effect, shared, n_levels = np.zeros((3, *rows.y.shape))
     is_averaged = np.zeros(rows.y.shape, dtype=bool)
     for guess in guesses:
-        v, draws, fill = guess.variable, unknowns.draws(guess), guess.mean[..., None, :]
+        v, draws, fill = guess.variable, unknowns.draws(guess), unknowns.fill(guess)[..., None, :]
         absorbed = guess.never_known & (posterior.n_rows > 0) & model.scaling.intercept
         kept = 1 - absorbed * _share(unknowns.variances[v, 0], unknowns.variances[v].sum())
         draws = fill + np.sqrt(kept)[..., None, None] * (draws - fill)

@@ -44,9 +44,10 @@ class Guess(NamedTuple):
         variable: Its number.
         unknown: (m,) The rows that lack it. The other arrays mean nothing in other rows.
         is_new: (m,) Those of them that have an unseen level.
-        mean: (m, k) Its expected value.
+        mean: (m, k) Its expected value, or that of its log if the variable `is_logged`.
         variance: (m,) Of the error of `mean`, summed over the columns.
         shared: (m,) The part of `variance` that is common to a task's rows.
+        borrowed: (m,) The weight in `mean` of what all tasks share, against the task's own rows.
         never_known: (1,) Whether none of the task's own rows has it.
     """
 
@@ -56,6 +57,7 @@ class Guess(NamedTuple):
     mean: Floats
     variance: Floats
     shared: Floats
+    borrowed: Floats
     never_known: Mask
 
 
@@ -71,6 +73,7 @@ class Unknowns:
         memories: (V,) The time in which the drift's correlation falls by the factor e.
         limits: (V, 2) The least and the greatest value in training.
         is_binary: (V,) Whether training had only those two values.
+        is_logged: (V,) Whether it is positive and skewed, so that its log is what is described.
         ranks: (SCENARIOS, V) Each scenario's quantile of each variable. Variables that move
             together in training do so here.
         errors: (2, SCENARIOS, V) A number's standardised error at those quantiles: within a task,
@@ -88,6 +91,7 @@ class Unknowns:
     memories: Floats
     limits: Floats
     is_binary: Mask
+    is_logged: Mask
     ranks: Floats
     errors: Floats
     effects: Floats
@@ -132,14 +136,27 @@ class Unknowns:
             yield self._krige(v, unknown[..., v], is_new[..., v], times, recalled)
 
     def filled(self, x: Floats, guesses: list[Guess]) -> Floats:
-        """(m, d) x with the expected value in each unknown cell."""
+        """(m, d) x with the expected value in each unknown cell.
+
+        The fit saw a gap as the centre and a raised flag, so the flag's effect makes up for what
+        the centre misses. It is lowered as far as the task's own rows replace the centre.
+        """
         x = x.copy()
         if self.time >= 0:
             x[..., self.time] = self._times(x)
         for guess in guesses:
             columns = x[..., slice(*self.spans[guess.variable])]
-            np.copyto(columns, guess.mean, where=guess.unknown[..., None])
+            np.copyto(columns, self.fill(guess), where=guess.unknown[..., None])
+            if (flag := self.flags[guess.variable]) >= 0:
+                x[..., flag] *= np.where(guess.unknown, guess.borrowed, 1.0)
         return x
+
+    def fill(self, guess: Guess) -> Floats:
+        """(m, k) what stands in for the variable."""
+        v = guess.variable
+        if not self.is_logged[v]:
+            return guess.mean
+        return np.exp(guess.mean) if self.flags[v] >= 0 else self.draws(guess).mean(axis=-2)
 
     def draws(self, guess: Guess) -> Floats:
         """(m, SCENARIOS, k) the variable's value in each scenario."""
@@ -152,6 +169,8 @@ class Unknowns:
             return np.where(mean - low > (1 - ranks) * (high - low), high, low)
         errors = np.where(guess.never_known, self.errors[1, :, v], self.errors[0, :, v])
         draws = mean + (np.sqrt(guess.variance)[..., None] * errors[..., None, :])[..., None]
+        if self.is_logged[v]:
+            return np.exp(np.minimum(draws, np.maximum(np.log(high), mean) + 1))
         # A price or a size is never drawn far below the least that has been seen.
         return np.maximum(draws, np.minimum(low, mean) / 2) if low >= 0 else draws
 
@@ -163,6 +182,8 @@ class Unknowns:
     def _krige(self, v: int, unknown: Mask, is_new: Mask, times: Floats, recalled: Floats) -> Guess:
         columns = slice(*self.spans[v])
         values, past = recalled[..., 0, :, columns], recalled[..., 1, :, columns.start]
+        if self.is_logged[v]:
+            values = np.log(np.maximum(values, self.limits[v, 0] / 100))
         known, total = np.isfinite(values[..., 0]), self.variances[v].sum()
         offset, drift, scatter = self.variances[v] / total if total else (0.0, 0.0, 1.0)
         scatter = max(scatter, _MIN_SCATTER)
@@ -194,7 +215,8 @@ class Unknowns:
         else:
             misfit = np.square(white).sum(axis=-2)
             total = (_SCALE_DOF * total + misfit) / (_SCALE_DOF + n_known)
-        return Guess(v, unknown, is_new, mean, total * left, total * shared, n_known == 0)
+        borrowed = np.clip(1 - (weights @ whitening).sum(axis=-1), 0.0, 1.0)
+        return Guess(v, unknown, is_new, mean, total * left, total * shared, borrowed, n_known == 0)
 
     def _usual(self, times: Floats, columns: slice) -> Floats:
         """(m, k) what all tasks share at these times (m,)."""
