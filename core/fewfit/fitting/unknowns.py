@@ -4,13 +4,16 @@ The variances are fitted to each variable's variogram, which is half the mean sq
 between two rows of a task, as a function of the time between them.
 """
 
+import math
+from collections.abc import Mapping
 from dataclasses import replace
 from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
-from fewfit.arrays import Floats, Ints, places_within
+from fewfit.arrays import Floats, Ints, places_within, scattered
+from fewfit.errors import InputError
 from fewfit.features import Encoder
 from fewfit.model import Model
 from fewfit.model.latent import LatentModel
@@ -23,7 +26,7 @@ MAX_ROWS, MAX_CELLS, MIN_TASKS = 30_000, 2_000_000, 50
 N_LAGS = 8
 # The memories that are tried for a drift, as multiples of the longest lag.
 MEMORIES = 2.0 ** np.arange(-8, 4)
-# A season, or a drift, must lower the variogram, or its misfit, by this much on the log scale.
+# A trend or a season must lower the log of the variogram by this much. A drift must fit it better.
 MIN_GAIN = 0.05
 # A task shows the shape of a column's errors if it has this many values of it.
 MIN_ROWS_FOR_SHAPE = 5
@@ -31,15 +34,18 @@ MIN_ROWS_FOR_SHAPE = 5
 MIN_SKEWNESS = 1.5
 # A variable's effect is measured on this many rows.
 EFFECT_ROWS = 128
+# `trusts_flags` is tested on TEST_ROWS rows, of which 1 in HELD_OUT is held out.
+TEST_ROWS, HELD_OUT = 4_000, 4
 
 _QUANTILES = (np.arange(SCENARIOS) + 0.5) / SCENARIOS
 _NORMAL = np.array([NormalDist().inv_cdf(q) for q in _QUANTILES])
 
 
 class _Sample(NamedTuple):
-    """Rows x (n, d) by task and time, their tasks' numbers, and pairs of rows (2, P) by lag."""
+    """Rows by task and time, their tasks' numbers, and pairs of rows (2, P) in order of lag."""
 
     x: Floats
+    y: Floats
     owner: Ints
     times: Floats
     pairs: Ints
@@ -55,8 +61,8 @@ class _Sample(NamedTuple):
         keys = rng.random(len(rows)) if time is None else tasks.x[rows, time]
         rows = rows[np.lexsort((keys, np.repeat(np.arange(len(chosen)), sizes)))]
         kept = sizes if sizes.sum() <= most else np.minimum(sizes, most // len(chosen) + 1)
-        x = tasks.x[rows[np.repeat(sizes.cumsum() - kept, kept) + places_within(kept)]]
-        owner = np.repeat(np.arange(len(chosen)), kept)
+        rows = rows[np.repeat(sizes.cumsum() - kept, kept) + places_within(kept)]
+        x, owner = tasks.x[rows], np.repeat(np.arange(len(chosen)), kept)
         times = np.zeros(len(x)) if time is None else x[:, time].copy()
 
         # Each row is paired with later ones of its task, at distances even on the log scale.
@@ -64,7 +70,7 @@ class _Sample(NamedTuple):
         first = np.tile(np.flatnonzero(later), max(1, min(8, most // len(x))))
         second = first + ((later[first] + 1) ** rng.random(len(first))).astype(np.int64)
         order = np.argsort(times[second] - times[first], kind="stable")
-        return cls(x, owner, times, np.array([first, second])[:, order])
+        return cls(x, tasks.y[rows], owner, times, np.array([first, second])[:, order])
 
     def variogram(self, values: Floats) -> tuple[Floats, Floats]:
         """Lags (L,), and at each the semivariance of values (n, k), summed over the columns."""
@@ -103,7 +109,7 @@ def with_unknowns(model: Model, tasks: Tasks, encoder: Encoder) -> Model:
 
     variances, memories, limits = np.zeros((len(spans), 3)), np.ones(len(spans)), []
     is_binary, ranks = np.zeros(len(spans), dtype=bool), np.empty((SCENARIOS, len(spans)))
-    errors, is_logged = np.empty((2, *ranks.shape)), is_binary.copy()
+    errors, is_logged, trends = np.empty((2, *ranks.shape)), is_binary.copy(), np.zeros(d)
     for v, (start, stop) in enumerate(spans):
         values = sample.x[:, start:stop].copy()
         limits.append((values.min(), values.max()))
@@ -116,6 +122,8 @@ def with_unknowns(model: Model, tasks: Tasks, encoder: Encoder) -> Model:
             is_logged[v], values = True, np.log(values)
             centres[start] = np.log(centres[start]) if start in flags else values.mean()
         values -= centres[start:stop]
+        if time is not None and start not in calendar and not is_binary[v]:
+            trends[start:stop], values = _fit_trend(sample, values)
         if time in tasks.roles.dates and start not in calendar:
             seasons[:, start:stop], values = _fit_seasons(sample, values)
         total = float(np.nan_to_num(_means(np.square(values), 0 * sample.owner, 1).sum()))
@@ -134,6 +142,7 @@ def with_unknowns(model: Model, tasks: Tasks, encoder: Encoder) -> Model:
         spans=np.array(spans, dtype=np.int64).reshape(-1, 2),
         centres=np.nan_to_num(centres),
         seasons=seasons if seasons.any() else seasons[:0],
+        trends=trends,
         variances=np.nan_to_num(variances),
         memories=memories,
         limits=np.array(limits).reshape(-1, 2),
@@ -145,8 +154,41 @@ def with_unknowns(model: Model, tasks: Tasks, encoder: Encoder) -> Model:
         flags=np.array([flags.get(start, -1) for start, _ in spans], dtype=np.int64),
         time=-1 if time is None else time,
         present=0.0 if time is None else float(tasks.x[:, time].max()),
+        middle=float(sample.times.mean()),
+        trusts_flags=True,
     )
-    return replace(model, unknowns=unknowns)
+    models = [replace(model, unknowns=replace(unknowns, trusts_flags=t)) for t in (True, False)]
+    if not flags:
+        return models[0]
+    return min(models, key=lambda own: _held_out_loss(own, sample, flags))
+
+
+def _held_out_loss(model: Model, sample: _Sample, flags: Mapping[int, int]) -> float:
+    """The deviance at one row in HELD_OUT, given the task's other rows, with gaps marked."""
+    x, y, owner = sample.x[:TEST_ROWS].copy(), sample.y[:TEST_ROWS], sample.owner[:TEST_ROWS]
+    for column, flag in flags.items():
+        x[:, flag] = gaps = x[:, flag] > 0.5
+        x[gaps, column] = np.nan
+    held = scattered(np.arange(len(y))) < 1 / HELD_OUT
+    sizes = np.bincount(owner[~held], minlength=owner[-1] + 1)
+    try:
+        predictions = model.adapt_many(Rows(x[~held], y[~held]), sizes).predict(
+            x[held], owner[held]
+        )
+    except InputError:  # some row overflows
+        return math.inf
+    return float(model.family.deviance(y[held], predictions).sum())
+
+
+def _fit_trend(sample: _Sample, values: Floats) -> tuple[Floats, Floats]:
+    """A variable's slope in time within tasks (k,), and its values (n, k) without it."""
+    times, known = sample.times[:, None] - sample.times.mean(), ~np.isnan(values[:, 0])
+    within = sample.within_tasks(np.where(known[:, None], times, np.nan))[known]
+    slope = (within * values[known]).sum(axis=0) / np.square(within).sum()
+    before, after = (sample.variogram(own)[1] for own in (values, values - times * slope))
+    if len(before) and np.log(before / after).mean() > MIN_GAIN:
+        return slope, values - times * slope
+    return np.zeros(len(slope)), values
 
 
 def _is_skewed(values: Floats) -> bool:

@@ -48,8 +48,8 @@ _PARTS = {
     "baseline.forest": "columns edges masks leaves outputs",
 }
 _UNKNOWNS = (
-    "spans centres seasons variances memories limits is_binary is_logged ranks errors effects "
-    "flags time present"
+    "spans centres seasons trends variances memories limits is_binary is_logged ranks errors "
+    "effects flags time present middle trusts_flags"
 )
 
 

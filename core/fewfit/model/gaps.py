@@ -64,10 +64,8 @@ def condition_with_gaps(
 
 
 def filled_support(model: LatentModel, rows: Rows, recalled: Floats | None) -> tuple[Rows, Floats]:
-    """A task's rows, filled and with their added noise; and the variance that its intercept gains."""
-    unknowns = model.unknowns
-    assert unknowns is not None and recalled is not None
-    guesses = list(unknowns.guesses(rows.x, recalled))
+    """A task's rows, filled and with their added noise, and the variance added to its intercept."""
+    unknowns, guesses = _guess(model, rows.x, recalled, support=True)
     noise, lasting = np.zeros(rows.y.shape), np.zeros(rows.y.shape[:-1])
     for guess in guesses:
         v = guess.variable
@@ -86,11 +84,10 @@ def _with_wider_intercept(model: LatentModel, variance: Floats) -> Folded:
 
 def filled_query(posterior: Posterior, rows: Rows) -> Rows:
     """Rows to predict, with the expected value in each unknown cell."""
-    unknowns, recalled = posterior.model.unknowns, posterior.recalled
     if not has_unknowns(posterior.model, rows.x):
         return rows
-    assert unknowns is not None and recalled is not None
-    return rows._replace(x=unknowns.filled(rows.x, list(unknowns.guesses(rows.x, recalled))))
+    unknowns, guesses = _guess(posterior.model, rows.x, posterior.recalled)
+    return rows._replace(x=unknowns.filled(rows.x, guesses))
 
 
 def straight_mean(posterior: Posterior, rows: Rows) -> Floats:
@@ -130,9 +127,7 @@ def _mixture(posterior: Posterior, rows: Rows, at_fill: Floats) -> tuple[Floats,
     `at_fill` (m,) is the latent mean with the expected value in each unknown cell.
     """
     model, shape = posterior.model, (*rows.y.shape, SCENARIOS)
-    unknowns = model.unknowns
-    assert unknowns is not None and posterior.recalled is not None
-    guesses = list(unknowns.guesses(rows.x, posterior.recalled))
+    unknowns, guesses = _guess(model, rows.x, posterior.recalled)
     x = np.repeat(unknowns.filled(rows.x, guesses)[..., None, :], SCENARIOS, axis=-2)
     effect, shared, n_levels = np.zeros((3, *rows.y.shape))
     is_averaged = np.zeros(rows.y.shape, dtype=bool)
@@ -164,6 +159,14 @@ def _mixture(posterior: Posterior, rows: Rows, at_fill: Floats) -> tuple[Floats,
         shifts,
         _share(shared, effect),
     )
+
+
+def _guess(
+    model: LatentModel, x: Floats, recalled: Floats | None, *, support: bool = False
+) -> tuple[Unknowns, list[Guess]]:
+    assert model.unknowns is not None
+    assert recalled is not None
+    return model.unknowns, list(model.unknowns.guesses(x, recalled, support=support))
 
 
 def _is_flagged(unknowns: Unknowns, guess: Guess, x: Floats) -> Mask:

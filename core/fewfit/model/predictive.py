@@ -275,7 +275,7 @@ class Predictive:
             half = t * self.stretch * transform.scale * self.deviation
             return transform.unshifted(eta - half), transform.unshifted(eta + half)
         lower, upper = self._at(np.multiply.outer([-1.0, 1.0], np.atleast_1d(t)))
-        # The mean of a skewed distribution lies off the median, and a narrow interval could miss it.
+        # A skewed distribution's mean lies off its median, and a narrow interval could miss it.
         mean = self.mean
         lower, upper = np.minimum(lower, mean), np.maximum(upper, mean)
         if transform.family.is_whole and not transform.caps_bounds:

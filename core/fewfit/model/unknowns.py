@@ -3,7 +3,7 @@
 A cell is unknown if it is a gap (NaN), or of a level that training did not see (infinity). Each
 variable, which is one numeric column or the indicators of one category, is a Gaussian process:
 
-    value = centre + season(time) + the task's own offset + a drift + scatter
+    value = centre + trend and season + the task's own offset + a drift + scatter
 
 So a gap is filled by kriging from the task's latest values (Cressie, "Statistics for Spatial
 Data", chapter 3). That gives the last value of a column that drifts, the task's mean of one that
@@ -69,6 +69,7 @@ class Unknowns:
         spans: (V, 2) Where each one's columns start and stop. Only a category has several.
         centres: (d,) The columns' means. One that had gaps in training has its fill instead.
         seasons: (P, d) What each part of each of the CYCLES adds. Empty if no column has a season.
+        trends: (d,) What all tasks gain in a unit of time, since the time `middle`.
         variances: (V, 3) Of a task's offset, of the drift, and of the scatter.
         memories: (V,) The time in which the drift's correlation falls by the factor e.
         limits: (V, 2) The least and the greatest value in training.
@@ -82,11 +83,15 @@ class Unknowns:
         flags: (V,) The column that marks its gaps if training had some, and otherwise -1.
         time: The column that orders a task's rows, or -1.
         present: Training's latest time, at which a row without a time is taken to be.
+        middle: Training's mean time.
+        trusts_flags: Whether gaps like those of training say more by being gaps than a task's other
+            rows do. They then stay as the fit saw them: the centre, and a raised flag.
     """
 
     spans: Ints
     centres: Floats
     seasons: Floats
+    trends: Floats
     variances: Floats
     memories: Floats
     limits: Floats
@@ -98,6 +103,8 @@ class Unknowns:
     flags: Ints
     time: int
     present: float
+    middle: float
+    trusts_flags: bool
 
     def recall(self, x: Floats, before: Floats | None, n_rows: int, *, complete: bool) -> Floats:
         """(2, ≤ RECALLED, d) each column's latest known values, and then their times.
@@ -127,13 +134,23 @@ class Unknowns:
         order = keys.argsort(axis=-2, kind="stable")[..., -RECALLED:, :]
         return np.take_along_axis(both, order, axis=-2)
 
-    def guesses(self, x: Floats, recalled: Floats) -> Iterator[Guess]:
-        """One for each variable that some row of x (m, d) lacks."""
+    def guesses(self, x: Floats, recalled: Floats, *, support: bool = False) -> Iterator[Guess]:
+        """One for each variable that some row of x (m, d) lacks.
+
+        `support` says that these are the task's own rows, and not rows to predict.
+        """
         first, times = x[..., self.spans[:, 0]], self._times(x)
         is_new = np.isposinf(first) & self._is_category
         unknown = np.isnan(first) | is_new
         for v in np.flatnonzero(unknown.any(axis=tuple(range(x.ndim - 1)))).tolist():
-            yield self._krige(v, unknown[..., v], is_new[..., v], times, recalled)
+            guess = self._krige(v, unknown[..., v], is_new[..., v], times, recalled)
+            if self.trusts_flags and (flag := self.flags[v]) >= 0:
+                # A gap in a task that has had none may have another cause than training's gaps.
+                has_had = support | (recalled[..., 0, :, flag] == 1).any(axis=-1, keepdims=True)
+                as_trained = has_had & (x[..., flag] == 1)
+                guess.mean[as_trained] = self.centres[slice(*self.spans[v])]
+                guess.borrowed[as_trained] = 1.0
+            yield guess
 
     def filled(self, x: Floats, guesses: list[Guess]) -> Floats:
         """(m, d) x with the expected value in each unknown cell.
@@ -220,7 +237,7 @@ class Unknowns:
 
     def _usual(self, times: Floats, columns: slice) -> Floats:
         """(m, k) what all tasks share at these times (m,)."""
-        usual = np.zeros((*times.shape, 1)) + self.centres[columns]
+        usual = self.centres[columns] + (times[..., None] - self.middle) * self.trends[columns]
         if self.seasons[:, columns].any():
             usual += self.seasons[:, columns][parts_of_cycles(times)].sum(axis=0)
         return usual

@@ -141,7 +141,7 @@ def test_foreign_files_are_named_as_such(pipeline):
 
 
 def test_newer_formats_ask_for_an_upgrade(saved):
-    for members in (manifest(saved, format=2, arrays=None), {"model/format.npy": npy(99)}):
+    for members in (manifest(saved, format=3, arrays=None), {"model/format.npy": npy(99)}):
         assert refusal(changed(saved, members)).startswith("newer_format: A newer release")
 
 
