@@ -20,11 +20,14 @@ from fewfit.arrays import Floats
 from fewfit.model.latent import LatentModel
 from fewfit.model.posterior import KEPT_ROWS, Folded, History, Pending, Posterior, condition
 from fewfit.model.predictive import Predictive, Scenarios, t_quantile
-from fewfit.model.unknowns import SCENARIOS, Guess, Mask, Unknowns
+from fewfit.model.unknowns import SCENARIOS, Guess, Unknowns
 from fewfit.tasks import Rows
 
 # Scenarios are made this many cells at a time.
 _CELLS_AT_A_TIME = 1 << 19
+# Even if training's gaps carry meaning, a new gap may have another cause. So only half of the
+# scenarios take it as the fit did. In the others, the task's own rows fill it.
+_AS_TRAINED = np.arange(SCENARIOS) % 2 == 0
 
 
 def has_unknowns(model: LatentModel, x: Floats) -> bool:
@@ -65,12 +68,14 @@ def condition_with_gaps(
 
 def filled_support(model: LatentModel, rows: Rows, recalled: Floats | None) -> tuple[Rows, Floats]:
     """A task's rows, filled and with their added noise, and the variance added to its intercept."""
-    unknowns, guesses = _guess(model, rows.x, recalled, support=True)
+    unknowns, guesses = _guess(model, rows.x, recalled)
     noise, lasting = np.zeros(rows.y.shape), np.zeros(rows.y.shape[:-1])
     for guess in guesses:
         v = guess.variable
-        offset = unknowns.variances[v, 0] * guess.never_known * model.scaling.intercept
-        noise += unknowns.effect(v, np.maximum(guess.variance - offset, 0.0)) * guess.unknown
+        counts = guess.unknown & ~unknowns.is_trusted(rows.x, v)  # the fit's noise holds the others
+        is_lasting = guess.never_known & counts.all(axis=-1, keepdims=True)
+        offset = unknowns.variances[v, 0] * is_lasting * model.scaling.intercept
+        noise += unknowns.effect(v, np.maximum(guess.variance - offset, 0.0)) * counts
         lasting += unknowns.effect(v, offset[..., 0])
     return rows._replace(x=unknowns.filled(rows.x, guesses), variance=noise), lasting
 
@@ -127,28 +132,38 @@ def _mixture(posterior: Posterior, rows: Rows, at_fill: Floats) -> tuple[Floats,
     `at_fill` (m,) is the latent mean with the expected value in each unknown cell.
     """
     model, shape = posterior.model, (*rows.y.shape, SCENARIOS)
+    assert posterior.recalled is not None
     unknowns, guesses = _guess(model, rows.x, posterior.recalled)
     x = np.repeat(unknowns.filled(rows.x, guesses)[..., None, :], SCENARIOS, axis=-2)
     effect, shared, n_levels = np.zeros((3, *rows.y.shape))
-    is_averaged = np.zeros(rows.y.shape, dtype=bool)
+    is_averaged, is_doubted = np.zeros((2, *rows.y.shape), dtype=bool)
     for guess in guesses:
         v, draws, fill = guess.variable, unknowns.draws(guess), unknowns.fill(guess)[..., None, :]
         absorbed = guess.never_known & (posterior.n_rows > 0) & model.scaling.intercept
         kept = 1 - absorbed * _share(unknowns.variances[v, 0], unknowns.variances[v].sum())
         draws = fill + np.sqrt(kept)[..., None, None] * (draws - fill)
-        np.copyto(x[..., slice(*unknowns.spans[v])], draws, where=guess.unknown[..., None, None])
+        trusted = guess.unknown & unknowns.is_trusted(rows.x, v)
+        drawn = guess.unknown[..., None] & ~(trusted[..., None] & _AS_TRAINED)
+        np.copyto(x[..., slice(*unknowns.spans[v])], draws, where=drawn[..., None])
+        if trusted.any():
+            flag = unknowns.flags[v]
+            has_had_gaps = (posterior.recalled[..., 0, :, flag] == 1).any(axis=-1, keepdims=True)
+            lowered = (guess.borrowed * (has_had_gaps | guess.never_known))[..., None]
+            np.copyto(x[..., flag], lowered, where=drawn & trusted[..., None])
+            is_doubted |= trusted
         effect += unknowns.effect(v, guess.variance * kept) * guess.unknown
         common = np.maximum(guess.shared - (1 - kept) * guess.variance, 0.0)
         shared += unknowns.effect(v, common) * guess.unknown
         # Where the fit or the task has learned from filled rows, the fill itself is the best guess.
-        is_averaged |= guess.unknown & ~absorbed & ~_is_flagged(unknowns, guess, rows.x)
+        is_averaged |= guess.unknown & ~absorbed & ~unknowns.is_flagged(rows.x, v)
         n_levels[guess.is_new] = fill.shape[-1]
 
     each = rows.take((*[slice(None)] * (len(shape) - 2), np.arange(shape[-2]).repeat(SCENARIOS)))
     found = posterior.predictive(model.read(each._replace(x=x.reshape(each.x.shape))))
     locations = found.location.reshape(shape)
     middle = locations.mean(axis=-1)
-    shifts = locations - middle[..., None]
+    is_averaged &= ~is_doubted
+    shifts = locations - np.where(is_doubted, at_fill, middle)[..., None]
     for count in np.unique(n_levels[n_levels > 0]):
         new = n_levels == count
         shifts[new] = shifts[new].std(axis=-1, keepdims=True) * _new_level(int(count))
@@ -161,17 +176,10 @@ def _mixture(posterior: Posterior, rows: Rows, at_fill: Floats) -> tuple[Floats,
     )
 
 
-def _guess(
-    model: LatentModel, x: Floats, recalled: Floats | None, *, support: bool = False
-) -> tuple[Unknowns, list[Guess]]:
+def _guess(model: LatentModel, x: Floats, recalled: Floats | None) -> tuple[Unknowns, list[Guess]]:
     assert model.unknowns is not None
     assert recalled is not None
-    return model.unknowns, list(model.unknowns.guesses(x, recalled, support=support))
-
-
-def _is_flagged(unknowns: Unknowns, guess: Guess, x: Floats) -> Mask:
-    flag = unknowns.flags[guess.variable]
-    return np.asarray((x[..., flag] == 1) & (flag >= 0))
+    return model.unknowns, list(model.unknowns.guesses(x, recalled))
 
 
 def _share(part: Floats, whole: Floats) -> Floats:

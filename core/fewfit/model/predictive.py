@@ -224,7 +224,8 @@ class Predictive:
         mean = self.transform.mean(self.location, self.spread)
         if self.scenarios and self.transform.is_curved:
             shifts = np.moveaxis(self.scenarios.shifts, -1, 0)
-            total = sum(self.transform.mean(self.location + own, self.spread) for own in shifts)
+            centre = self.location - shifts.mean(axis=0)
+            total = sum(self.transform.mean(centre + own, self.spread) for own in shifts)
             return np.where(shifts.any(axis=0), total / len(shifts), mean)
         return mean
 

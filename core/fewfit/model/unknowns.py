@@ -84,7 +84,7 @@ class Unknowns:
         time: The column that orders a task's rows, or -1.
         present: Training's latest time, at which a row without a time is taken to be.
         middle: Training's mean time.
-        trusts_flags: Whether gaps like those of training say more by being gaps than a task's other
+        trusts_flags: Whether training's gaps say more by being gaps than a task's other
             rows do. They then stay as the fit saw them: the centre, and a raised flag.
     """
 
@@ -134,23 +134,22 @@ class Unknowns:
         order = keys.argsort(axis=-2, kind="stable")[..., -RECALLED:, :]
         return np.take_along_axis(both, order, axis=-2)
 
-    def guesses(self, x: Floats, recalled: Floats, *, support: bool = False) -> Iterator[Guess]:
-        """One for each variable that some row of x (m, d) lacks.
-
-        `support` says that these are the task's own rows, and not rows to predict.
-        """
+    def guesses(self, x: Floats, recalled: Floats) -> Iterator[Guess]:
+        """One for each variable that some row of x (m, d) lacks."""
         first, times = x[..., self.spans[:, 0]], self._times(x)
         is_new = np.isposinf(first) & self._is_category
         unknown = np.isnan(first) | is_new
         for v in np.flatnonzero(unknown.any(axis=tuple(range(x.ndim - 1)))).tolist():
-            guess = self._krige(v, unknown[..., v], is_new[..., v], times, recalled)
-            if self.trusts_flags and (flag := self.flags[v]) >= 0:
-                # A gap in a task that has had none may have another cause than training's gaps.
-                has_had = support | (recalled[..., 0, :, flag] == 1).any(axis=-1, keepdims=True)
-                as_trained = has_had & (x[..., flag] == 1)
-                guess.mean[as_trained] = self.centres[slice(*self.spans[v])]
-                guess.borrowed[as_trained] = 1.0
-            yield guess
+            yield self._krige(v, unknown[..., v], is_new[..., v], times, recalled)
+
+    def is_flagged(self, x: Floats, variable: int) -> Mask:
+        """(m,) which rows raise the flag of a variable that had gaps in training."""
+        flag = self.flags[variable]
+        return np.asarray((x[..., flag] == 1) & (flag >= 0))
+
+    def is_trusted(self, x: Floats, variable: int) -> Mask:
+        """(m,) the rows in which a variable's gap stays as the fit saw such gaps."""
+        return self.is_flagged(x, variable) & self.trusts_flags
 
     def filled(self, x: Floats, guesses: list[Guess]) -> Floats:
         """(m, d) x with the expected value in each unknown cell.
@@ -158,15 +157,20 @@ class Unknowns:
         The fit saw a gap as the centre and a raised flag, so the flag's effect makes up for what
         the centre misses. It is lowered as far as the task's own rows replace the centre.
         """
-        x = x.copy()
+        filled = x.copy()
         if self.time >= 0:
-            x[..., self.time] = self._times(x)
+            filled[..., self.time] = self._times(x)
         for guess in guesses:
-            columns = x[..., slice(*self.spans[guess.variable])]
-            np.copyto(columns, self.fill(guess), where=guess.unknown[..., None])
-            if (flag := self.flags[guess.variable]) >= 0:
-                x[..., flag] *= np.where(guess.unknown, guess.borrowed, 1.0)
-        return x
+            v, columns = guess.variable, slice(*self.spans[guess.variable])
+            trusted = self.is_trusted(x, v)
+            mean = np.where(trusted[..., None], self.centres[columns], guess.mean)
+            fill = self.fill(guess._replace(mean=mean))
+            np.copyto(filled[..., columns], fill, where=guess.unknown[..., None])
+            if (flag := self.flags[v]) >= 0:
+                filled[..., flag] = x[..., flag] * np.where(
+                    guess.unknown & ~trusted, guess.borrowed, 1
+                )
+        return filled
 
     def fill(self, guess: Guess) -> Floats:
         """(m, k) what stands in for the variable."""
