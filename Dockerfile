@@ -16,6 +16,8 @@ RUN useradd --uid 10001 fewfit \
     && install --directory --owner fewfit --group 0 --mode 0770 /data
 COPY --from=build /opt/fewfit /opt/fewfit
 ENV PATH=/opt/fewfit/bin:$PATH NUMBA_CACHE_DIR=/opt/kernels PYTHONUNBUFFERED=1
+# Each Dask worker copies the kernels to a folder of its own, since numba must be able to write it.
+ENV DASK_DISTRIBUTED__WORKER__PRELOAD="['fewfit_service.worker.kernel_cache']"
 # Compiles the kernels now, for every user to read. A different processor compiles them again.
 RUN python -c "import fewfit; fewfit.warm_up()" && chmod -R a+rX /opt/kernels
 USER 10001

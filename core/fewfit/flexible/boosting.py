@@ -5,14 +5,17 @@ The gradient is C⁻¹r, so a tree is not spent on what a task's own terms expla
 """
 
 import json
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fewfit import kernels
 from fewfit.arrays import Floats, diagonal_of
+from fewfit.errors import NotInstalledError
 from fewfit.flexible.candidate import Candidate
 from fewfit.flexible.sample import Windows
 from fewfit.model.mean import MAX_LEAVES, Trees
@@ -42,6 +45,19 @@ PATIENCE, MIN_GAIN = 3, 0.001
 THREADED_CELLS = 500_000
 
 
+def _load_xgboost() -> ModuleType:
+    """Imported late, since only a flexible fit needs it."""
+    try:
+        import xgboost
+    except (ImportError, OSError, ValueError) as error:  # XGBoostError is a ValueError
+        remedy = "Install fewfit again, with all its dependencies."
+        if sys.platform == "darwin" and not isinstance(error, ImportError):
+            remedy = "On macOS it needs OpenMP: run `brew install libomp`."
+        message = f"The method `flexible` needs XGBoost, which cannot be loaded. {remedy}"
+        raise NotInstalledError(message) from error
+    return xgboost
+
+
 @dataclass(frozen=True, eq=False)
 class Bins:
     """Each column's `edges` (p, MAX_EDGES), and every row's bins as XGBoost takes them."""
@@ -53,8 +69,7 @@ class Bins:
     @classmethod
     def of(cls, rows: Floats, time: int | None = None) -> "Bins":
         """The `time` gets one bin: a tree would carry the last rows' luck into the future."""
-        import xgboost  # only a flexible fit needs it
-
+        xgboost = _load_xgboost()
         edges = np.full((rows.shape[1], MAX_EDGES), np.inf)
         bins = np.empty(rows.shape, dtype=np.float32)
         for column, values in enumerate(rows.T):

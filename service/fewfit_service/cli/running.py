@@ -1,6 +1,7 @@
 """The commands that run the service. Settings come from FEWFIT_* variables."""
 
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -62,6 +63,12 @@ def backup(file: Annotated[Path, Argument(help="The new file to write.")]) -> No
 
 @contextmanager
 def _starting() -> Iterator[None]:
+    if sys.platform == "win32":
+        fail(
+            "The service does not run on Windows. Run it in WSL or in its container. "
+            "The library, the client and the other commands work here.",
+            Exit.REFUSED,
+        )
     from fewfit_service.processes import exit_on_stop_signal
     from fewfit_service.wire.errors import ServiceError, StartupError
 

@@ -1,10 +1,11 @@
 """HTTP connections: uvicorn's httptools protocol, with bounds on their number and their silence."""
 
 import asyncio
+from http import HTTPStatus
 from typing import Any, cast
 
 import httptools
-from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
+from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from fewfit_service.logs import log
 from fewfit_service.runtime.gathering import GatheringTransport
@@ -51,7 +52,9 @@ class Connection(HttpToolsProtocol):
         if self._refused:
             return None
         self._received += len(data)
-        self._unset_keepalive_if_required()
+        if self.timeout_keep_alive_task is not None:
+            self.timeout_keep_alive_task.cancel()
+            self.timeout_keep_alive_task = None
         while True:
             try:
                 return self.parser.feed_data(data)
@@ -62,9 +65,14 @@ class Connection(HttpToolsProtocol):
             except httptools.HttpParserError:
                 return self._refuse(ServiceError(400, "bad_request", "This is not valid HTTP/1.1."))
 
-    def _should_upgrade(self) -> bool:
-        """Keeps uvicorn from starting a request that offers an upgrade."""
-        return True
+    def on_headers_complete(self) -> None:
+        """A request that offers an upgrade starts only when it is parsed again, without that."""
+        if not self.parser.should_upgrade():
+            super().on_headers_complete()
+
+    def on_message_complete(self) -> None:
+        if not self.parser.should_upgrade():
+            super().on_message_complete()
 
     def _decline_upgrade(self) -> bytes:
         """The request's head without its offer, for a new parser.
@@ -123,7 +131,8 @@ class Connection(HttpToolsProtocol):
             "Connection": "close",
         }
         fields = "".join(f"{name}: {value}\r\n" for name, value in headers.items())
-        self.transport.write(STATUS_LINE[error.status] + fields.encode() + b"\r\n" + body)
+        head = f"HTTP/1.1 {error.status} {HTTPStatus(error.status).phrase}\r\n{fields}\r\n"
+        self.transport.write(head.encode() + body)
         self.transport.write_eof()
         self._timer.cancel()
         self._timer = self.loop.call_later(LINGER_SECONDS, self.transport.abort)

@@ -5,13 +5,11 @@ The package `cluster` needs an extra, so it is imported only by the jobs that ru
 
 import math
 import os
-import signal
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
-from multiprocessing.connection import Connection
 from pathlib import Path
 
 import numpy as np
@@ -30,7 +28,7 @@ from fewfit_service.jobs import folders
 from fewfit_service.jobs.folders import Output
 from fewfit_service.jobs.store import Outcome, Run
 from fewfit_service.models.store import NewVersion
-from fewfit_service.processes import STOP_SIGNALS, when_orphaned
+from fewfit_service.processes import when_orphaned
 from fewfit_service.settings import Settings, require_cluster
 from fewfit_service.storage.db import Database, pack_arrays
 from fewfit_service.tasks.merging import MergedDataset
@@ -53,20 +51,18 @@ from fewfit_service.worker.training import Training, patiently
 
 REPORT_SECONDS = 0.05
 
+Send = Callable[[Step | Outcome], None]
 
-def main(
-    request: JobRequest, run: Run, settings: Settings, scratch: Path, pipe: Connection
-) -> None:
-    """Sends any number of `Step`s down the pipe, and then one outcome."""
+
+def main(request: JobRequest, run: Run, settings: Settings, scratch: Path, send: Send) -> None:
+    """Sends any number of `Step`s to the worker, and then one outcome."""
     when_orphaned(lambda: os._exit(1))
-    for stop in STOP_SIGNALS:  # sent to the whole group; the worker decides
-        signal.signal(stop, signal.SIG_IGN)
     logs.configure(settings.log_level)
     # Serving comes first, for the processor and when memory runs out.
     os.nice(5)
     with suppress(OSError):
         Path("/proc/self/oom_score_adj").write_text("1000")
-    pipe.send(_outcome(partial(_work, request, run, settings, scratch), _reporter(pipe)))
+    send(_outcome(partial(_work, request, run, settings, scratch), _reporter(send)))
 
 
 def _outcome(work: Callable[[Report], Outcome], report: Report) -> Outcome:
@@ -162,7 +158,7 @@ def evaluate(
     return EvaluationResult(cells=cells, rivals=cells.rivals)
 
 
-def _reporter(pipe: Connection) -> Report:
+def _reporter(send: Send) -> Report:
     """Progress never falls, and a stage with no loss of its own keeps the last one."""
     step, sent_at = Step(), -math.inf
 
@@ -174,7 +170,7 @@ def _reporter(pipe: Connection) -> Report:
             step.iteration, step.loss = int(progress.iteration), float(progress.loss)
         if is_new_stage or time.monotonic() - sent_at > REPORT_SECONDS:
             sent_at = time.monotonic()
-            pipe.send(step)
+            send(step)
 
     return report
 

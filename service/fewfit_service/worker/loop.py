@@ -109,7 +109,9 @@ class Worker:
             self._await_fork_server()
             self.unclaimed = None
             try:
-                supervisor.Attempt(run, self.db, self.queue, self.settings, self.stopping).make()
+                supervisor.Attempt(
+                    run, self.db, self.queue, self.forks, self.settings, self.stopping
+                ).make()
             finally:
                 self.worked_at = time.monotonic()
 

@@ -8,8 +8,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
-from multiprocessing.connection import Connection
-from multiprocessing.process import BaseProcess
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +23,8 @@ from fewfit_service.storage.db import Database
 from fewfit_service.storage.failures import Cause, DatabaseUnavailableError
 from fewfit_service.wire.errors import ServiceError
 from fewfit_service.wire.jobs import Failure, ImportRequest, Job, ScoreRequest, Step
-from fewfit_service.worker.forks import FORKS, run_job
+from fewfit_service.worker.forks import ForkServer, JobProcess
+from fewfit_service.worker.forkserver import Channel
 
 BEAT_SECONDS = 0.25
 # Libraries and thread stacks, which a job needs whatever its size.
@@ -37,6 +36,7 @@ class Attempt:
     run: store.Run
     db: Database
     queue: JobQueue
+    forks: ForkServer
     settings: Settings
     stopping: threading.Event
     step: Step = field(default_factory=Step)
@@ -69,27 +69,19 @@ class Attempt:
 
     def _supervise(self, job: Job, scratch: Path) -> Callable[..., None] | None:
         """Returns the write that ends this run; None if it was cancelled or taken over."""
-        pipe, childs_end = FORKS.Pipe(duplex=False)
-        process = FORKS.Process(
-            target=run_job,
-            args=(job.request, self.run, self.settings, scratch, childs_end),
-        )
-        with pipe:
-            with childs_end:
-                process.start()
-            try:
-                return self._watch(process, pipe)
-            except (EOFError, OSError):
-                process.join()
-                return partial(self.queue.retry, run=self.run, reason=_death(process.exitcode))
-            finally:
-                process.kill()
-                process.join()
-                process.close()
+        process = None
+        try:
+            with self.forks.fork(job.request, self.run, self.settings, scratch) as process:
+                return self._watch(process)
+        except (EOFError, OSError):
+            exit_code = process.exit_code if process else None
+            if exit_code is None:
+                self.forks.stop()
+            return partial(self.queue.retry, run=self.run, reason=_death(exit_code))
 
-    def _watch(self, process: BaseProcess, pipe: Connection) -> Callable[..., None] | None:
+    def _watch(self, process: JobProcess) -> Callable[..., None] | None:
         while not self.stopping.is_set():
-            outcome = self._listen(pipe) or self._over_limit(process)
+            outcome = self._listen(process.channel) or self._over_limit(process)
             if outcome is not None:
                 return partial(store.finish, run=self.run, step=self.step, outcome=outcome)
             with suppress(DatabaseUnavailableError):  # the fit needs no database, so it goes on
@@ -97,11 +89,11 @@ class Attempt:
                     return None
         return partial(self.queue.hand_back, run=self.run)
 
-    def _listen(self, pipe: Connection) -> store.Outcome | None:
+    def _listen(self, channel: Channel) -> store.Outcome | None:
         """Takes in progress for the length of a beat, or until the outcome comes."""
         until = time.monotonic() + BEAT_SECONDS
-        while (left := until - time.monotonic()) > 0 and pipe.poll(left):
-            message: Step | store.Outcome = pipe.recv()
+        while (left := until - time.monotonic()) > 0 and channel.poll(left):
+            message: Step | store.Outcome = channel.recv()
             if not isinstance(message, Step):
                 return message
             self.step = message
@@ -110,7 +102,7 @@ class Attempt:
     def _is_late(self) -> bool:
         return time.monotonic() - self.started > self.settings.max_job_seconds
 
-    def _over_limit(self, process: BaseProcess) -> Failure | None:
+    def _over_limit(self, process: JobProcess) -> Failure | None:
         if self._is_late():
             detail = (
                 f"The job ran past its time limit of {self.settings.max_job_seconds:g} seconds. "
@@ -149,8 +141,10 @@ class Attempt:
 
 
 def _death(exit_code: int | None) -> str:
+    if exit_code is None:
+        return "the fork server that runs jobs died."
     if exit_code == -signal.SIGKILL:
         return "its process was killed (SIGKILL), as happens when memory runs out."
-    if exit_code is not None and exit_code < 0:
+    if exit_code < 0:
         return f"its process was killed by signal {-exit_code} ({signal.strsignal(-exit_code)})."
     return f"its process exited with code {exit_code}."

@@ -28,7 +28,6 @@ from tests.service.helpers import (
     ended,
     fit,
     fitting,
-    fork_servers,
     job,
     metric,
     ok,
@@ -132,9 +131,6 @@ def test_a_full_tmpdir_refuses_uploads_and_the_server_lives(server, disks):
 def test_a_cleaner_may_empty_tmpdir(server, disks):
     api = server.http
     fit(api, simulate(api)["id"], "warm")
-    (fork_server,) = fork_servers(server)
-    (listener, *_) = (c.laddr for c in fork_server.net_connections("unix") if "pymp" in c.laddr)
-    shutil.rmtree(listener.rpartition("/")[0])  # which is elsewhere, as TMPDIR is too long
     for inside in disks[1].iterdir():
         shutil.rmtree(inside)
     on_new_connections(server, 16)

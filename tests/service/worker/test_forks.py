@@ -5,7 +5,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import psutil
 import pytest
+
+from fewfit_service.wire.errors import StartupError
+from fewfit_service.worker.forks import ForkServer
+from tests.harness import until
+from tests.service.helpers import has_ended
 
 KERNEL = """
 from fewfit.kernels.jit import kernel
@@ -16,17 +22,28 @@ def double(value: int) -> int:
 
 print(sum(double.stats.cache_hits.values()))
 """
-AS_A_WORKER = "from fewfit_service.worker import forks; forks.make_kernel_cache_writable(); "
+DOCKERFILE = (Path(__file__).parents[3] / "Dockerfile").read_text()
+ON_DASK = """
+import asyncio
+from distributed import Scheduler, Worker
+
+async def main():
+    quiet = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "dashboard": False}
+    async with Scheduler(**quiet) as scheduler, Worker(scheduler.address, **quiet):
+        import example
+
+asyncio.run(main())
+"""
 
 
-def test_kernels_load_from_a_cache_that_cannot_be_written(tmp_path):
-    """As in the image, under a read-only root or another user."""
+def test_a_dask_worker_of_the_image_loads_kernels_from_a_cache_that_it_cannot_write(tmp_path):
     obeying_modes = ["setpriv", "--bounding-set=-dac_override"] if os.geteuid() == 0 else []
     if obeying_modes and not shutil.which("setpriv"):
         pytest.skip("needs setpriv, since root may write anywhere")
 
     def cache_hits(code, *prefix):
         variables = os.environ | {"NUMBA_CACHE_DIR": str(cache), "TMPDIR": str(tmp_path)}
+        variables |= dict(re.findall(r'ENV (DASK_\w+)="(.*)"', DOCKERFILE))
         command = [*prefix, sys.executable, "-B", "-c", code]
         return int(subprocess.check_output(command, cwd=tmp_path, env=variables))
 
@@ -35,10 +52,39 @@ def test_kernels_load_from_a_cache_that_cannot_be_written(tmp_path):
     assert cache_hits("import example") == 0
     for path in (cache, *cache.rglob("*")):
         path.chmod(0o555)
-    assert cache_hits(AS_A_WORKER + "import example", *obeying_modes) == 1
+    assert cache_hits(ON_DASK, *obeying_modes) == 1
+    assert not list(tmp_path.rglob("kernels"))
+
+
+def test_a_fork_server_that_died_is_replaced_and_one_that_cannot_load_is_named(
+    tmp_path, monkeypatch
+):
+    """A module that stands in for the database's driver keeps it from loading the kernels."""
+    (tmp_path / "light.py").write_text(
+        "import sys; sys.modules['fewfit_service.worker.preload'] = sys"
+    )
+    monkeypatch.setenv("PYTHONPATH", os.pathsep.join([str(tmp_path), *sys.path]))
+
+    def servers():
+        alive = (child for child in psutil.Process().children() if not has_ended(child))
+        return [child for child in alive if "light" in child.cmdline()]
+
+    forks = ForkServer("light")
+    try:
+        forks.ensure()
+        forks.ensure()
+        (first,) = servers()
+        first.kill()
+        until(lambda: has_ended(first))
+        forks.ensure()
+        (second,) = servers()
+    finally:
+        forks.stop()
+    assert not second.is_running()
+    with pytest.raises(StartupError, match="ended while loading its libraries"):
+        ForkServer("absent_driver").ensure()
 
 
 def test_the_image_lets_any_user_of_the_root_group_write_its_data():
     """OpenShift picks the user, and always gives it group 0."""
-    dockerfile = (Path(__file__).parents[3] / "Dockerfile").read_text()
-    assert re.search(r"install --directory .*--group 0 --mode 0?77\d /data", dockerfile)
+    assert re.search(r"install --directory .*--group 0 --mode 0?77\d /data", DOCKERFILE)
