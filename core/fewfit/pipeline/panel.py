@@ -130,6 +130,7 @@ class Panel:
         times: Days since 1970, or the time's own numbers.
         y: The targets. A row that the file had, but that was dropped, has NaN.
         features: A number that is equal for rows whose features are equal.
+        wide: Whether they come from a wide sheet, which has no place for events.
     """
 
     ids: Sequence[object]
@@ -137,6 +138,7 @@ class Panel:
     times: Floats
     y: Floats
     features: NDArray[Any]
+    wide: bool = False
 
     def warnings(self, time: Feature, target: str) -> list[Notice]:
         """`absent_periods` and `repeated_times`."""
@@ -200,7 +202,7 @@ class Panel:
         is_series = len(jumps) and np.mean(jumps == 1) >= 0.9 and np.mean(sizes > 3) < 0.01
         is_multiple = usual > 1 and np.mean(sizes == usual) >= 0.9
         is_multiple &= usual <= 3 or alike.sum() >= 0.9 * repeats.sum()
-        if not (are_copies or is_series or is_multiple):
+        if not (self.wide or are_copies or is_series or is_multiple):
             return []
         row = int(repeats.argmax())
         share = repeats.sum() / len(y)

@@ -119,7 +119,7 @@ def prepare(
     x = encoder.encode(rows)
     tasks = Tasks.from_rows(x, outcome.encode(y), ids, encoder.roles)
     if time and when is not None:
-        warnings += _panel(ids, when, x, y).warnings(time, target)
+        warnings += replace(_panel(ids, when, x, y), wide=options.wide).warnings(time, target)
     return encoder, outcome, tasks
 
 

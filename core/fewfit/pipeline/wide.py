@@ -11,6 +11,7 @@ import numpy as np
 
 from fewfit.arrays import Floats
 from fewfit.errors import InputError, Notice
+from fewfit.features.cells import to_number
 from fewfit.features.date_formats import kind_of_period, period_columns
 from fewfit.features.periods import fields_of, pattern_of, split_numbered
 from fewfit.features.spelling import count, fold, show, show_all
@@ -54,11 +55,12 @@ class WideHeader:
         `first_rows` gives some columns as numbers (n, k), with NaN for any other cell.
         """
         free = [name for name in names if name not in named]
-        periods = _finest(period_columns(free, date_format, fewest=1))
+        periods = _finest(period_columns(free, date_format, fewest=1)) or _numbered(free)
         if not periods:
             message = (
                 "`wide=true` needs columns that are named by dates or numbered periods, such as "
-                f"2024-01-31, Jan-24, 2024 Q1, 1990 or d_1. The columns are: {show_all(names)}."
+                f"2024-01-31, Jan-24, 2024 Q1, 1990 or d_1. For other spellings, set "
+                f"`date_format`. The columns are: {show_all(names)}."
             )
             raise InputError(message, "no_periods")
         _check_order(periods)
@@ -113,8 +115,12 @@ def says_total(text: str) -> bool:
 def evident_periods(names: Sequence[str]) -> list[str]:
     """The periods of a header that looks wide, though no option has said so. Otherwise none."""
     periods = period_columns(names)
-    is_evident = len(periods) >= min(3, len(names) - 1) and len(set(periods)) == len(periods)
-    return periods if is_evident else []
+    numbers = [number for number in map(to_number, periods) if number is not None]
+    # A row of data may be whole numbers too, but they seldom keep rising or falling.
+    is_ordered = numbers in (sorted(set(numbers)), sorted(set(numbers), reverse=True))
+    # A few columns among many, such as year_1 to year_3, are more likely to be features.
+    are_many = len(periods) >= min(6, len(names) / 3) and len(periods) >= min(3, len(names) - 1)
+    return periods if is_ordered and are_many else []
 
 
 def wide_hint(names: Sequence[str]) -> str:
@@ -125,6 +131,13 @@ def wide_hint(names: Sequence[str]) -> str:
         f" The columns {show(periods[0])} to {show(periods[-1])} look like periods: "
         "set `wide=true` to make a row of each of their cells."
     )
+
+
+def _numbered(names: Sequence[str]) -> list[str]:
+    """Names such as sales_2020 and sales_2021, if no others are numbered alike."""
+    wordings = {name: found[0] for name in names if (found := split_numbered(name))}
+    repeated = [wording for wording, n in Counter(wordings.values()).items() if n > 1]
+    return [name for name, wording in wordings.items() if [wording] == repeated]
 
 
 def _finest(periods: list[str]) -> list[str]:

@@ -4,7 +4,6 @@ import re
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
 
 import polars as pl
 
@@ -65,8 +64,7 @@ def named_header(rows: TextRows, expected: Sequence[str]) -> int | None:
     found = [len(wanted.intersection(map(fold, set(row)))) for row in rows]
     most = max(found, default=0)
     if most == 1:
-        named = (index for index, n in enumerate(found) if n)
-        return next((index for index in islice(named, 5) if evident_periods(rows[index])), None)
+        return found.index(1) if evident_periods(rows[found.index(1)]) else None
     return found.index(most) if most else None
 
 

@@ -1,4 +1,4 @@
-"""The periods of converted rows: adding those that `absent=zero` asks for, and warning of others.
+"""The periods of converted rows: adding those that `absent=zero` asks for, and checking the rest.
 
 A frame here has the task as its first column. A row without a target marks one that was dropped.
 Its period is unknown rather than absent, so it never becomes a 0.
@@ -107,10 +107,8 @@ class Zeros:
         return self.calendar.notices(n_added, own)
 
 
-def panel_warnings(
-    rows: pl.DataFrame, time: str, target: str, feature: Feature, target_name: str
-) -> list[Notice]:
-    """`absent_periods` and `repeated_times`. `time` and `target` name columns of the rows."""
+def as_panel(rows: pl.DataFrame, time: str, target: str) -> Panel:
+    """Every task of a small table, and evenly spaced tasks of a large one."""
     if rows.height > PANEL_ROWS:
         ids = rows.to_series().unique(maintain_order=True)
         some = ids.gather_every(-(-rows.height // PANEL_ROWS))
@@ -118,8 +116,7 @@ def panel_warnings(
     rows = rows.drop_nulls([rows.columns[0], time])
     ids, owner = _owners(rows.to_series())
     features = rows.drop(target).hash_rows().to_numpy()
-    panel = Panel(ids.to_list(), owner, _as_numbers(rows[time]), rows[target].to_numpy(), features)
-    return panel.warnings(feature, target_name)
+    return Panel(ids.to_list(), owner, _as_numbers(rows[time]), rows[target].to_numpy(), features)
 
 
 def _as_numbers(times: pl.Series) -> Floats:

@@ -1,7 +1,7 @@
 """A file to a training table: survey its columns, plan how to read each, then convert them."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
 from typing import Self
@@ -22,7 +22,7 @@ from fewfit_service.reading.convert import MAX_NAMED, Converter
 from fewfit_service.reading.formats import open_source
 from fewfit_service.reading.gap_codes import codes_by_column, in_plain
 from fewfit_service.reading.kinds import choose_features, choose_marks, holds_dates, may_hold_dates
-from fewfit_service.reading.periods import Times, Zeros, panel_warnings
+from fewfit_service.reading.periods import Times, Zeros, as_panel
 from fewfit_service.reading.roles import (
     DEFAULT_TARGET,
     JOINER,
@@ -135,8 +135,8 @@ class Plan:
         if self.roles.time is None:
             return []
         time, target = str(self.roles.time), self.roles.target
-        name = self.clean.names[target]
-        found = panel_warnings(marked, time, str(target), self.features[time], name)
+        panel = replace(as_panel(marked, time, str(target)), wide=self.roles.wide)
+        found = panel.warnings(self.features[time], self.clean.names[target])
         return [n for n in found if self.absent != "zero" or n.code != "absent_periods"]
 
 

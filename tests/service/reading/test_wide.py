@@ -23,6 +23,7 @@ def codes(table):
     [
         ("d_1,d_2,d_3", [1, 2, 3]),
         ("W01,W02,W03", [1, 2, 3]),
+        ("sold_7,sold_8,sold_9", [7, 8, 9]),
         ("1990,1991,1992", [1990, 1991, 1992]),
         ("1990 [YR1990],1991 [YR1991],1992 [YR1992]", [1990, 1991, 1992]),
         ("Jan-24,Feb-24,Mar-24", MONTHS),
@@ -70,6 +71,11 @@ def test_a_workbook_loses_its_totals(read, workbook, in_process):
     assert codes(table) == ["other_sheets", "title_rows", "total_column", "total_row"]
 
 
+def test_a_task_on_several_rows_of_a_sheet_is_pointed_out(read):
+    rows = "".join(f"{land},{n},{n},2,{land}\n" for land in (7, 8) for n in range(5))
+    assert codes(read("task,series,1990,1991,1992\n" + rows, wide=True)) == ["repeated_times"]
+
+
 def test_options_may_name_periods_and_totals(read):
     text = "task;d_1;d_2;d_3;Total\na;1,5;-999;3;9\nb;4;5;6;7\n"
     table = read(text, wide=True, ignore=["d_3"], features=["Total"], na_values=["-999"])
@@ -91,6 +97,14 @@ def test_options_may_name_periods_and_totals(read):
 )
 def test_refusals_name_their_cause(refusal, text, options, cause):
     assert cause in refusal(text, **{"wide": True} | options).detail
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["task,a,b,c,use\n7,1,2,3,Y\n", "task,year_1,year_2,year_3,a,b,c,d,e,f\n7,0,0,1,1,1,1,1,1,1\n"],
+)
+def test_a_long_table_is_not_taken_for_a_wide_one(refusal, text):
+    assert "Set `target` from these columns: 'task'" in refusal(text).detail
 
 
 def test_the_setting_that_a_large_sheet_is_told_to_raise_takes_it(read, refusal, in_process):
