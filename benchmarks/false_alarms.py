@@ -37,7 +37,7 @@ ADVICE = {"try_flexible", "looks_ordered", "sharing_does_not_help", "tasks_do_no
 
 
 class Kind(NamedTuple):
-    """`draw(rng, effect, day)` gives the targets (T, n), from a linear effect of about unit size."""
+    """`draw(rng, effect, day)` gives the targets (T, n) from a linear effect of about unit size."""
 
     draw: Callable[[np.random.Generator, Floats, Floats], Floats]
     is_dated: bool = False
