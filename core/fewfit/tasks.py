@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, Concatenate, NamedTuple, Self
 
@@ -10,8 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fewfit.arrays import Floats, Ints, as_floats, require_finite
+from fewfit.carried import NOTHING_CARRIED, Carried
 from fewfit.errors import InputError
 from fewfit.partitions import Args, Local, Partitioned, Result
+
+# A weight, an exposure or a number of trials that teaches a fit nothing.
+_NEGLIGIBLE = 1e-9
 
 
 class Rows(NamedTuple):
@@ -22,7 +26,8 @@ class Rows(NamedTuple):
         y: (n,) The targets. They are NaN in rows to predict.
         weight: (n,) Divides each row's noise variance. None stands for 1.
         offset: (n,) Is added on the link's scale, such as an exposure's log. None stands for 0.
-        trials: (n,) How many tries a count of successes is out of. None stands for 1.
+        trials: (n,) What each target is a total over, so that its mean is proportional to it: the
+            tries that a count of successes is out of, or an exposure. None stands for 1.
         variance: (n,) Latent noise that a row to learn from has because of its filled gaps.
     """
 
@@ -54,6 +59,28 @@ class Rows(NamedTuple):
                 columns.append(None)
         return cls(*columns)
 
+    def split(self, carried: Carried) -> "Rows":
+        """With the `carried` columns moved from the end of x to their own fields."""
+        if not carried:
+            return self
+        weight, trials = (carried.column(self.x, role) for role in ("weight", carried.size))
+        return self._replace(
+            x=carried.features(self.x),
+            weight=self.weight if weight is None else weight.copy(),
+            trials=self.trials if trials is None else trials.copy(),
+        )
+
+    @property
+    def rates(self) -> Floats:
+        """(n,) the targets for one trial, or for one unit of exposure."""
+        return self.y if self.trials is None else self.y / self.trials
+
+    @property
+    def informative(self) -> NDArray[np.bool_] | None:
+        """(n,) the rows with no weight or trials of 0, which say nothing. None if that is all."""
+        kept = [part != 0 for part in (self.weight, self.trials) if part is not None]
+        return np.logical_and.reduce(kept) if kept and not np.all(kept) else None
+
     def take(self, index: Any) -> "Rows":
         """The rows at any NumPy index into y."""
         return Rows._make([None if part is None else part[index] for part in self])
@@ -67,11 +94,15 @@ class ColumnRoles:
         time: The column that orders each task's rows. With it, all validation runs forward.
         dates: Columns that hold days since 1970, in which `flexible` looks for seasons.
         derived: Columns computed from a date, such as a season's sine, which need no curve.
+        carried: The roles of the last columns, such as a weight. They are no features.
+        numbers: The name and the column of each numeric feature, if columns have names.
     """
 
     time: int | None = None
     dates: tuple[int, ...] = ()
     derived: tuple[int, ...] = ()
+    carried: Carried = NOTHING_CARRIED
+    numbers: tuple[tuple[str, int], ...] = field(default=(), compare=False)
 
     def shifted(self, by: int) -> "ColumnRoles":
         """The same roles, after this many columns are put in front."""
@@ -79,9 +110,13 @@ class ColumnRoles:
             None if self.time is None else self.time + by,
             tuple(column + by for column in self.dates),
             tuple(column + by for column in self.derived),
+            self.carried,
+            tuple((name, column + by) for name, column in self.numbers),
         )
 
     def check(self, n_features: int) -> None:
+        if n_features < 0:
+            raise InputError(f"x has too few columns to end with {self.carried.roles}.")
         for column in (*self.dates, *self.derived, *([] if self.time is None else [self.time])):
             if not 0 <= column < n_features:
                 raise InputError(f"roles names column {column}, but x has {n_features} columns.")
@@ -152,7 +187,7 @@ class Tasks(TaskSet):
     Float64 arrays in C order are not copied.
 
     Attributes:
-        x: (N, d) The features, task after task.
+        x: (N, d) The features, task after task, and then any columns that `roles` has as carried.
         y: (N,) The targets.
         offsets: (T + 1,) Task t has the rows `offsets[t]:offsets[t + 1]`, and at least one.
         ids: (T,) The tasks' names.
@@ -206,6 +241,8 @@ class Tasks(TaskSet):
             raise InputError(f"x, y and task differ in length: {len(x)}, {len(y)} and {len(task)}.")
         require_finite(x, "x")
         require_finite(y, "y")
+        roles.check(x.shape[1] - len(roles.carried))
+        roles.carried.check(x, y)
         numbers: dict[Any, int] = {}
         owner = np.array([numbers.setdefault(id_, len(numbers)) for id_ in task.tolist()], np.int64)
         if any(id_ is None or id_ != id_ for id_ in numbers):
@@ -226,7 +263,45 @@ class Tasks(TaskSet):
 
     @property
     def n_features(self) -> int:
-        return int(self.x.shape[1])
+        return int(self.x.shape[1]) - len(self.roles.carried)
+
+    @property
+    def features(self) -> Floats:
+        """(N, d) a view of x without the carried columns."""
+        return self.roles.carried.features(self.x)
+
+    @property
+    def rows(self) -> Rows:
+        """The rows, with the carried columns in their own fields."""
+        return Rows(self.x, self.y).split(self.roles.carried)
+
+    def plain(self) -> "Tasks":
+        """The same tasks without the carried columns. If there are some, x is copied."""
+        if not self.roles.carried:
+            return self
+        roles = replace(self.roles, carried=NOTHING_CARRIED)
+        return Tasks(self.features, self.y, self.offsets, self.ids, roles)
+
+    def as_rates(self) -> "Tasks":
+        """`plain`, with the targets for one trial, or for one unit of exposure."""
+        plain = self.plain()
+        if not self.roles.carried.size:
+            return plain
+        return Tasks(plain.x, self.rows.rates, self.offsets, self.ids, plain.roles)
+
+    def informative(self) -> "Tasks":
+        """Without the rows whose weight, exposure or trials are 0, nor the tasks left empty.
+
+        A partition cannot be empty. If it has only such rows, one stays, with a negligible value.
+        """
+        if (kept := self.rows.informative) is None:
+            return self
+        if kept.any():
+            return self.select(kept)
+        first = self.select(np.arange(self.n_rows) == 0)
+        own = first.x[0, self.n_features :]
+        own[own == 0] = _NEGLIGIBLE
+        return first
 
     @property
     def summary(self) -> Summary:

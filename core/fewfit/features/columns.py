@@ -103,6 +103,7 @@ class RowReader:
     def __init__(self, features: Sequence[Feature]) -> None:
         self.names = [feature.name for feature in features]
         self.optional = frozenset(feature.name for feature in features if feature.optional)
+        self.may_end_early = bool(features) and features[-1].role == "weight"
         self._numeric_features = [feature for feature in features if feature.type == "numeric"]
         self._is_plain = all(map(is_plain, self._numeric_features))
         self.numeric = [feature.name for feature in self._numeric_features]
@@ -121,7 +122,7 @@ class RowReader:
                 cells = self._from_dict(row) if type(row) is dict else None
             except KeyError:
                 cells = None
-            cells = cells or row_cells(row, self.names, index, self.optional)
+            cells = cells or self.cells(row, index)
             numbers = cells if self._all_numeric else self._numbers_of(cells)
             if not (self._is_plain and are_finite_numbers(numbers)):
                 numbers = list(map(as_value, numbers, repeat(index), self._numeric_features))
@@ -130,6 +131,13 @@ class RowReader:
             table.append(cells)
         matrix: Floats = np.ndarray((len(table), len(self.numeric)), np.float64, packed)
         return RowColumns(self, table, matrix, len(table), not all_finite)
+
+    def cells(self, row: object, index: int) -> Sequence[Any]:
+        """The cells of the row at `index`. A list may leave out the weight, which is last."""
+        is_list = isinstance(row, list | tuple | np.ndarray)
+        if self.may_end_early and is_list and len(row) == len(self.names) - 1:  # type: ignore[arg-type]
+            return [*row_cells(row, self.names[:-1], index), None]
+        return row_cells(row, self.names, index, self.optional)
 
 
 @dataclass(slots=True)
@@ -194,7 +202,9 @@ def slices(frame: Frame, features: Sequence[Feature]) -> Iterator["FrameColumns"
     names, has_gaps = list(by_name), any(feature.optional for feature in features)
     labels = list(frame.columns)
     exact = set(labels).issuperset(names) and len(set(labels)) == len(labels)
-    keys = dict(zip(names, names if exact else find_keys(labels, names), strict=True))
+    weights = [feature.name for feature in features if feature.role == "weight"]
+    found = names if exact else find_keys(labels, names, optional=weights)
+    keys = {name: key for name, key in zip(names, found, strict=True) if exact or key in labels}
     for start in range(0, len(frame), SLICE_ROWS):
         part = frame if len(frame) <= SLICE_ROWS else frame[start : start + SLICE_ROWS]
         yield FrameColumns(part, keys, by_name, len(part), start, has_gaps)
@@ -202,7 +212,10 @@ def slices(frame: Frame, features: Sequence[Feature]) -> Iterator["FrameColumns"
 
 @dataclass
 class FrameColumns:
-    """The `Columns` of a frame. `keys` holds each name as the frame spells it."""
+    """The `Columns` of a frame. `keys` holds each name as the frame spells it.
+
+    Only a weight can lack a key, and is then 1.
+    """
 
     frame: Frame
     keys: Mapping[str, Any]
@@ -214,6 +227,8 @@ class FrameColumns:
     def numbers(self, names: Sequence[str]) -> Floats:
         columns = [
             as_values(self.frame[self.keys[name]], self.features[name], self.first_row)
+            if name in self.keys
+            else np.ones(self.n_rows)
             for name in names
         ]
         return np.array(columns).T
@@ -296,6 +311,8 @@ def as_value(cell: object, index: int, feature: Feature) -> float:
     """The value in a cell of the row at `index`. Only an optional feature may have a gap."""
     if type(cell) is float and math.isfinite(cell) and is_plain(feature):
         return cell
+    if feature.role == "weight":  # null stands for 1, but NaN is a mistake
+        return 1.0 if cell is None else as_number(cell, index, feature.name)
     codes = feature.na_values
     clock = to_microseconds(cell, feature.date) if feature.date else None
     if is_gap(cell, codes) or (codes and clock in gap_dates(codes)):
@@ -335,6 +352,8 @@ def as_portable(cell: object, feature: Feature) -> object:
 def as_values(column: Any, feature: Feature, first_row: int = 0) -> Floats:
     """(n,) the values in a column of a frame."""
     column = without_periods(column)
+    if feature.role == "weight" and getattr(column, "null_count", int)():  # Polars
+        return np.array([as_value(c, i, feature) for i, c in enumerate(column, first_row)])
     # NumPy has no time zones, so dates that have one stay objects.
     is_zoned = getattr(column.dtype, "time_zone", None) is not None
     cells = np.array(column.to_list(), object) if is_zoned else column.to_numpy()
@@ -348,9 +367,7 @@ def as_values(column: Any, feature: Feature, first_row: int = 0) -> Floats:
         values = np.asarray(cells, dtype=np.float64)
         if codes := [n for n in map(plain_number, feature.na_values) if n is not None]:
             values = np.where(np.isin(values, codes), np.nan, values)
-    if (
-        values is not None
-        and (~np.isinf(values) if feature.optional else np.isfinite(values)).all()
-    ):
+    takes_gaps = feature.optional and not feature.role
+    if values is not None and (~np.isinf(values) if takes_gaps else np.isfinite(values)).all():
         return values
     return np.array([as_value(cell, i, feature) for i, cell in enumerate(cells, first_row)])

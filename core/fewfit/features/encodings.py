@@ -8,6 +8,7 @@ from typing import Literal, Protocol
 import numpy as np
 
 from fewfit.arrays import Floats, Ints
+from fewfit.carried import Role, bad_values
 from fewfit.features.cells import Label, as_label, is_gap, refuse_log
 from fewfit.features.columns import Columns, row_index
 from fewfit.features.feature import Dates, Feature, Levels
@@ -78,6 +79,26 @@ class Log:
         if values.size and np.fmin.reduce(values) <= 0:
             raise refuse_log(values, self.name, columns.first_row)
         out[:, 0] = np.log(values)
+
+
+@dataclass(frozen=True)
+class CarriedNumber:
+    """A weight, an exposure or a number of trials. It is checked, and copied as it is."""
+
+    name: str
+    role: Role
+
+    @property
+    def labels(self) -> list[str]:
+        return [self.name]
+
+    def write(self, columns: Columns, out: Floats, unknown_level: UnknownLevel) -> None:
+        out[...] = columns.numbers([self.name])
+        is_bad, rule = bad_values(self.role, out[:, 0])
+        if is_bad.any():
+            row = int(is_bad.argmax())
+            message = f"it is {out[row, 0]:.10g}, but {rule}"
+            raise refuse_cell("invalid_value", columns.first_row + row, self.name, message)
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from typing import Any, Literal, Self
 
 from pydantic import BaseModel, Field
 
+from fewfit.carried import Role
 from fewfit.features.spelling import EXACT, level_key, plain_number, spell, tidy
 
 
@@ -45,10 +46,13 @@ class Feature(_Description):
     optional: bool = rarely(False, "Whether a row may give null for it, or leave it out.")
     has_gaps: bool = rarely(False, "Whether training lacked some values; a column flags those.")
     na_values: list[str] = rarely([], "Further spellings of a gap.")
+    role: Role | None = rarely(None, "Set for a column that rows give but that has no coefficient.")
 
     @property
     def width(self) -> int:
-        """How many columns of the matrix it becomes."""
+        """How many columns of the matrix it becomes, without any that only carry a `role`."""
+        if self.role:
+            return 0
         if self.levels:
             return len(self.levels)
         date = self.date

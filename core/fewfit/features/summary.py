@@ -21,6 +21,8 @@ STEP_TIMES = 10_000
 
 def is_learned(feature: Feature, time: str | None) -> bool:
     """Whether the encoder learns something from a feature's training rows."""
+    if feature.role:
+        return False
     return feature.type == "categorical" or feature.optional or is_time(feature, time)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from types import MappingProxyType
 
+from fewfit.carried import Carried
 from fewfit.flexible import method as flexible
 from fewfit.linear import auto, meta_sp, meta_sp_ml
 from fewfit.linear.baselines import (
@@ -37,3 +38,8 @@ _MODULES = (
 METHODS: Mapping[str, Method] = MappingProxyType(
     {module.METHOD.name: module.METHOD for module in _MODULES}
 )
+
+
+def methods_for(carried: Carried) -> list[str]:
+    """The names of the methods that can use these carried columns."""
+    return [name for name, method in METHODS.items() if method.takes_sizes or not carried.size]

@@ -10,7 +10,7 @@ of one task's step to a new level, or of a peak that recurs, which `fewfit.model
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -74,6 +74,7 @@ class Limits:
         centre, radius: The median of all u, and how far from it u may lie in a task that is too
             short for a median of its own.
         events: The ranges in which a far u is no outlier.
+        precision: The median of `Carried.precision`. A row with less may lie further out.
     """
 
     x_centre: Floats
@@ -83,6 +84,7 @@ class Limits:
     centre: float = 0.0
     radius: float = np.inf
     events: tuple[Event, ...] = ()
+    precision: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +139,9 @@ class Screening:
 @np.errstate(all="ignore")
 def screen(tasks: TaskSet) -> Screening:
     """Set limits on a sample of the tasks, whose values must be finite, and check every row."""
-    limits = _limits(sample_of(tasks.sample()))
+    sample = sample_of(tasks.sample())
+    precision = float(np.median(sample.roles.carried.precision(sample.x)))
+    limits = replace(_limits(sample.as_rates()), precision=precision)
     found = tasks.gather(_outliers_in, limits)
     return Screening([outlier for part in found for outlier in part], limits)
 
@@ -275,9 +279,11 @@ def _between(ordered: Floats, low: Floats, high: Floats) -> tuple[Ints, Ints]:
 
 def _outliers_in(part: Tasks, limits: Limits) -> list[Outlier]:
     """The cells beyond the limits, in the rows' order, and at most one for each row."""
+    y, precision, part = part.y, part.roles.carried.precision(part.x), part.as_rates()
     u = part.y - part.x @ limits.slopes
     short = (part.sizes < MIN_TASK_ROWS)[part.owner]
     residual = np.where(short, u - limits.centre, _less_task_medians(part, u))
+    residual *= np.sqrt(np.minimum(precision / limits.precision, 1.0))
     far = np.abs(residual) > np.where(short, limits.radius, limits.within_radius)
     if far.any():
         far &= short | (np.abs(residual) > OWN_NOISE * _task_medians(part, np.abs(residual)))
@@ -299,7 +305,7 @@ def _outliers_in(part: Tasks, limits: Limits) -> list[Outlier]:
             elif found.get(int(row), column) is None:
                 del found[int(row)]
     return [
-        Outlier(row, part.ids[part.owner[row]], j, part.y[row] if j is None else part.x[row, j])
+        Outlier(row, part.ids[part.owner[row]], j, y[row] if j is None else part.x[row, j])
         for row, j in sorted(found.items())
     ]
 

@@ -106,7 +106,7 @@ def decorrelated(problem: Problem) -> Structure:
     axes = units[:, None] * (vectors / np.sqrt(np.abs(values) + WHITENING_RIDGE)) @ vectors.T
     if problem.intercept:
         units[0] = axes[0, 0] = 1.0
-    return Structure(units, axes, problem.intercept, noise_grows=True)
+    return Structure(units, axes, problem.intercept, noise_grows=not problem.weighted)
 
 
 def _spreads(problem: Problem) -> tuple[Floats, Floats, NDArray[np.bool_]]:
@@ -115,7 +115,9 @@ def _spreads(problem: Problem) -> tuple[Floats, Floats, NDArray[np.bool_]]:
     size = moments.root_mean_square
     centre, spread = moments if problem.intercept else (np.zeros_like(size), size)
     least = MIN_MEAN_SQUARE * np.maximum(size**2, min(1.0, size.max() ** 2))
-    return centre, spread, spread**2 > least
+    varies = spread**2 > least
+    varies[: int(problem.intercept)] = False  # though weights scale it
+    return centre, spread, varies
 
 
 @dataclass(frozen=True, eq=False)

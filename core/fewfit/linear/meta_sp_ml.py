@@ -82,6 +82,8 @@ def _may_need_only_the_subspace(problem: Problem) -> bool:
     n_rows, p = summary.n_rows, summary.n_features
     if summary.n_tasks < MIN_TASKS or n_rows < ROWS_PER_COLUMN * p or n_rows * p**2 < COSTLY:
         return False
+    if problem.weighted:  # that fit subtracts its intercept from y
+        return False
     if not problem.choose_rank:
         return True
     # Most real tables have a mean. Testing for it under a prior of pure noise saves a rank search.

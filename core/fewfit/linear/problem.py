@@ -52,12 +52,14 @@ class Problem:
     Attributes:
         tasks: They have p columns.
         rank: The rank to fit, or with `choose_rank` the highest allowed.
-        intercept: Whether the first column is all ones.
+        intercept: Whether the first column is the intercept's.
         seed: For random starts and held-out splits.
         report: Takes the progress of this problem, from 0 to 1.
         choose_rank: Whether to choose the rank. It is set only for a method that `chooses_rank`.
         centred: Whether standardising took the mean from y.
         y_scale: What standardising divided y by.
+        weighted: Whether rows were scaled by the roots of their weights. The intercept's column is
+            then not constant, so nothing can be subtracted from y in its place.
     """
 
     tasks: TaskSet
@@ -68,6 +70,7 @@ class Problem:
     choose_rank: bool = False
     centred: bool = False
     y_scale: float = 1.0
+    weighted: bool = False
     # The cache of `recall`, which copies share. Its keys are weak, so that a fold can be freed.
     _cache: WeakKeyDictionary[TaskSet, dict[object, Any]] = field(
         default_factory=WeakKeyDictionary, repr=False
@@ -156,6 +159,7 @@ class Method:
         screens: Whether `fit` leaves gross outliers out before `solve` sees the tasks.
         extra_cells: `extra_cells(N, T, p, rank)` counts the floats that it holds beyond those
             that every fit does.
+        takes_sizes: Whether it takes an exposure, and trials. Every method takes weights.
     """
 
     name: str
@@ -168,6 +172,7 @@ class Method:
     extra_cells: Callable[[int, int, int, int], int] = no_extra_cells
     calibrates: bool = False
     screens: bool = False
+    takes_sizes: bool = False
 
 
 class Monitor:

@@ -24,9 +24,17 @@ EPISODE = 4, 32
 STANDARD_ERRORS, SHARE = 2.0, 0.002
 
 
-@once
 def folds_of(problem: Problem) -> list[Fold]:
     """The folds on which a fit makes all of its choices."""
+    return problem.recall(Fold, lambda: _draw_folds(problem))
+
+
+def give_folds(problem: Problem, folds: list[Fold]) -> None:
+    """Supply the folds, for tasks whose scaled rows no longer show their order."""
+    problem.recall(Fold, lambda: folds)
+
+
+def _draw_folds(problem: Problem) -> list[Fold]:
     scaling = choose_scaling(problem.tasks, problem.moments())
     sample = sample_of(problem.tasks.sample())
     return Splitter.by_values(sample, scaling, problem.seed).folds()

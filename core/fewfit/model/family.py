@@ -146,6 +146,20 @@ class Family:
     def deviance(self, y: Floats, prediction: Floats) -> Floats:
         """Each prediction's loss, given both on the target's own scale."""
 
+    def deviance_of_totals(self, y: Floats, prediction: Floats, trials: Floats | None) -> Floats:
+        """`deviance`, for targets that may be totals over some trials or an exposure."""
+        return self.deviance(y, prediction)
+
+    def noise_weight(self, weight: Floats | None, trials: Floats | None) -> Floats | None:
+        """What divides each row's noise variance.
+
+        A plain number over an exposure is taken for a sum of independent parts, so a longer one
+        gives a surer rate. Under a curved link that would make the mean less than proportional.
+        """
+        if trials is None or not (self.is_gaussian and self.link == "identity"):
+            return weight
+        return trials if weight is None else weight * trials
+
     @abstractmethod
     def log_density(self, y: Floats, eta: Floats, trials: Numbers = 1.0) -> Floats:
         """log p(y | η). A fit compares families by it, so a new one keeps every constant."""
@@ -200,7 +214,7 @@ class Gaussian(Family):
         return np.zeros(eta.shape)
 
     def sample(self, eta: Floats, rng: np.random.Generator, trials: Numbers = 1.0) -> Floats:
-        return self.from_link(eta)
+        return self.from_link(eta) * trials
 
     def as_gaussian(self, y: Floats, trials: Numbers) -> tuple[Floats, Floats]:
         """y is already on the latent scale here."""
@@ -249,8 +263,71 @@ class Binomial(Family):
 
 
 @dataclass(frozen=True)
+class OverdispersedBinomial(Binomial):
+    """y successes in a row's own number of trials, whose probability has noise of its own."""
+
+    kind: str = "binomial"
+
+    has_noise = True
+    bounds_probability = False
+    is_whole = True
+    usual_variance = 1.0
+
+    def domain(self, y: Floats) -> tuple[NDArray[np.bool_], str]:
+        return (y >= 0) & (y == y.round()), "a whole number of successes"
+
+    def deviance_of_totals(self, y: Floats, prediction: Floats, trials: Floats | None) -> Floats:
+        failures = (1.0 if trials is None else trials) - np.array([y, prediction])
+        return POISSON.deviance(y, prediction) + POISSON.deviance(*failures)
+
+    def as_gaussian(self, y: Floats, trials: Numbers) -> tuple[Floats, Floats]:
+        """The empirical logit."""
+        successes, failures = y + 0.5, trials - y + 0.5
+        return np.log(successes / failures), 1 / successes + 1 / failures
+
+    def near_mode(self, y: Floats, trials: Numbers, mean: Floats, variance: Floats) -> Floats:
+        """The mode lies between the mean and the logit of the share. Start at the end nearer 0."""
+        with np.errstate(divide="ignore"):
+            own = np.log(y) - np.log(trials - y)
+        start = super().near_mode(y, trials, mean, variance)
+        return np.clip(start, np.minimum(mean, own), np.maximum(mean, own))
+
+    def successes_quantile(
+        self, eta: Floats, deviation: Floats, z: Numbers, trials: Numbers
+    ) -> Floats:
+        """The least count whose cumulative probability reaches Φ(z), by bisection.
+
+        There are at most k successes if a Beta(k + 1, n − k) number exceeds the probability. So the
+        question is whether its logit exceeds the latent value. Their difference has known
+        cumulants, from which Cornish and Fisher's expansion gives its quantile.
+        """
+        eta, deviation, u, n = np.broadcast_arrays(eta, deviation, np.negative(z), trials)
+        low, high = np.zeros(eta.shape), n.astype(float)
+        for _ in range(int(n.max(initial=0.0)).bit_length()):
+            k = np.floor((low + high) / 2)
+            a, b = _log_gamma_cumulants(k + 1), _log_gamma_cumulants(np.maximum(n - k, 1.0))
+            variance = a[1] + b[1] + deviation**2
+            skew, kurtosis = (a[2] - b[2]) / variance**1.5, (a[3] + b[3]) / variance**2
+            score = u + skew * (u**2 - 1) / 6 + kurtosis * (u**3 - 3 * u) / 24
+            score -= skew**2 * (2 * u**3 - 5 * u) / 36
+            is_enough = a[0] - b[0] + np.sqrt(variance) * score >= eta
+            low, high = (
+                np.where(is_enough, low, np.minimum(k + 1, high)),
+                np.where(is_enough, k, high),
+            )
+        return high
+
+
+def _log_gamma_cumulants(shape: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    """The first four cumulants of the log of a gamma number, to 2% from a shape of 1 up."""
+    own, rest = 1 / shape, 1 / (shape + 0.5)
+    mean = rest**2 / 24 - np.log(rest) - own
+    return mean, rest + own**2, -(rest**2) - 2 * own**3, 2 * rest**3 + 6 * own**4
+
+
+@dataclass(frozen=True)
 class Poisson(Family):
-    """A count with the mean exp(η)."""
+    """A count with the mean exp(η), times its exposure if `trials` gives one."""
 
     link: str = "log"
     kind: str = "count"
@@ -294,24 +371,25 @@ class Poisson(Family):
 
     def log_density(self, y: Floats, eta: Floats, trials: Numbers = 1.0) -> Floats:
         """Without the constant log y!, which only the choice of a family needs."""
-        return np.asarray(y * eta - np.exp(eta)) / self.dispersion
+        return np.asarray(y * eta - trials * np.exp(eta)) / self.dispersion
 
     def conditional_variance(self, eta: Floats, trials: Numbers = 1.0) -> Floats:
-        return np.exp(eta) * self.dispersion
+        return trials * np.exp(eta) * self.dispersion
 
     def derivatives(self, y: Floats, eta: Floats, trials: Numbers) -> tuple[Floats, Floats]:
-        mean = np.exp(eta)
+        mean = trials * np.exp(eta)
         return (y - mean) / self.dispersion, mean / self.dispersion
 
     def sample(self, eta: Floats, rng: np.random.Generator, trials: Numbers = 1.0) -> Floats:
-        return _poisson(self.from_link(eta), rng)
+        return _poisson(trials * self.from_link(eta), rng)
 
     def as_gaussian(self, y: Floats, trials: Numbers) -> tuple[Floats, Floats]:
-        return np.log(y + 0.4), 1 / (y + 0.4)
+        return np.log((y + 0.4) / trials), 1 / (y + 0.4)
 
     def near_mode(self, y: Floats, trials: Numbers, mean: Floats, variance: Floats) -> Floats:
         """Never above the highest possible mode: from above, a step goes down by only about 1."""
-        highest = np.log1p(y + np.maximum(mean, 0.0) * self.dispersion / variance)
+        shift = np.log(trials)
+        highest = np.log1p(y + np.maximum(mean + shift, 0.0) * self.dispersion / variance) - shift
         return np.minimum(super().near_mode(y, trials, mean, variance), highest)
 
 
@@ -333,10 +411,10 @@ class NegativeBinomial(Poisson):
 
     def sample(self, eta: Floats, rng: np.random.Generator, trials: Numbers = 1.0) -> Floats:
         excess = self.dispersion - 1
-        return _poisson(rng.gamma(self.from_link(eta) / excess, excess), rng)
+        return _poisson(rng.gamma(trials * self.from_link(eta) / excess, excess), rng)
 
     def as_gaussian(self, y: Floats, trials: Numbers) -> tuple[Floats, Floats]:
-        return np.log(y + 0.4), self.dispersion / (y + 0.4)
+        return np.log((y + 0.4) / trials), self.dispersion / (y + 0.4)
 
 
 def _poisson(mean: Floats, rng: np.random.Generator) -> Floats:
@@ -368,7 +446,7 @@ def _least_counts(
 
 
 def _class_of(kind: str, dispersion: float) -> type[Family]:
-    for family in FAMILIES:
+    for family in (*FAMILIES, BINOMIAL):
         if family.kind == kind and family.is_lumpy == (dispersion > 1):
             return type(family)
     raise InputError(f"There is no family {kind!r}. If a model has it, upgrade fewfit to read it.")
@@ -376,6 +454,8 @@ def _class_of(kind: str, dispersion: float) -> type[Family]:
 
 GAUSSIAN, SQRT_GAUSSIAN, LOG_GAUSSIAN = Gaussian("identity"), Gaussian("sqrt"), Gaussian("log")
 BERNOULLI, POISSON, NEGATIVE_BINOMIAL = Binomial(), Poisson(), NegativeBinomial()
+# A table with `trials` has this family, so there is nothing to choose.
+BINOMIAL = OverdispersedBinomial()
 
 # What `flexible` chooses from. Of families that forecast about as well, it takes the first.
 FAMILIES: tuple[Family, ...] = (

@@ -93,7 +93,7 @@ def are_constant(tasks: TaskSet, side: Side, measured: Moments) -> NDArray[np.bo
 
 
 def _columns(part: Tasks, side: Side) -> Floats:
-    return part.x if side == "x" else part.y[:, None]
+    return np.ascontiguousarray(part.features) if side == "x" else part.y[:, None]
 
 
 def _moments(part: Tasks, side: Side) -> tuple[int, Floats, Floats]:
@@ -141,11 +141,34 @@ def choose_scaling(
 
 def standardise(part: Tasks, scaling: Scaling) -> Tasks:
     """The tasks in standardised coordinates. x is copied unless it stays as it is."""
+    part = part.plain()
     x = part.x
     if scaling.intercept or (scaling.x_scale != 1).any():
         x = kernels.columns.standardise(part, scaling.x_centre, scaling.x_scale, scaling.intercept)
     roles = part.roles.shifted(int(scaling.intercept))
     return Tasks(x, scaling.targets(part.y), part.offsets, part.ids, roles)
+
+
+def mean_weight(tasks: TaskSet) -> float:
+    """Of the rows. It is 1 if they carry none."""
+    return sum(tasks.gather(_total_weight)) / tasks.n_rows
+
+
+def _total_weight(part: Tasks) -> float:
+    return float(part.roles.carried.precision(part.x).sum())
+
+
+def weigh(part: Tasks, scaling: Scaling, unit: float) -> Tasks:
+    """`standardise`, and then scale each row by the root of its weight over `unit`.
+
+    All rows then have the noise of a row of that weight. The intercept's column is scaled too, and
+    no column is a time any more.
+    """
+    standard = standardise(part, scaling)
+    if not part.roles.carried:
+        return standard
+    root = np.sqrt(part.roles.carried.precision(part.x) / unit)
+    return Tasks(standard.x * root[:, None], standard.y * root, part.offsets, part.ids)
 
 
 def standardised_moments(moments: TableMoments, scaling: Scaling) -> TableMoments:

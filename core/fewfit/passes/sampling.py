@@ -57,7 +57,7 @@ def sample_of(tasks: TaskSet) -> Tasks:
     order = np.lexsort((ids.astype(str), draws(ids)))
     # Find each row's place in the result first, so that x is copied only once.
     places = np.argsort(np.argsort(np.repeat(np.argsort(order), sizes), kind="stable"))
-    x, stop = np.empty((len(y), tasks.n_features)), 0
+    x, stop = np.empty((len(y), parts[0].x.shape[1])), 0
     for part in parts:
         x[places[stop : (stop := stop + part.n_rows)]] = part.x
     y[places] = y.copy()

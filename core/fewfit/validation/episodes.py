@@ -35,6 +35,7 @@ class Forecasts(NamedTuple):
         given: How many rows that support has.
         task: The number of each row's task.
         time: Each row's time, if the tests run forward.
+        trials: What each target is a total over, if anything.
     """
 
     transform: TargetTransform
@@ -47,6 +48,7 @@ class Forecasts(NamedTuple):
     given: Ints
     task: Ints
     time: Floats | None = None
+    trials: Floats | None = None
 
     @classmethod
     def of(
@@ -75,10 +77,13 @@ class Forecasts(NamedTuple):
         return Forecasts(self.transform, *kept)
 
     def predictions(self) -> Floats:
-        return self.transform.mean(self.mean, self.variance)
+        return self.as_totals(self.transform.mean(self.mean, self.variance))
+
+    def as_totals(self, rates: Floats) -> Floats:
+        return rates if self.trials is None else rates * self.trials
 
     def deviances(self) -> Floats:
-        return self.transform.family.deviance(self.y, self.predictions())
+        return self.transform.family.deviance_of_totals(self.y, self.predictions(), self.trials)
 
     def predictive(self, calibration: Calibration) -> Predictive:
         """What each row's task would have answered under this calibration."""
@@ -86,9 +91,8 @@ class Forecasts(NamedTuple):
         scale = calibration.task_scale(self.misfit, self.given) if is_scaled else 1.0
         deviation, dof = np.sqrt(self.variance * scale), calibration.scale_dof + self.given
         stretch = calibration.stretch_after(self.given)
-        return Predictive(
-            self.transform, self.mean, self.variance, deviation, np.asarray(dof), stretch
-        )
+        latent = self.mean, self.variance, deviation, np.asarray(dof), stretch
+        return Predictive(self.transform, *latent, trials=self.trials)
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +124,10 @@ class Episodes:
         """The same episodes, none of which is padded, in other coordinates."""
         x = scaling.rows(self.x.reshape(self.y.size, self.x.shape[2]))
         return replace(self, x=x.reshape(*self.y.shape, x.shape[1]), y=scaling.targets(self.y))
+
+    def weighted(self, root: Floats) -> "Episodes":
+        """With each row scaled by the root (E, n) of its weight."""
+        return replace(self, x=self.x * root[..., None], y=self.y * root)
 
     def residual(self, prior: Prior) -> Floats:
         """(E, n) y less its mean."""

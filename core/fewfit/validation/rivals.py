@@ -6,7 +6,7 @@ import numpy as np
 
 from fewfit.arrays import Floats
 from fewfit.model import Family, Prior
-from fewfit.passes.columns import choose_scaling, gram, measure, standardise
+from fewfit.passes.columns import choose_scaling, gram, mean_weight, measure, weigh
 from fewfit.tasks import Tasks
 from fewfit.validation.episodes import Episodes, leave_one_out
 from fewfit.validation.splits import Holdout
@@ -20,17 +20,28 @@ RIDGE_EPISODES = 300
 def pooled_predictions(tasks: Tasks, split: Holdout) -> Floats:
     """(N,) from one regression on the rows that the training tasks give."""
     train = tasks.select(split.training[tasks.owner] & split.given)
-    scaling = choose_scaling(train, measure(train))
-    theta = scaling.coefficients(pooled_ridge(standardise(train, scaling)))
-    predictions: Floats = tasks.x @ theta[1:] + theta[0]
-    return predictions
+    train = train.informative()
+    rates = Tasks(train.x, train.rows.rates, train.offsets, train.ids, train.roles)
+    scaling = choose_scaling(rates, measure(rates))
+    theta = scaling.coefficients(pooled_ridge(weigh(rates, scaling, mean_weight(rates))))
+    return _as_totals(tasks, tasks.features @ theta[1:] + theta[0])
 
 
 def task_means(tasks: Tasks, split: Holdout, family: Family) -> Floats:
     """(N,) on the link's scale, the mean of the real targets that each row's task gives."""
-    owner, y = tasks.owner[split.given], family.from_link(tasks.y[split.given])
-    sums, counts = (np.bincount(owner, weights, tasks.n_tasks) for weights in (y, None))
-    return family.to_link(sums / counts)[tasks.owner]
+    owner, given = tasks.owner[split.given], tasks.rows.take(split.given)
+    totals = family.from_link(given.y) * (1.0 if given.weight is None else given.weight)
+    sizes = tasks.roles.carried.precision(tasks.x)[split.given]
+    sums, counts = (np.bincount(owner, weights, tasks.n_tasks) for weights in (totals, sizes))
+    means = np.divide(
+        sums, counts, out=np.full(len(sums), sums.sum() / counts.sum()), where=counts > 0
+    )
+    return _as_totals(tasks, family.to_link(means)[tasks.owner])
+
+
+def _as_totals(tasks: Tasks, rates: Floats) -> Floats:
+    sizes = tasks.rows.trials
+    return rates if sizes is None else rates * sizes
 
 
 def pooled_ridge(tasks: Tasks) -> Floats:

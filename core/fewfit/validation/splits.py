@@ -7,7 +7,7 @@ a `Splitter`. Another way to split is another way to make one.
 import itertools
 import math
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -82,6 +82,10 @@ class Fold:
         """A checksum of which rows it learns from and tests on."""
         return zlib.crc32(self.test_rows.tobytes(), zlib.crc32(self.train_rows.tobytes()))
 
+    def transform(self, work: Callable[[Tasks], Tasks]) -> "Fold":
+        """The same split of other values, for work that keeps every row in its place."""
+        return replace(self, tasks=work(self.tasks), test=work(self.test))
+
     def train(self) -> Tasks:
         return self.tasks.select(self.train_rows)
 
@@ -111,7 +115,7 @@ class Fold:
         while len(chain) <= given and (chain[-1] >= 0).any():
             chain.append(np.where(chain[-1] < 0, -1, self.previous[chain[-1]]))
         kept = np.flatnonzero(chain[-1] >= 0)
-        most = np.clip(MAX_LONG_CELLS // (given * self.tasks.n_features), 8, MAX_LONG_EPISODES)
+        most = np.clip(MAX_LONG_CELLS // (given * self.tasks.x.shape[1]), 8, MAX_LONG_EPISODES)
         kept = _thin(kept, int(most))
         rows = np.array([link[kept] for link in chain[::-1]]).T.reshape(len(kept), given + 1)
         scored = np.broadcast_to(np.arange(given + 1) == given, rows.shape)
@@ -186,7 +190,7 @@ class Splitter:
         tasks will have once the intercept's column is put in front.
         """
         mix = np.sin((lead + np.arange(1, tasks.n_features + 1)) ** 2) / scaling.x_scale
-        prints = tasks.x @ mix + tasks.y / scaling.y_scale
+        prints = tasks.features @ mix + tasks.y / scaling.y_scale
         prints = np.sin(prints - prints.mean())
 
         rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2,)))
