@@ -28,6 +28,9 @@ from fewfit.tasks import Rows
 EXACT_ROWS, KEPT_ROWS = 128, 4_096
 # Counts and yes/no targets are folded in by this many steps of Fisher scoring.
 SCORING_STEPS = 6
+# Counts say little of their task's variance. It is raised only by a misfit above GROSS_MISFIT a
+# row, as after a 0 among counts near a million. Ten rows are added, since few rows vary by chance.
+GROSS_MISFIT = 3.0
 # Points are predicted this many at a time, since each is compared with every row of the solve.
 POINTS_AT_A_TIME = 2_000
 # A long task is read this many cells at a time, which stay in the processor's cache. NumPy's QR
@@ -171,9 +174,12 @@ class Posterior(NamedTuple):
     @property
     def task_scale(self) -> Any:
         """What the task's own rows multiply the model's variances by."""
-        if not self.model.transform.family.is_gaussian:
+        transform = self.model.transform
+        if transform.family.is_gaussian:
+            return self.model.calibration.task_scale(self.misfit, self.n_scaled)
+        if transform.family.bounds_probability or transform.caps_bounds:
             return np.ones_like(self.misfit)
-        return self.model.calibration.task_scale(self.misfit, self.n_scaled)
+        return np.maximum(self.misfit / (GROSS_MISFIT * (self.n_scaled + 10)), 1.0)
 
     def random_effects(self) -> Floats:
         """(q,) the estimated linear random effects: the task's own intercept and slopes."""

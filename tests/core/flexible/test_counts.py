@@ -116,7 +116,9 @@ def test_a_zero_among_counts_near_a_million_can_be_trained_on():
     model = fewfit.fit(weekly(y), "flexible", params={"family": "count"})
     x = np.arange(12)[:, None]
     assert_allclose(model.adapt(x, y[5]).predict([[12]]), y[5].mean(), rtol=0.01)
-    assert 0 < model.adapt(x, y[0]).predict([[12]]) < y[0].max()
+    mean, lower, upper = model.adapt(x, y[0]).predict_with_interval([[12]], 0.9)
+    assert 0 < lower < mean < y[0, 0]
+    assert upper > 1.1 * lower  # without the zero, they are under 1% apart
 
 
 @pytest.mark.parametrize(
