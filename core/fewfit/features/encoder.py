@@ -222,6 +222,11 @@ class Encoder:
         self._write(columns, x, unknown_level)
         return x
 
+    def mark_flagged(self, x: Floats) -> None:
+        """Turn training rows x (n, d) that this encoder filled into those of `marking`, in place."""
+        for column, flag in self.flags.items():
+            x[x[:, flag] == 1, column] = GAP
+
     def name_rows(self, rows: Sequence[object]) -> list[dict[str, Any]]:
         """Valid rows as dicts for storing, which another version's encoder can read too.
 

@@ -5,7 +5,6 @@ between two rows of a task, as a function of the time between them.
 """
 
 import math
-from collections.abc import Mapping
 from dataclasses import replace
 from statistics import NormalDist
 from typing import NamedTuple
@@ -160,15 +159,15 @@ def with_unknowns(model: Model, tasks: Tasks, encoder: Encoder) -> Model:
     models = [replace(model, unknowns=replace(unknowns, trusts_flags=t)) for t in (True, False)]
     if not flags:
         return models[0]
-    return min(models, key=lambda own: _held_out_loss(own, sample, flags))
+    return min(models, key=lambda own: _held_out_loss(own, sample, encoder))
 
 
-def _held_out_loss(model: Model, sample: _Sample, flags: Mapping[int, int]) -> float:
+def _held_out_loss(model: Model, sample: _Sample, encoder: Encoder) -> float:
     """The deviance at one row in HELD_OUT, given the task's other rows, with gaps marked."""
     x, y, owner = sample.x[:TEST_ROWS].copy(), sample.y[:TEST_ROWS], sample.owner[:TEST_ROWS]
-    for column, flag in flags.items():
-        x[:, flag] = gaps = x[:, flag] > 0.5
-        x[gaps, column] = np.nan
+    flags = list(encoder.flags.values())
+    x[:, flags] = x[:, flags].round()
+    encoder.mark_flagged(x)
     held = scattered(np.arange(len(y))) < 1 / HELD_OUT
     sizes = np.bincount(owner[~held], minlength=owner[-1] + 1)
     try:
@@ -193,7 +192,7 @@ def _fit_trend(sample: _Sample, values: Floats) -> tuple[Floats, Floats]:
 
 def _is_skewed(values: Floats) -> bool:
     """Whether the values are positive, and their logs are far more symmetric than they are."""
-    if not len(values) or values.min() <= 0:
+    if not len(values) or values.min() <= 1e-12 * abs(values.max()):  # a fit in place rounds a 0
         return False
     both = np.array([values, np.log(values)])
     both -= both.mean(axis=1, keepdims=True)

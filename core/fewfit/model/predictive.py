@@ -109,6 +109,11 @@ class TargetTransform:
             return self.unshifted(rough)
         return self.unshifted(self.family.exact_quantile(rough, eta, self.scale * deviation, z))
 
+    @cached_property
+    def has_ceiling(self) -> bool:
+        """Whether a mean can reach `ceiling`. A probability cannot."""
+        return self.is_curved and not self.family.bounds_probability
+
     @property
     def ceiling(self) -> Numbers:
         return HEADROOM * np.minimum(np.maximum(self.highest, self.smallest), _LARGEST / HEADROOM)
@@ -233,9 +238,9 @@ class Predictive:
     def capped(self) -> NDArray[np.bool_]:
         """Which means were held down to HEADROOM times the largest target seen."""
         transform = self.transform
-        if not transform.is_curved or transform.family.bounds_probability:
+        if not transform.has_ceiling:
             return np.zeros(self.location.shape, dtype=bool)
-        return transform.mean(self.location, self.spread) >= transform.ceiling
+        return self._mean_of_one_trial >= transform.ceiling * (1 - 1e-12)
 
     @property
     def variance(self) -> Floats:

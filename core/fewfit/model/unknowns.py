@@ -142,6 +142,13 @@ class Unknowns:
         for v in np.flatnonzero(unknown.any(axis=tuple(range(x.ndim - 1)))).tolist():
             yield self._krige(v, unknown[..., v], is_new[..., v], times, recalled)
 
+    def blanked(self, x: Floats) -> Floats:
+        """(m, d) x with a gap in every variable."""
+        x = x.copy()
+        for start, stop in self.spans.tolist():
+            x[..., start:stop] = np.nan
+        return x
+
     def is_flagged(self, x: Floats, variable: int) -> Mask:
         """(m,) which rows raise the flag of a variable that had gaps in training."""
         flag = self.flags[variable]

@@ -15,13 +15,14 @@ from fewfit.errors import InputError, Notice
 from fewfit.features import Encoder, Rows, UnknownLevel
 from fewfit.features.spelling import show
 from fewfit.fitting import Rank, fit
+from fewfit.fitting.unknowns import with_unknowns
 from fewfit.model import FORMAT, AdaptedTask, Model, Solver, StackedTasks
 from fewfit.model.batches import TASKS_AHEAD
 from fewfit.model.outliers import outlier_notices
 from fewfit.pipeline import archive
 from fewfit.pipeline.known import KnownTasks, TaskRows, UnknownTask, group, rows_by_id
 from fewfit.pipeline.panel import Absent
-from fewfit.pipeline.ranges import Ranges
+from fewfit.pipeline.ranges import Ranges, RowCount, capped_notices
 from fewfit.pipeline.table import Missing, TableOptions, prepare
 from fewfit.pipeline.target import Target, log_as_link
 from fewfit.pipeline.wide import VALUE
@@ -33,7 +34,8 @@ class Pipeline:
 
     Rows are a pandas or Polars frame, or a list of dicts, or of lists in the order of
     `encoder.features`. Other columns are ignored. A level that training did not see is refused,
-    unless `unknown_level` is "average", which uses the mix of levels in the training rows.
+    unless `unknown_level` is "average". That uses the mix of levels in the training rows, and
+    widens the interval by how much levels differ. So does a gap, by what its value may be.
     """
 
     encoder: Encoder
@@ -113,9 +115,19 @@ class Pipeline:
         )
         encoder, outcome, tasks = prepare(rows, table, warnings := list[Notice]())
         ranges = Ranges.measure(encoder, tasks.x)
-        model = fit(tasks, method, rank, **options)
+        model = with_unknowns(fit(tasks, method, rank, **options), tasks, encoder)
+        encoder.mark_flagged(tasks.x)
         model = replace(model, warnings=(*warnings, *model.warnings)) if warnings else model
         return cls(encoder, outcome, model, ranges, rows_by_id(tasks))
+
+    @cached_property
+    def row_encoder(self) -> Encoder:
+        """For rows to adapt to and to predict. It leaves unknowns to the model, if that takes them."""
+        return self.encoder.marking if self.model.unknowns else self.encoder
+
+    def encode(self, rows: Rows, unknown_level: UnknownLevel = "error") -> Floats:
+        """The (n, d) matrix of some rows, as `row_encoder` gives it."""
+        return self.row_encoder.encode(rows, unknown_level)
 
     def adapt(
         self,
@@ -126,16 +138,31 @@ class Pipeline:
         unknown_level: UnknownLevel = "error",
     ) -> "AdaptedPipeline":
         """Fit one task to its n rows and their n targets `y`. `solver` is as in `Model.adapt`."""
-        x, targets = self.encoder.encode(rows, unknown_level), self.target.encode(y)
+        x, targets = self.encode(rows, unknown_level), self.target.encode(y)
         task = self.model.adapt(x, targets, solver)
         return AdaptedPipeline(self, task, (*self.notices(task, targets), *self.outside(x)))
 
-    def check(self, rows: Rows, *, unknown_level: UnknownLevel = "error") -> list[Notice]:
-        """Warnings about rows to predict: `outside_training` for each column far out of range."""
-        return self.outside(self.encoder.encode(rows, unknown_level))
+    def check(
+        self,
+        rows: Rows,
+        *,
+        task: Any = None,
+        unknown_task: UnknownTask = "error",
+        unknown_level: UnknownLevel = "error",
+    ) -> list[Notice]:
+        """Warnings about rows to predict: `outside_training`, `filled_gaps`, `capped_prediction`.
+
+        The arguments are those of `predict`.
+        """
+        x = self.encode(rows, unknown_level)
+        capped = np.zeros(len(x), dtype=bool)
+        if self.model.latent.transform.has_ceiling:
+            for tasks, where, owner in self._by_task(task, len(x), unknown_task):
+                capped[where] = tasks.predictive(x[where], owner).capped
+        return self.outside(x) + capped_notices(RowCount.of(np.flatnonzero(capped)))
 
     def outside(self, x: Floats) -> list[Notice]:
-        """`check` for rows x (n, d) that are already encoded."""
+        """The warnings of `check` that need no task, for rows x (n, d) that are already encoded."""
         return self.ranges.check(x) if self.ranges else []
 
     def notices(self, task: AdaptedTask, y: Floats) -> list[Notice]:
@@ -162,7 +189,7 @@ class Pipeline:
             unknown_task: "population" does that for an unknown id too, instead of refusing it.
             unknown_level: "average" takes a level that training did not see.
         """
-        x = self.encoder.encode(rows, unknown_level)
+        x = self.encode(rows, unknown_level)
         eta = np.empty(len(x))
         for tasks, where, owner in self._by_task(task, len(x), unknown_task):
             eta[where] = tasks.predict(x[where], owner)
@@ -178,7 +205,7 @@ class Pipeline:
         unknown_level: UnknownLevel = "error",
     ) -> tuple[Floats, Floats]:
         """(n,) lower and upper bounds at probability `level`. The rest is as for `predict`."""
-        x = self.encoder.encode(rows, unknown_level)
+        x = self.encode(rows, unknown_level)
         lower, upper = np.empty((2, len(x)))
         for tasks, where, owner in self._by_task(task, len(x), unknown_task):
             lower[where], upper[where] = tasks.predictive(x[where], owner).interval(level)
@@ -191,7 +218,7 @@ class Pipeline:
 
         A new id starts a task. What the tasks share stays as it is, and so does this pipeline.
         """
-        x, targets = self.encoder.encode(rows, unknown_level), self.target.encode(y)
+        x, targets = self.encode(rows, unknown_level), self.target.encode(y)
         return replace(self, task_rows=self.tasks.extended(x, targets, task))
 
     @cached_property
@@ -277,15 +304,21 @@ class AdaptedPipeline:
 
     def predict(self, rows: Rows, *, unknown_level: UnknownLevel = "error") -> Floats:
         """(n,) the predictions for some rows, in the target's own units."""
-        x = self.pipeline.encoder.encode(rows, unknown_level)
+        x = self.pipeline.encode(rows, unknown_level)
         return self.pipeline.target.decode(self.task.predict(x))
 
     def interval(
         self, rows: Rows, level: float = 0.9, *, unknown_level: UnknownLevel = "error"
     ) -> tuple[Floats, Floats]:
         """(n,) lower and upper bounds that each hold a row's target with probability `level`."""
-        x = self.pipeline.encoder.encode(rows, unknown_level)
+        x = self.pipeline.encode(rows, unknown_level)
         return self.pipeline.target.decode_interval(*self.task.interval(x, level))
+
+    def check(self, rows: Rows, *, unknown_level: UnknownLevel = "error") -> list[Notice]:
+        """Warnings about rows to predict, as `Pipeline.check` gives them."""
+        x = self.pipeline.encode(rows, unknown_level)
+        capped = np.flatnonzero(self.task.predictive(x).capped)
+        return self.pipeline.outside(x) + capped_notices(RowCount.of(capped))
 
 
 def load(file: archive.File | bytes, *, max_bytes: int = archive.MAX_BYTES) -> Pipeline:
@@ -309,4 +342,6 @@ def load(file: archive.File | bytes, *, max_bytes: int = archive.MAX_BYTES) -> P
         middle = model.scaling.x_centre[None]
         pipeline.outside(middle)
         pipeline.population.interval(middle)
+        if model.unknowns:
+            pipeline.population.interval(model.unknowns.blanked(middle))
         return replace(pipeline, task_rows=saved.tasks)

@@ -12,7 +12,7 @@ from fewfit import kernels
 from fewfit.arrays import Floats, Ints
 from fewfit.features.spelling import other_spellings
 from fewfit.model.batches import TASKS_AHEAD, adapt_each
-from fewfit.pipeline.ranges import Tally
+from fewfit.pipeline.ranges import RowCount, Tally
 from fewfit_service.cluster.partitions import joined
 from fewfit_service.datasets.imported import without_zeros
 from fewfit_service.models.served import Served
@@ -65,8 +65,10 @@ def predict(
     known: pl.DataFrame | None,
     hidden: Sequence[str],
     written: Written,
+    *,
+    with_notes: bool = False,
 ) -> tuple[pl.DataFrame, Tally | None]:
-    """The columns of scores, and the rows that lie outside training.
+    """The columns of scores, and the rows to warn of.
 
     `known` holds the rows to adapt to, by task. `hidden` tasks were deleted or replaced.
     """
@@ -77,6 +79,7 @@ def predict(
     x = _encode(served, features[places] if features.width else None, len(places))
     if outside := Tally(served.pipeline.ranges) if served.pipeline.ranges else None:
         outside.add(x, numbers.to_numpy()[places] - 1)
+    sheet.note_gaps(x, places)
     adapter = _Adapter(served, known, ordered["task"], hidden, written)
     wanted = _slices(ordered["task"])
     with kernels.blocks.on_one_core():
@@ -86,7 +89,15 @@ def predict(
             rows, sizes = np.r_[slices], [own.stop - own.start for own in slices]
             found = adapter.adapted(ids, request.unknown_task)
             sheet.fill(found, x[rows], np.repeat(range(len(ids)), sizes), places[rows])
-    return sheet.columns(errors), outside
+    if outside:
+        outside.capped = RowCount.of(numbers.to_numpy()[sheet.capped] - 1)
+    return sheet.columns(errors, with_notes=with_notes), outside
+
+
+def has_notes(served: Served, features: pl.DataFrame, errors: pl.Series) -> bool:
+    """Whether `predict` would give any of these rows a note."""
+    ranges, readable = served.pipeline.ranges, features.filter(errors.is_null())
+    return bool(ranges and ranges.new_gaps(_encode(served, readable, readable.height)).any())
 
 
 class _Adapter:
@@ -160,7 +171,7 @@ def _encode(served: Served, rows: pl.DataFrame | None, n_rows: int) -> Floats:
     if rows is None or not (n_rows and served.width):
         return np.empty((n_rows, served.width))
     # Where unknown levels are refused, they are already among the errors.
-    return served.pipeline.encoder.encode(rows, "average")
+    return served.pipeline.encode(rows, "average")
 
 
 def _slices(ids: pl.Series) -> dict[str, slice]:

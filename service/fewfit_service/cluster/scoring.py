@@ -4,7 +4,7 @@ import io
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import NamedTuple, Self
 
@@ -15,7 +15,7 @@ from fewfit.features.spelling import make_unique
 from fewfit.pipeline.ranges import Tally
 from fewfit_service.cluster.connection import Cluster
 from fewfit_service.cluster.partitions import MergedPartition, StoredTasks
-from fewfit_service.cluster.predicting import QueryRows, Written, predict, with_context
+from fewfit_service.cluster.predicting import QueryRows, Written, has_notes, predict, with_context
 from fewfit_service.cluster.shuffle import Share, Shuffle, Spill, count_partitions
 from fewfit_service.cluster.tables import ParquetTable, Piece, raw_file
 from fewfit_service.datasets import store as datasets
@@ -114,6 +114,7 @@ class _Scorer:
     request: ScoreRequest
     shuffle: Shuffle
     delivery: Delivery
+    with_notes: bool = False  # every file of the result must have the same columns
 
     def scatter_source(self, columns: _SourceColumns, piece: Piece) -> list[Spill]:
         def with_id(batch: pl.DataFrame) -> pl.DataFrame:
@@ -122,6 +123,10 @@ class _Scorer:
             return numbered.insert_column(0, ids.alias("id"))
 
         return self.shuffle.scatter(f"source-{piece.number}", map(with_id, piece.part().batches))
+
+    def has_notes(self, columns: _SourceColumns, piece: Piece) -> bool:
+        typed = (columns.read(batch, self.served, self.request) for batch in piece.part().batches)
+        return any(has_notes(self.served, columns.known.named(t), t["error"]) for t in typed)
 
     def scatter_context(
         self, columns: _SourceColumns, names: list[str], piece: Piece
@@ -154,7 +159,9 @@ class _Scorer:
             totals &= ~typed["task"].is_in(real).fill_null(value=False)
         errors = with_totals(typed["error"], totals)
         queries = QueryRows(typed["task"], rows[ROW], columns.known.named(typed), errors)
-        scores, outside = predict(self.served, self.request, queries, known, hidden, written)
+        scores, outside = predict(
+            self.served, self.request, queries, known, hidden, written, with_notes=self.with_notes
+        )
         table, parquet = rows.drop(ROW).hstack(scores), io.BytesIO()
         table.columns = names + make_unique(scores.columns, taken=names)
         table.write_parquet(parquet, compression="snappy")
@@ -184,6 +191,9 @@ def run(
     delivery.open()
     shuffle.workspace.open()
     scorer = _Scorer(served, request, shuffle, delivery)
+    if served.pipeline.model.unknowns and served.optional:
+        noted = list(source.each(partial(scorer.has_notes, columns["source"])))
+        scorer = replace(scorer, with_notes=any(noted))
     spills = source.each(partial(scorer.scatter_source, columns["source"]))
     queries, added = [spill for some in spills for spill in some], []
     if context:

@@ -156,7 +156,7 @@ def _learning(
 
 def _score(served: Served, task: str, adapted: fewfit.AdaptedTask, x: Floats, y: Floats) -> Scores:
     family, scores = served.pipeline.model.family, np.empty(len(y), SCORE)
-    actual, found = served.pipeline.target.decode(y), served.forecast(adapted, x, LEVEL)
+    actual, found = served.pipeline.target.decode(y), served.forecast(adapted, x, LEVEL).values
     with np.errstate(over="ignore"):
         errors = np.sqrt(family.deviance(actual, found["predictions"]))
     scores["task"], scores["error"] = zlib.crc32(task.encode()), np.minimum(errors, _LARGEST)

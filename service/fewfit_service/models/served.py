@@ -4,15 +4,18 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import sqlalchemy as sa
 
 import fewfit
 from fewfit.arrays import Floats, Ints
 from fewfit.features import UnknownLevel
 from fewfit.features.spelling import fold
+from fewfit.model import Predictive
 from fewfit.model.batches import StackedTasks, TaskBatches
+from fewfit.pipeline.ranges import RowCount, capped_notices
 from fewfit.validation.scores import HeldOut
 from fewfit_service.models import store as models
 from fewfit_service.storage import db
@@ -25,6 +28,17 @@ MAX_REQUEST_CELLS = 1 << 25
 # Rough costs of a call into the library, of a row, and of a multiplication.
 CALL_SECONDS, ROW_SECONDS, PRODUCT_SECONDS = 5e-5, 5e-6, 2e-10
 FLEXIBLE_ROW_SECONDS = 4e-5  # a row also goes through the trees
+
+
+class Predicted(NamedTuple):
+    """`predictions`, and with a level `lower` and `upper`, on the target's own scale."""
+
+    values: dict[str, Floats]
+    capped: Ints = np.empty(0, dtype=np.int64)  # the rows whose predictions are capped
+
+    @property
+    def warnings(self) -> list[fewfit.Notice]:
+        return capped_notices(RowCount.of(self.capped)) if len(self.capped) else []
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +108,7 @@ class Served:
 
     def encode(self, rows: Sequence[object], unknown_level: UnknownLevel) -> Floats:
         """The (n, d) matrix of a request's rows."""
-        encoder, width = self.pipeline.encoder, self.width
+        encoder, width = self.pipeline.row_encoder, self.width
         if len(rows) * width > MAX_REQUEST_CELLS:
             detail = (
                 f"{len(rows):,} rows of {width:,} encoded columns are too many for one request. "
@@ -103,22 +117,29 @@ class Served:
             raise ServiceError(413, "too_large", detail)
         return encoder.encode(rows, unknown_level)
 
-    def forecast(
-        self, task: fewfit.AdaptedTask, x: Floats, level: float | None
-    ) -> dict[str, Floats]:
-        """`predictions`, and with a level `lower` and `upper`, on the target's own scale."""
+    def forecast(self, task: fewfit.AdaptedTask, x: Floats, level: float | None) -> Predicted:
+        """For rows x (n, d) of one task."""
+        if self._has_ceiling:
+            return self._summarised(task.predictive(x), level)
         if level is None:
-            return self._decoded(task.predict(x))
-        return self._decoded(*task.predict_with_interval(x, level))
+            return Predicted(self._decoded(task.predict(x)))
+        return Predicted(self._decoded(*task.predict_with_interval(x, level)))
 
     def forecast_many(
         self, tasks: TaskBatches, x: Floats, owner: Ints, level: float | None
-    ) -> dict[str, Floats]:
+    ) -> Predicted:
         """`forecast` for the rows of several tasks. `owner` (n,) has the number of each one's."""
-        if level is None:
-            return self._decoded(tasks.predict(x, owner))
-        found = tasks.predictive(x, owner)
-        return self._decoded(found.mean, *found.interval(level))
+        if level is None and not self._has_ceiling:
+            return Predicted(self._decoded(tasks.predict(x, owner)))
+        return self._summarised(tasks.predictive(x, owner), level)
+
+    @cached_property
+    def _has_ceiling(self) -> bool:
+        return self.pipeline.model.latent.transform.has_ceiling
+
+    def _summarised(self, found: Predictive, level: float | None) -> Predicted:
+        bounds = () if level is None else found.interval(level)
+        return Predicted(self._decoded(found.mean, *bounds), np.flatnonzero(found.capped))
 
     def _decoded(self, mean: Floats, *bounds: Floats) -> dict[str, Floats]:
         found = {"predictions": self.pipeline.target.decode(mean)}

@@ -74,16 +74,21 @@ class Encoded:
             raise RowError(f"In `query`: {error}", error.code, error.cells) from None
         except ServiceError as error:
             raise ServiceError(error.status, error.code, f"In `query`: {error}") from None
-        warnings += (Notice(notice.code, f"In `query`: {notice.message}") for notice in more)
+        warnings += map(_in_query, more)
         return cls(served, x, y, query, request.level, warnings)
 
     def answer(self, task: fewfit.AdaptedTask, /, *warnings: Notice, **more: Any) -> bytes:
         served = self.served
         if self.query is not None:
-            for name, values in served.forecast(task, self.query, self.level).items():
-                more[name] = in_pieces(values)
+            found = served.forecast(task, self.query, self.level)
+            more |= {name: in_pieces(values) for name, values in found.values.items()}
+            warnings += tuple(map(_in_query, found.warnings))
         more["warnings"] = [*served.pipeline.notices(task, self.y), *self.warnings, *warnings]
         return to_json(served.describe(task) | more)
+
+
+def _in_query(notice: Notice) -> Notice:
+    return Notice(notice.code, f"In `query`: {notice.message}")
 
 
 def _encode(served: Served, rows: list[Any], request: AdaptRequest) -> tuple[Floats, list[Notice]]:
@@ -181,7 +186,7 @@ async def adapt_file(
         return earlier
     queries = await asyncio.to_thread(
         read_queries,
-        *(path, options, options.task, served.pipeline.encoder, options.unknown_level),
+        *(path, options, options.task, served.pipeline.row_encoder, options.unknown_level),
         *(settings, path.parent),
         trained_task=served.task_column,
         target=served.pipeline.target,

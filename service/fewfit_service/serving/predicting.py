@@ -119,9 +119,10 @@ def _forecast(
     warnings = served.pipeline.outside(x) + key_warnings(served, request.x, request.task)
     if len(tasks) <= 1:
         task = tasks[0] if tasks else served.pipeline.population
-        return Forecast(served, served.forecast(task, x, request.level), warnings)
+        found = served.forecast(task, x, request.level)
+        return Forecast(served, found.values, warnings + found.warnings)
     owner = np.empty(len(x), dtype=np.int64)
     for number, rows in enumerate(groups.values()):
         owner[rows] = number
     found = served.forecast_many(served.stack(tasks), x, owner, request.level)
-    return Forecast(served, found, warnings)
+    return Forecast(served, found.values, warnings + found.warnings)

@@ -3,19 +3,20 @@
 import asyncio
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import compress, islice
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 import sqlalchemy as sa
+from numpy.typing import NDArray
 
 import fewfit
 from fewfit import Notice
 from fewfit.arrays import Floats, Ints
-from fewfit.features.spelling import show
+from fewfit.features.spelling import show, show_all
 from fewfit.model.batches import TaskBatches
-from fewfit.pipeline.ranges import Tally
+from fewfit.pipeline.ranges import RowCount, Tally
 from fewfit_service.models.served import Served
 from fewfit_service.reading import Queries, read_queries, task_id, write_scores
 from fewfit_service.reading.queries import with_totals
@@ -51,7 +52,7 @@ async def score_file(
     """Writes the scored rows beside the file."""
     queries = await asyncio.to_thread(
         read_queries,
-        *(path, options, options.task, served.pipeline.encoder, options.unknown_level),
+        *(path, options, options.task, served.pipeline.row_encoder, options.unknown_level),
         *(settings, path.parent),
         trained_task=served.task_column,
     )
@@ -93,7 +94,7 @@ def _without_tasks(
 def score(
     db: Database, served: Served, queries: Queries, options: ScoreOptions
 ) -> tuple[pl.DataFrame, list[Notice]]:
-    """The columns `prediction`, with a level `lower` and `upper`, and `error`; and warnings."""
+    """The columns `prediction`, with a level `lower` and `upper`, `error` and perhaps `note`."""
     sheet = Sheet(served, len(queries), options.level)
     tally = Tally(served.pipeline.ranges) if served.pipeline.ranges else None
     at_a_time = max(1, CELLS_AT_A_TIME // max(1, served.pipeline.model.n_features))
@@ -106,7 +107,10 @@ def score(
             x = queries.encode(some)
             if tally:
                 tally.add(x, some)
+            sheet.note_gaps(x, some)
             sheet.fill([task for task, _ in group], x, whose, some)
+    if tally:
+        tally.capped = RowCount.of(np.flatnonzero(sheet.capped))
     return sheet.columns(queries.errors), tally.notices() if tally else []
 
 
@@ -154,12 +158,33 @@ class Sheet:
         names = ["predictions"] if level is None else ["predictions", "lower", "upper"]
         self.numbers = {name: np.full(n_rows, np.nan) for name in names}
         self.errors = np.full(n_rows, None, dtype=object)
+        self.capped = np.zeros(n_rows, dtype=bool)
+        self._notes: NDArray[np.object_] | None = None
 
-    def columns(self, unreadable: pl.Series) -> pl.DataFrame:
-        """The scores. `unreadable` says why a row was never filled in."""
+    def note_gaps(self, x: Floats, places: Ints) -> None:
+        """Notes the gaps in rows x, at these places, of features that had none in training."""
+        ranges = self._served.pipeline.ranges
+        if not ranges or not (lacking := (gaps := ranges.new_gaps(x)).any(axis=1)).any():
+            return
+        if self._notes is None:
+            self._notes = np.full(len(self.errors), None, dtype=object)
+        patterns, which = np.unique(gaps[lacking], axis=0, return_inverse=True)
+        names = (show_all(list(compress(ranges.gapless, pattern)), 5) for pattern in patterns)
+        notes = np.array([f"estimated, since missing: {own}" for own in names], dtype=object)
+        self._notes[places[lacking]] = notes[which]
+
+    def columns(self, unreadable: pl.Series, *, with_notes: bool = False) -> pl.DataFrame:
+        """The scores. `unreadable` says why a row was never filled in.
+
+        The column `note` is there only if some row has one, or `with_notes`.
+        """
         numbers = [pl.Series(name, cells, nan_to_null=True) for name, cells in self.numbers.items()]
         errors = unreadable.fill_null(pl.Series(self.errors.tolist(), dtype=pl.String))
-        return pl.DataFrame([*numbers, errors.alias("error")]).rename({"predictions": "prediction"})
+        columns = [*numbers, errors.alias("error")]
+        if with_notes or self._notes is not None:
+            notes = [None] * len(errors) if self._notes is None else self._notes.tolist()
+            columns.append(pl.Series("note", notes, dtype=pl.String))
+        return pl.DataFrame(columns).rename({"predictions": "prediction"})
 
     def fill(
         self, tasks: list[fewfit.AdaptedTask | ServiceError], x: Floats, owner: Ints, places: Ints
@@ -177,8 +202,10 @@ class Sheet:
 
     def fill_all(self, tasks: TaskBatches, x: Floats, owner: Ints, places: Ints) -> None:
         """Raises InputError, and fills nothing, if any row overflows."""
-        for name, values in self._served.forecast_many(tasks, x, owner, self._level).items():
+        found = self._served.forecast_many(tasks, x, owner, self._level)
+        for name, values in found.values.items():
             self.numbers[name][places] = values
+        self.capped[places[found.capped]] = True
 
     def _fill_or_halve(self, tasks: TaskBatches, x: Floats, owner: Ints, places: Ints) -> None:
         try:

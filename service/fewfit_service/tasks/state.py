@@ -159,7 +159,7 @@ def _merged(
 
 
 def _encode(served: Served, task: str, batches: Sequence[Batch]) -> Floats:
-    encoder, target = served.pipeline.encoder, served.pipeline.target
+    encoder, target = served.pipeline.row_encoder, served.pipeline.target
     for batch in batches:
         merging.check_target(task, batch, target.name)
     # A level that was fine when it was stored may be unknown to this version.
@@ -171,6 +171,6 @@ def _training_rows(conn: sa.Connection, served: Served, group: list[Located]) ->
     frame, parts = merging.training_rows(conn, served.dataset, group)
     if frame is None:
         return {}
-    encoder, target = served.pipeline.encoder, served.pipeline.target
+    encoder, target = served.pipeline.row_encoder, served.pipeline.target
     rows = np.column_stack([encoder.encode(frame, "average"), target.encode(frame[target.name])])
     return {task: rows[part] for task, part in parts.items()}
