@@ -223,7 +223,7 @@ class Encoder:
         return x
 
     def mark_flagged(self, x: Floats) -> None:
-        """Turn training rows x (n, d) that this encoder filled into those of `marking`, in place."""
+        """Mark, in place, the gaps that this encoder filled in its training rows x (n, d)."""
         for column, flag in self.flags.items():
             x[x[:, flag] == 1, column] = GAP
 

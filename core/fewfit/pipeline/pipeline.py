@@ -122,7 +122,7 @@ class Pipeline:
 
     @cached_property
     def row_encoder(self) -> Encoder:
-        """For rows to adapt to and to predict. It leaves unknowns to the model, if that takes them."""
+        """For rows to adapt to or predict. It leaves unknowns to a model that takes them."""
         return self.encoder.marking if self.model.unknowns else self.encoder
 
     def encode(self, rows: Rows, unknown_level: UnknownLevel = "error") -> Floats:

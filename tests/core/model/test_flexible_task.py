@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import fewfit
 from fewfit.model.posterior import EXACT_ROWS, KEPT_ROWS
+from tests.core import hand_built
 from tests.core.flexible_tables import COUNTS, EVERY_PART, YES_NO, fitted, rmse
 
 every_family = pytest.mark.parametrize(
@@ -106,3 +107,12 @@ def test_least_squares_is_answered_by_the_posterior_with_a_warning():
     (_, model), (x, _, y) = fitted(EVERY_PART), new_task(EVERY_PART, 9)
     task = model.adapt(x, y, "least_squares")
     assert (task.solver, task.warnings[0].code) == ("posterior", "solver_ignored")
+
+
+def test_rows_of_one_time_all_count_however_many_there_are():
+    y = np.repeat([0.0, 5.0], [4_096, 1_904])
+    model, x = hand_built.model(), np.zeros((len(y), 2))
+    at_once = model.adapt(x, y)
+    grown = model.adapt(x[:4_096], y[:4_096]).extend(x[4_096:], y[4_096:])
+    assert at_once.predict(x[:1]) == pytest.approx(y.mean(), abs=0.1)
+    assert grown.predict(x[:1]) == pytest.approx(at_once.predict(x[:1]))

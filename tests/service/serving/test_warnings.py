@@ -197,7 +197,8 @@ def test_a_misspelled_key_does_not_pass_for_a_gap(http, numbered):
     assert "lacks 'price'" in said
     assert "'prices'" in said
     for right in ({}, {"Price": 2}, {"price": None, "prices": 2}):
-        assert warnings(predict(http, numbered, [row | right])) == {}
+        said = warnings(predict(http, numbered, [row | right]))
+        assert list(said) == ([] if "Price" in right else ["filled_gaps"])
 
 
 def test_a_stored_row_is_bounded(http, shared):
