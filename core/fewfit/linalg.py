@@ -40,3 +40,15 @@ def solve_semidefinite(matrix: Floats, rhs: Floats) -> Floats:
     ridge = 1e-12 * matrix.trace() + 1e-300
     solution: Floats = np.linalg.solve(matrix + ridge * np.eye(len(matrix)), rhs)
     return solution
+
+
+def invert_triangle(lower: Floats) -> Floats:
+    """NumPy inverts only general matrices. Halving leaves most of the work to quicker products."""
+    size = lower.shape[-1]
+    if size <= 24 and (size <= 4 or lower.size * size < 50_000):
+        return np.asarray(np.linalg.inv(lower))
+    half, inverse = size // 2, np.zeros(lower.shape)
+    inverse[..., :half, :half] = first = invert_triangle(lower[..., :half, :half])
+    inverse[..., half:, half:] = second = invert_triangle(lower[..., half:, half:])
+    inverse[..., half:, :half] = -second @ (lower[..., half:, :half] @ first)
+    return inverse

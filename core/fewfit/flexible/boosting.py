@@ -18,7 +18,7 @@ from fewfit.arrays import Floats, diagonal_of
 from fewfit.errors import NotInstalledError
 from fewfit.flexible.candidate import Candidate
 from fewfit.flexible.sample import Windows
-from fewfit.model.mean import MAX_LEAVES, Trees
+from fewfit.model.mean import MAX_LEAVES, Forest, Trees
 from fewfit.model.propagation import LeaveOneOut
 from fewfit.progress import Progress, Report
 
@@ -161,14 +161,30 @@ class Booster:
         self._solved = self._solved.refined(1)
 
     def trees(self) -> Trees:
-        saved = json.loads(self._booster.save_raw("json"))
-        trees = saved["learner"]["gradient_booster"]["model"]["trees"]
-        masks, leaves = self._bins.blank_trees(len(trees))
-        for number, tree in enumerate(trees):
-            values = _mark(tree, 0, 0, masks[:, :, number])
-            leaves[number, : len(values)] = values
-            masks[:, :, number] &= 2 ** len(values) - 1
-        return Trees(masks, leaves)
+        return _read_trees(self._booster, self._bins)
+
+
+def fit_forest(rows: Floats, y: Floats, weights: Floats, settings: dict[str, float]) -> Forest:
+    """Plain boosting on the squared error. `settings` are XGBoost's, and the number of `rounds`."""
+    import xgboost
+
+    bins = Bins.of(rows if len(rows) else np.zeros((1, rows.shape[1])))
+    if len(rows) < 2 * settings["min_child_weight"]:
+        return Forest.of(bins.edges, [bins.blank_trees()])
+    bins.matrix.set_info(label=y, weight=weights)
+    given = SETTINGS | settings | {"nthread": bins.threads}
+    booster = xgboost.train(given, bins.matrix, int(given.pop("rounds")))
+    return Forest.of(bins.edges, [_read_trees(booster, bins)])
+
+
+def _read_trees(booster: "xgboost.Booster", bins: Bins) -> Trees:
+    trees = json.loads(booster.save_raw("json"))["learner"]["gradient_booster"]["model"]["trees"]
+    masks, leaves = bins.blank_trees(len(trees))
+    for number, tree in enumerate(trees):
+        values = _mark(tree, 0, 0, masks[:, :, number])
+        leaves[number, : len(values)] = values
+        masks[:, :, number] &= 2 ** len(values) - 1
+    return Trees(masks, leaves)
 
 
 def boost_folds(

@@ -13,6 +13,7 @@ from fewfit.flexible.method import FlexibleParams
 from fewfit.flexible.random_effects import FittedTerms, fit_random_effects
 from fewfit.flexible.sample import SIZES, Sample
 from fewfit.flexible.splines import Design
+from fewfit.flexible.stacking import Stacking, fit_stack, stacked
 from fewfit.model import Model, Options, Prior
 from fewfit.model.latent import LatentModel
 from fewfit.model.mean import POOLED_CURVES
@@ -48,22 +49,31 @@ def fit_flexible(table: TaskSet, options: Options, params: FlexibleParams, repor
 
     # 3. The random effects about it, and their hyperparameters.
     about = mean.candidate, mean.values(SIZES[-1]), mean.sites
-    terms = fit_random_effects(*about, options, part_of(report, 0.7, 1))
+    terms = fit_random_effects(*about, options, part_of(report, 0.7, 0.9))
 
-    # 4. The intervals: calibrate them on held-out tasks, and measure the finished model there.
+    # 4. The intervals: calibrate them on held-out tasks.
     candidate = _with_max_variance(terms.candidate)
     tests = {size: candidate.test(size, mean.values(size)) for size in SIZES}
     used = [tests[size].forecasts for size in (1, *CHOICE_SIZES)]
     calibration = calibrate_on_recent(used, CHOICE_SIZES[-1])
+    model = _record(mean, terms._replace(candidate=candidate), calibration, options)
+
+    # 5. With a time, the stack: other forecasts of later rows, weighed by forward tests.
+    watch = part_of(report, 0.9, 1)
+    stacking = fit_stack(model.latent, candidate, mean.components, options.seed, watch)
     validation = Validation(
-        held_out=_held_out_lines(tests, mean.components[POOLED_CURVES], calibration),
-        parts=mean.parts + terms.parts,
+        held_out=_held_out_lines(tests, mean.components, calibration, stacking),
+        parts=mean.parts + terms.parts + (stacking.parts if stacking else []),
         calibration=reliability(tests[CHOICE_SIZES[0]].forecasts),
         forward=sample.is_forward,
+        backtest=stacking.backtest if stacking else [],
     )
-    model = _record(mean, terms._replace(candidate=candidate), calibration, options)
-    warnings = _sampled(sample.tasks, table)
-    return replace(model, validation=validation.model_dump_json(), warnings=warnings)
+    return replace(
+        model,
+        flexible=replace(model.latent, stack=stacking.stack if stacking else None),
+        validation=validation.model_dump_json(),
+        warnings=_sampled(sample.tasks, table),
+    )
 
 
 def _with_max_variance(candidate: Candidate) -> Candidate:
@@ -74,11 +84,15 @@ def _with_max_variance(candidate: Candidate) -> Candidate:
 
 
 def _held_out_lines(
-    tests: dict[int, HeldOutTest], pooled: Floats, calibration: Calibration
+    tests: dict[int, HeldOutTest],
+    components: Floats,
+    calibration: Calibration,
+    stacking: Stacking | None,
 ) -> list[HeldOut]:
     """A line for each size that some task has the rows for.
 
-    The rivals are the component POOLED_CURVES (F + 1, N), and each task's own ridge regression.
+    The rivals are the component POOLED_CURVES, each task's own ridge regression, and forward in
+    time the naive forecasts.
     """
     candidate = tests[1].candidate
     if not candidate.sample.folds:
@@ -89,7 +103,8 @@ def _held_out_lines(
     )
     transform, lines = candidate.transform, []
     for size, test in tests.items():
-        found, scored = test.forecasts, test.episodes.scored
+        found, naive = stacked(stacking, components, test) if stacking else (test.forecasts, {})
+        scored, pooled = test.episodes.scored, components[POOLED_CURVES]
         if not (full := found.given == size - 1).any():
             continue
         variance = test.solved.prior_covariance.diagonal(axis1=1, axis2=2)[scored]
@@ -97,6 +112,7 @@ def _held_out_lines(
             "model": found.predictions()[full],
             "pooled": transform.mean(test.episodes.pick(pooled)[scored], variance)[full],
             "per_task": alone.test(size).forecasts.predictions()[full],
+            **{name: own[full] for name, own in naive.items()},
         }
         rows = found.y[full], found.task[full], covered(found, calibration)[full]
         lines.append(held_out_line(size - 1, transform.family, *rows, **by))
@@ -135,7 +151,12 @@ def _record(
     slopes, level_slopes = np.linalg.solve(gram, x.T @ curved).T
     factor = np.column_stack([linear.factor[:-1], level_slopes * linear.variances[-1] ** 0.5])
     prior = Prior(slopes, factor, linear.variances[:-1], _unexplained(candidate), 0 * slopes)
-    parts = transform, replace(mean.function, scaling=scaling), covariance, calibration
+    function = replace(mean.function, scaling=scaling)
+    if transform.family.link == "log":
+        limits = np.array([x.min(axis=0), x.max(axis=0)])
+        limits[:, sample.logs.columns + scaling.intercept] = [[-np.inf], [np.inf]]  # power laws
+        function = replace(function, limits=limits, log_scale=transform.scale)
+    parts = transform, function, covariance, calibration
     return Model(
         options=options,
         scaling=scaling,

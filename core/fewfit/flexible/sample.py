@@ -8,14 +8,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fewfit.arrays import Floats, Ints, places_within
+from fewfit.flexible.clock import find_clock
 from fewfit.model import Scaling
 from fewfit.model.mean import Logs
+from fewfit.model.stack import Clock
 from fewfit.passes.columns import choose_scaling, measure
 from fewfit.tasks import ColumnRoles, Tasks
 from fewfit.validation.splits import Fold, Splitter
 
 # The sample has at most MAX_ROWS rows, and MAX_CELLS cells of x.
 MAX_ROWS, MAX_CELLS = 200_000, 30_000_000
+# A sample of long histories still has about this many tasks.
+HISTORY_TASKS = 100
 # Up to this many rows, every task is held out in some fold.
 EVERY_FOLD_ROWS = 40_000
 # A fit costs a task's rows cubed, so longer tasks are cut into windows of at most this many rows.
@@ -109,6 +113,14 @@ class Sample:
         return 2.0 if self.is_forward else 1.0
 
     @cached_property
+    def clock(self) -> Clock | None:
+        """None without a time, or if no task has two of them."""
+        if (time := self.tasks.roles.time) is None:
+            return None
+        day = 1 / self.scaling.x_scale[time - self.scaling.intercept]
+        return find_clock(self.tasks, time, day if time in self.tasks.roles.dates else None)
+
+    @cached_property
     def training(self) -> NDArray[np.bool_]:
         """(F + 1, N) the rows that each fold learns from, and then all rows."""
         return np.array(
@@ -196,9 +208,14 @@ def _split(tasks: Tasks, seed: int) -> Splitter:
 
 
 def _some_rows(splitter: Splitter, most: int) -> NDArray[np.bool_]:
-    """(N,) the last rows of the first tasks in split order. Long tasks are shortened first."""
+    """(N,) the last rows of the first tasks in split order.
+
+    Without a time, long tasks are shortened first. With one, seasons need whole histories, so tasks
+    are dropped first, down to HISTORY_TASKS.
+    """
     tasks, length = splitter.tasks, splitter.tasks.sizes.max()
-    while length > 2 * WINDOW and np.minimum(tasks.sizes, length).sum() > most:
+    least = max(2 * WINDOW, 0 if tasks.roles.time is None else most // HISTORY_TASKS)
+    while length > least and np.minimum(tasks.sizes, length).sum() > most:
         length = length * 7 // 8
     sizes = np.minimum(tasks.sizes, length)[np.argsort(splitter.task_place)]
     is_taken = splitter.task_place < np.cumsum(sizes).searchsorted(most, "right")

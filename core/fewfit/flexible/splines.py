@@ -14,8 +14,18 @@ from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
 from fewfit.arrays import Floats, Ints
+from fewfit.flexible.clock import YEAR
 from fewfit.flexible.sample import Sample, Windows
-from fewfit.model.mean import Knots, additive_model
+from fewfit.model.mean import (
+    DAY_OF_MONTH,
+    DAYS_LEFT,
+    EVERY_SPAN,
+    MONTH_OF_YEAR,
+    ONCE,
+    WEEK_OF_YEAR,
+    Knots,
+    additive_model,
+)
 from fewfit.model.propagation import LeaveOneOut, with_sites
 from fewfit.model.terms import RandomWalk
 from fewfit.validation.splits import AHEAD
@@ -27,7 +37,9 @@ TIME_KNOTS = 128
 # A trend's recent slope fades over MOMENTUM steps. It has knots at STEPS_AHEAD of its last time.
 MOMENTUM, STEPS_AHEAD = 4.0, np.array([1, 2, 3, 4, 6, 9, 15])
 # Periods in days, with their knots: one for each week or every third day, and one for each hour.
-YEAR_OF_WEEKS, YEAR_OF_DAYS, DAY = (365.25, 52), (365.25, 122), (1.0, 24)
+YEAR_OF_WEEKS, YEAR_OF_DAYS, DAY = (YEAR, 52), (YEAR, 122), (1.0, 24)
+# Daily rows get curves over the month once they span MONTHS_SEEN. Its LAST_DAYS each have a spike.
+MONTHS_SEEN, LAST_DAYS = 2, 3
 # Prior degrees of freedom, which draw each weight's variance towards its basis's. Few of them give
 # heavy tails: one steep slope or one sharp week then does not loosen all the others.
 SLOPE_DOF, SPIKE_DOF, ALIKE_DOF = 1.0, 2.0, 1e9
@@ -49,7 +61,7 @@ class Curve(NamedTuple):
     column: int
     knots: Floats
     bases: list[Basis]
-    periodic: bool = False
+    periodic: int = ONCE
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,12 +170,15 @@ def _curves_in_time(sample: Sample) -> Iterator[Curve]:
         day = 1 / sample.scaling.x_scale[column - lead]
         span, step = np.ptp(times) / day, np.median(np.diff(times)) / day
         seasons = [
-            _season(column, times[-1], period * day, count)
+            _season(column, times[-1], period * day, count, has_spikes=not _is_weekly(step))
             for period, count in (YEAR_OF_WEEKS if step > 3 else YEAR_OF_DAYS, DAY)
             if is_date and span >= 0.98 * period and step < 0.4 * period
         ]
         yield _trend(column, times, has_season=bool(seasons))
         yield from seasons
+        if is_date:
+            origin = -sample.scaling.x_centre[column - lead] * day
+            yield from _calendar(column, origin + day * np.arange(52.0), span, step)
 
 
 def _trend(column: int, times: Floats, *, has_season: bool) -> Curve:
@@ -185,14 +200,43 @@ def _trend(column: int, times: Floats, *, has_season: bool) -> Curve:
     return Curve(column, knots, [Basis(_root(walk, 1e-6)), Basis(_root(damped, 1e-7)), shocks])
 
 
-def _season(column: int, last: float, period: float, count: int) -> Curve:
-    """A level for each part of the period: a smooth cycle, plus spikes such as Christmas."""
+def _season(column: int, last: float, period: float, count: int, *, has_spikes: bool) -> Curve:
+    """A level for each part of the period: a smooth cycle, plus spikes such as Christmas.
+
+    Weekly dates drift by a day a year against the knots, so their spikes go by the calendar.
+    """
     phase = np.linspace(0, 1, count + 1)
     apart = np.abs(phase[:, None] - phase)
     cycle = Basis(_root(np.exp(-12 * np.minimum(apart, 1 - apart)), 1e-6))
     spikes = Basis(np.eye(count)[np.arange(count + 1) % count], SPIKE_DOF)
     # The latest rows then fall on knots, or a spike in one would spill into its neighbours.
-    return Curve(column, last + period * phase, [cycle, spikes], periodic=True)
+    return Curve(
+        column, last + period * phase, [cycle, spikes][: 1 + has_spikes], periodic=EVERY_SPAN
+    )
+
+
+def _calendar(column: int, days: Floats, span: float, step: float) -> Iterator[Curve]:
+    """Spikes on days of the month, such as payday, and in months or weeks of the year.
+
+    `days` are the first of 1970, as knots. The dates' `span` and `step` are in days.
+    """
+
+    def spikes(count: int, used: int) -> list[Basis]:
+        return [Basis(np.eye(count, used), SPIKE_DOF)]
+
+    if span >= MONTHS_SEEN * 30 and step <= 3:
+        apart = np.abs(np.arange(31)[:, None] - np.arange(31)) / 31
+        cycle = Basis(_root(np.exp(-6 * np.minimum(apart, 1 - apart)), 1e-2))
+        yield Curve(column, days[:31], [cycle, *spikes(31, 31)], DAY_OF_MONTH)
+        yield Curve(column, days[:31], spikes(31, LAST_DAYS), DAYS_LEFT)
+    if span >= 0.98 * YEAR and step < 15:
+        yield Curve(column, days[:12], spikes(12, 12), MONTH_OF_YEAR)
+    if span >= 0.98 * YEAR and _is_weekly(step):
+        yield Curve(column, days, spikes(52, 52), WEEK_OF_YEAR)
+
+
+def _is_weekly(step: float) -> bool:
+    return 6.5 < step < 7.5
 
 
 def _root(covariance: Floats, smallest: float) -> Floats:

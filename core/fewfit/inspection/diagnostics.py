@@ -21,7 +21,7 @@ from fewfit.passes.sampling import sample_of
 from fewfit.progress import Progress, Report, StopReason, ignore
 from fewfit.tasks import TaskSet
 from fewfit.validation.calibration import LEVEL
-from fewfit.validation.scores import CalibrationBin, HeldOut, Part, Validation
+from fewfit.validation.scores import CalibrationBin, HeldOut, Horizon, Part, Validation
 from fewfit.validation.splits import Splitter
 
 MAX_LOSSES = 200
@@ -63,6 +63,7 @@ class Diagnostics(BaseModel):
     link: str = Field(default="identity", description="The scale of the model's coefficients.")
     parts: list[Part] = Field(default=[], description="Of a flexible model.")
     calibration: list[CalibrationBin] = Field(default=[], description="For a yes/no target.")
+    backtest: list[Horizon] = Field(default=[], description="With a `time`, by steps ahead.")
 
 
 def diagnose(
@@ -133,6 +134,7 @@ def diagnose(
         link=(family if log_target else model.family).link,
         parts=validation.parts,
         calibration=validation.calibration,
+        backtest=validation.backtest,
     )
 
 

@@ -49,6 +49,10 @@ class TaskBatches(ABC):
     def _posterior(self, tasks: Ints) -> Posterior:
         """Of some tasks with the same shape."""
 
+    def _folded_cells(self, task: int) -> int:
+        """What a task's posterior holds for rows that `sizes` does not count."""
+        return 0
+
     def coefficients(self) -> Floats:
         """(T, 1 + d) each task's intercept and coefficients."""
         return self._coefficients(np.arange(len(self)))
@@ -58,6 +62,8 @@ class TaskBatches(ABC):
 
     def standardised_coefficients(self) -> Floats:
         """(T, p) the same, as a `Model` holds its training tasks' Θ."""
+        if not len(self):
+            return np.empty((0, len(self.model.slopes)))
         effects = self._by_task(Posterior.random_effects, np.arange(len(self)))
         return self.model.slopes + self.model.as_slopes(effects)
 
@@ -126,7 +132,7 @@ class TaskBatches(ABC):
                 continue
             size, asked = int(self.sizes[tasks[alike[0]]]), int(n_asked[alike].max())
             cells = (1 + size + asked) * (width + min(size, most_solved))
-            step = max(1, BATCH_CELLS // cells)
+            step = max(1, BATCH_CELLS // (cells + self._folded_cells(int(tasks[alike[0]]))))
             for start in range(0, len(alike), step):
                 yield tasks[alike[start : start + step]]
 
@@ -157,7 +163,11 @@ class AdaptedTasks(TaskBatches):
         return self._solve(tasks)[1]
 
     def _solve(self, tasks: Ints) -> tuple[Rows, Posterior, History]:
-        rows = self._rows.take(self._starts[tasks, None] + np.arange(self.sizes[tasks[0]]))
+        starts, size = self._starts[tasks], self.sizes[tasks[0]]
+        if len(tasks) == 1:  # a view, since a task that is alone in its batch may be very long
+            rows = self._rows.take((None, slice(starts[0], starts[0] + size)))
+        else:
+            rows = self._rows.take(starts[:, None] + np.arange(size))
         try:
             posterior, history = solve(self.model, rows, self._solver)
             if not np.isfinite(posterior.misfit + posterior.shift.sum(axis=-1)).all():
@@ -228,6 +238,9 @@ class StackedTasks(TaskBatches):
 
     def predictive(self, x: ArrayLike | Rows, owner: ArrayLike) -> Predictive:
         return self._tasks[0].predictive(x) if len(self) == 1 else super().predictive(x, owner)
+
+    def _folded_cells(self, task: int) -> int:
+        return self._tasks[task].posterior.folded_cells
 
     def _posterior(self, tasks: Ints) -> Posterior:
         return Posterior.stack([self._tasks[task].posterior for task in tasks.tolist()])

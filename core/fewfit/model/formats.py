@@ -22,11 +22,14 @@ from numpy.typing import NDArray
 from fewfit.arrays import Floats
 from fewfit.errors import InputError
 from fewfit.model.family import Family
+from fewfit.model.lags import LagModels
 from fewfit.model.latent import LatentModel, Points
 from fewfit.model.mean import Forest, Knots, Logs, MeanFunction
 from fewfit.model.posterior import Folded, History, Posterior, condition_on_points
 from fewfit.model.predictive import TargetTransform
 from fewfit.model.prior import Prior, Scaling
+from fewfit.model.series import Kinds
+from fewfit.model.stack import Clock, LogScale, Stack
 from fewfit.model.terms import JITTER, Covariance, Linear, Matern, Noise, RandomWalk, Term
 from fewfit.model.unknowns import Unknowns
 from fewfit.tasks import Rows
@@ -51,6 +54,14 @@ _UNKNOWNS = (
     "spans centres seasons trends variances memories limits is_binary is_logged ranks errors "
     "effects flags time present middle trusts_flags"
 )
+_STACK = {
+    "stack.clock": "column step period is_regular",
+    "stack.scale": "shift least",
+    "stack": "start weights widening",
+    "stack.kinds": "variances shares period horizon",
+    "stack.lags": "of_lags of_inputs least",
+    "stack.lags.forest": "columns edges masks leaves outputs",
+}
 
 
 def write_linear(scaling: Scaling, prior: Prior, basis: Floats) -> dict[str, NDArray[Any]]:
@@ -87,6 +98,9 @@ def write_flexible(model: LatentModel, validation: str) -> dict[str, NDArray[Any
         "validation": validation,
         "terms": " ".join(term.name for term in terms),
     }
+    if mean.limits is not None:
+        values["baseline.limits"] = mean.limits
+    values |= _write_stack(model.stack) if model.stack else {}
     for number, term in enumerate(terms):
         values |= {f"terms.{number}.{name}": getattr(term, name) for name in _field_names(term)}
     return {f"flexible.{name}": np.asarray(value) for name, value in values.items()}
@@ -112,6 +126,8 @@ def read_flexible(
         *(scaling, stored["baseline.additive"], stored["baseline.blends"]),
         *(Logs(*logs), Knots(*knots), Forest(*forest)),
         level=(stored["baseline.level_centre"], stored["baseline.level_scale"]),
+        limits=stored.get("baseline.limits"),
+        log_scale=stored["response.scale"],
     )
     model = LatentModel(
         TargetTransform(Family(*family), *transform),  # type: ignore[abstract]
@@ -122,8 +138,32 @@ def read_flexible(
         basis,
         stored["level_slopes"],
         None if stored["time"] < 0 else stored["time"],
+        stack=_read_stack(stored),
     )
     return model, stored["validation"]
+
+
+def _write_stack(stack: Stack) -> dict[str, Any]:
+    forest = stack.lags.forest if stack.lags else None
+    parts = stack.clock, stack.scale, stack, stack.kinds, stack.lags, forest
+    return {
+        f"{prefix}.{name}": getattr(part, name)
+        for (prefix, names), part in zip(_STACK.items(), parts, strict=True)
+        for name in (names.split() if part else ())
+    }
+
+
+def _read_stack(stored: Mapping[str, Any]) -> Stack | None:
+    clock, scale, own, kinds, lags, forest = (
+        [stored[key] for name in names.split() if (key := f"{prefix}.{name}") in stored]
+        for prefix, names in _STACK.items()
+    )
+    if not own:
+        return None
+    start, weights, widening = own
+    models = LagModels(lags[0], lags[1], Forest(*forest), lags[2]) if lags else None
+    series = Kinds(*kinds) if kinds else None
+    return Stack(Clock(*clock), LogScale(*scale), start, weights, widening, series, models)
 
 
 def write_unknowns(unknowns: Unknowns | None) -> dict[str, NDArray[Any]]:
@@ -138,7 +178,7 @@ def read_unknowns(arrays: Arrays) -> Unknowns | None:
 
 
 def _covariance(stored: Mapping[str, Any]) -> Covariance:
-    kinds: dict[str, Any] = {kind.name: kind for kind in Term.__subclasses__()}
+    kinds: dict[str, Any] = {kind.name: kind for kind in _subclasses(Term)}
     terms = []
     for number, name in enumerate(stored["terms"].split()):
         if name not in kinds:
@@ -146,6 +186,11 @@ def _covariance(stored: Mapping[str, Any]) -> Covariance:
         keys = {field: f"terms.{number}.{field}" for field in _field_names(kinds[name])}
         terms.append(kinds[name](**{f: stored[key] for f, key in keys.items() if key in stored}))
     return Covariance(terms[0], tuple(terms[1:-1]), terms[-1])
+
+
+def _subclasses(parent: Any) -> list[Any]:
+    """At any depth. A parent comes last, so it keeps a `name` that its subclass inherits."""
+    return [kind for child in parent.__subclasses__() for kind in (*_subclasses(child), child)]
 
 
 def _covariance_of_format_2(stored: Mapping[str, Any]) -> Covariance:

@@ -18,6 +18,7 @@ from fewfit.model.mean import MeanFunction
 from fewfit.model.predictive import Calibration, TargetTransform
 from fewfit.model.prior import Prior, Scaling
 from fewfit.model.propagation import Likelihood
+from fewfit.model.stack import Stack
 from fewfit.model.terms import Covariance
 from fewfit.model.unknowns import Unknowns
 from fewfit.tasks import Rows
@@ -57,6 +58,7 @@ class LatentModel:
         level_slopes: (p,) The line nearest to the terms' last input. None in a linear model.
         time: The column of x that orders a task's rows, if the model has a use for one.
         unknowns: What a gap in x may hold. Without it, x must be finite.
+        stack: Other forecasts of later times, which the posterior's mean is averaged with.
     """
 
     transform: TargetTransform
@@ -68,6 +70,7 @@ class LatentModel:
     level_slopes: Floats | None = None
     time: int | None = None
     unknowns: Unknowns | None = None
+    stack: Stack | None = None
 
     @classmethod
     def linear(cls, scaling: Scaling, prior: Prior, basis: Floats) -> "LatentModel":

@@ -1,6 +1,6 @@
 """The mean function, which all tasks share: the fixed effects, with splines and boosted trees."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -15,6 +15,9 @@ from fewfit.model.prior import Scaling
 # it describes changes within a task. The two pooled ones are learned as if each row were a task of
 # its own, so they also hold what the columns say about which kind of task a row is from.
 WITHIN, POOLED_CURVES, POOLED_TREES = range(3)
+
+# How a curve repeats.
+ONCE, EVERY_SPAN, DAY_OF_MONTH, DAYS_LEFT, WEEK_OF_YEAR, MONTH_OF_YEAR = range(6)
 
 MAX_LEAVES = 32
 # A forest gathers this many masks at a time, so that they stay in the processor's cache.
@@ -35,6 +38,9 @@ class MeanFunction:
         logs, knots, forest: None if the model has no such part.
         level: The centre and the scale of the component WITHIN. Standardised by these, it is the
             last input of the random terms, so that a task can follow it more or less steeply.
+        limits: (2, p) Under a log link, each column's range in training. Beyond it, the slopes
+            raise the target along a line, and no longer by a factor.
+        log_scale: What one unit of m is in logs of the target.
     """
 
     scaling: Scaling
@@ -44,6 +50,8 @@ class MeanFunction:
     knots: "Knots | None" = None
     forest: "Forest | None" = None
     level: tuple[float, float] | None = None
+    limits: Floats | None = None
+    log_scale: float = 1.0
 
     @classmethod
     def linear(cls, scaling: Scaling, slopes: Floats) -> "MeanFunction":
@@ -55,6 +63,10 @@ class MeanFunction:
         components = additive_model(rows, self.knots, self.additive)
         if self.forest:
             components += self.forest.evaluate(rows)
+        if self.limits is not None:
+            beyond = rows - np.minimum(np.maximum(rows, self.limits[0]), self.limits[1])
+            rise = np.maximum(beyond.dot(self.additive[1 : 1 + rows.shape[1]]), 0.0)
+            components += np.log1p(self.log_scale * rise) / self.log_scale - rise
         if self.level is None:
             return rows, components
         level = (components[:, WITHIN, None] - self.level[0]) / self.level[1]
@@ -102,6 +114,29 @@ class Logs:
         return logged
 
 
+def _start_of(days: Ints, unit: str, later: int = 0) -> Ints:
+    """The first day of each day's month ("M") or year ("Y"), or of a later one."""
+    periods = days.astype("datetime64[D]").astype(f"datetime64[{unit}]") + later
+    return np.asarray(periods.astype("datetime64[D]").astype(np.int64))
+
+
+def _iso_week(days: Ints) -> Ints:
+    """From 0. A week belongs to the year of its Thursday, and week 53 counts as week 52."""
+    thursday = days - (days + 3) % 7 + 3
+    return np.minimum((thursday - _start_of(thursday, "Y")) // 7, 51)
+
+
+# From days since 1970 to a knot's number.
+CALENDARS: dict[int, Callable[[Ints], Ints]] = {
+    DAY_OF_MONTH: lambda days: days - _start_of(days, "M"),
+    DAYS_LEFT: lambda days: _start_of(days, "M", 1) - 1 - days,
+    WEEK_OF_YEAR: _iso_week,
+    MONTH_OF_YEAR: lambda days: (
+        days.astype("datetime64[D]").astype("datetime64[M]").astype(int) % 12
+    ),
+}
+
+
 @dataclass(frozen=True, eq=False)
 class Knots:
     """The knots of C linear splines. Beyond its knots a curve stays level, or else repeats.
@@ -111,7 +146,8 @@ class Knots:
     Attributes:
         columns: (C,) The column that each curve is a function of.
         starts, spans: (C,) The first knot of each, and the distance from there to its last.
-        periodic: (C,) 1 for a curve that repeats, such as a season, and otherwise 0.
+        periodic: (C,) How each repeats: ONCE, EVERY_SPAN, or by one of the CALENDARS. The
+            knots of such a curve are the first days of 1970, and stand for 0, 1, 2 and so on.
         places: (K,) Every knot's place on the common axis.
     """
 
@@ -123,7 +159,7 @@ class Knots:
 
     @classmethod
     def of(
-        cls, columns: Sequence[int], knots: Sequence[Floats], periodic: Sequence[bool]
+        cls, columns: Sequence[int], knots: Sequence[Floats], periodic: Sequence[int]
     ) -> "Knots":
         """From each curve's own rising knots."""
         starts, spans = np.array([k[0] for k in knots]), np.array([k[-1] - k[0] for k in knots])
@@ -139,8 +175,12 @@ class Knots:
     def locate(self, rows: Floats) -> Floats:
         """(n, C) each row's place on the common axis, for each curve."""
         place = (rows.take(self.columns, axis=1) - self.starts) / self.spans
-        if self._repeats:
-            place -= self.periodic * np.floor(place)
+        for curve in self._calendars:
+            last = self._last_knots[curve]
+            days = np.floor(np.clip(np.nan_to_num(last * place[:, curve]), -1e9, 1e9) + 1e-6)
+            place[:, curve] = CALENDARS[int(self.periodic[curve])](days.astype(np.int64)) / last
+        if self._repeats.any():
+            place -= self._repeats * np.floor(place)
         return np.minimum(np.maximum(place, 0.0), 1.0) + self._origins
 
     def evaluate(self, rows: Floats, values: Floats) -> Floats:
@@ -151,8 +191,16 @@ class Knots:
         return total
 
     @cached_property
-    def _repeats(self) -> bool:
-        return bool(self.periodic.any())
+    def _repeats(self) -> NDArray[np.bool_]:
+        return np.asarray(self.periodic == EVERY_SPAN)
+
+    @cached_property
+    def _calendars(self) -> list[int]:
+        return [curve for curve, kind in enumerate(self.periodic) if kind in CALENDARS]
+
+    @cached_property
+    def _last_knots(self) -> Ints:
+        return np.bincount(self.places.astype(np.int64) // 2) - 1
 
     @cached_property
     def _origins(self) -> Floats:

@@ -115,7 +115,7 @@ def _find_outliers(
     """
     squares, dual = residual**2, residual[suspects]
     removed: dict[int, float] = {}
-    while True:
+    for _ in range(len(suspects) + 1):  # rounding can make a removed row the worst again
         diagonal = np.maximum(precision.diagonal(), _MIN_PRECISION)
         squares[suspects] = dual**2 / diagonal
         worst = int(squares[suspects].argmax())

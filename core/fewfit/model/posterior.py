@@ -16,6 +16,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fewfit.arrays import Floats, Ints, diagonal_of, scattered
+from fewfit.linalg import invert_triangle
+from fewfit.model import outlook
 from fewfit.model.family import Numbers
 from fewfit.model.latent import LatentModel, Points
 from fewfit.model.predictive import Predictive, TargetTransform
@@ -119,6 +121,7 @@ class Posterior(NamedTuple):
         lowest, highest: The range of the targets seen, in training or in this task.
         bias: (q,) For the solver "least_squares", its coefficients less the posterior's.
         recalled: The task's latest values of each column, as `Unknowns.recall` gives them.
+        marks, outlook: Under a stack, as `outlook.prepare` gives them.
     """
 
     model: LatentModel
@@ -133,6 +136,8 @@ class Posterior(NamedTuple):
     highest: Numbers
     bias: Floats | None = None
     recalled: Floats | None = None
+    marks: Floats | None = None
+    outlook: Floats | None = None
 
     @classmethod
     def of(
@@ -160,7 +165,7 @@ class Posterior(NamedTuple):
             present = np.ones(mean.shape, dtype=bool)
             value, variance = LeaveOneOut.of(likelihood, present, mean, matrix).refined().sites
             diagonal_of(matrix)[:] += variance
-        whitening = _invert_triangle(np.asarray(np.linalg.cholesky(matrix)))
+        whitening = invert_triangle(np.asarray(np.linalg.cholesky(matrix)))
         white = np.matvec(whitening, value - mean)
         misfit = folded.misfit + np.vecdot(white, white)
         misfit += 0 * matrix.trace(0, -2, -1)  # an overflow must not pass for weight 0
@@ -220,6 +225,8 @@ class Posterior(NamedTuple):
         mean = self.model.prior_mean(query, self.n_rows)
         if covariance is not self.model.covariance or self.bias is not None:
             mean += np.matvec(x, self.shift if self.bias is None else self.shift + self.bias)
+        if self.marks is not None and self.marks[..., 2].any():
+            mean += outlook.before_step(self.model, self.marks, x)
         variance = covariance.signal(x) if spread else mean[..., :0]
         if self.dual.shape[-1]:
             cross = covariance.between(x, self.inputs)
@@ -229,9 +236,26 @@ class Posterior(NamedTuple):
                 variance = np.maximum(variance - np.vecdot(explained, explained), 0.0)
         return mean, variance + covariance.noise_of(x, query.rows.weight) if spread else variance
 
+    def stacked(self, query: Points, mean: Floats, spread: Floats) -> tuple[Floats, Numbers]:
+        """(m,) latent means as the stack moves them at later times, and the intervals' widening."""
+        model, stack = self.model, self.model.stack
+        if stack is None or self.marks is None or self.outlook is None:
+            return mean, 1.0
+        ahead = outlook.steps_ahead(model, self.marks, query.rows.x)
+        if not ahead.any():
+            return mean, 1.0
+        transform, widths = self.transform(), np.where(ahead, stack.widths(self.n_rows, ahead), 1.0)
+        if stack.is_used(self.n_rows):
+            others = outlook.forecasts(model, self.outlook, self.n_rows, query, ahead)
+            found = stack.mean(others, transform.mean(mean, spread), self.n_rows, ahead)
+            found = outlook.with_mean(transform, mean, spread, found)
+            mean = np.where((ahead > 0) & np.isfinite(found), found, mean)
+        return mean, widths
+
     def straight_mean(self, query: Points) -> Floats:
         """(m,) the predictions under the identity link, where they need no variance."""
-        return self.transform().mean(*self.latent(query, spread=False))
+        mean, nothing = self.latent(query, spread=False)
+        return self.transform().mean(self.stacked(query, mean, nothing)[0], nothing)
 
     def latent_covariance(self, inputs: Floats) -> Floats:
         """(m, m) among rows with these inputs (m, q), without their noise."""
@@ -241,7 +265,8 @@ class Posterior(NamedTuple):
     def predictive(self, query: Points) -> Predictive:
         """The distribution of the targets at m points."""
         model, (mean, spread) = self.model, self.latent(query, spread=True)
-        variance = spread * self.task_scale[..., None]
+        mean, widths = self.stacked(query, mean, spread)
+        variance = spread * self.task_scale[..., None] * widths**2
         if self.bias is not None:
             variance += np.matvec(query.rows.x, self.bias) ** 2
         return Predictive(
@@ -277,7 +302,12 @@ class Posterior(NamedTuple):
     def shape(self) -> tuple[object, ...]:
         """Tasks can be stacked if this is the same for all of them."""
         own = self.covariance is not self.model.covariance and self.covariance.linear.factor.shape
-        return self.n_rows, self.dual.shape[-1], self.bias is None, own
+        return self.n_rows, self.dual.shape[-1], self.bias is None, own, self.folded_cells
+
+    @property
+    def folded_cells(self) -> int:
+        """The size of the task's own factor, which it has only if rows were folded in."""
+        return 0 if self.covariance is self.model.covariance else self.covariance.linear.factor.size
 
     @classmethod
     def stack(cls, tasks: Sequence["Posterior"]) -> "Posterior":
@@ -305,6 +335,8 @@ class JointPosterior(NamedTuple):
         for term in posterior.covariance.others:
             own = np.matvec(term.covariance(x, posterior.inputs), posterior.dual)
             parts[term.name] = parts.get(term.name, 0.0) + own
+        if posterior.marks is not None:
+            parts["stack"] = posterior.predictive(self.query).location - sum(parts.values())
         return parts
 
     def errors(self, count: int, rng: np.random.Generator) -> Floats:
@@ -363,29 +395,19 @@ def condition_on_points(
 ) -> tuple[Posterior, History]:
     """For a flexible model: solve for the freshest points, after folding in the others."""
     folded = prior = prior or _nothing_folded(points.rows, points.rows.x.shape[-1])
-    exact = points
     if numbers.shape[-1] > EXACT_ROWS:
         column = None if model.time is None else model.time + model.scaling.intercept
         index = _freshest(None if column is None else points.rows.x[..., column], numbers)
         points, numbers = points.take(index), numbers[index]
-        exact = points.take(_rows_at(points, slice(EXACT_ROWS)))
-        older = points.take(_rows_at(points, slice(EXACT_ROWS, None)))
+    exact, marks, table = points, None, None
+    if model.stack and numbers.shape[-1]:
+        exact, marks, table = outlook.prepare(model, points, numbers)
+    if numbers.shape[-1] > EXACT_ROWS:
+        older = exact.take(_rows_at(exact, slice(EXACT_ROWS, None)))
+        exact = exact.take(_rows_at(exact, slice(EXACT_ROWS)))
         folded = _fold(model, prior, older, n_rows)._replace(misfit=prior.misfit)
-    return Posterior.of(model, n_rows, folded, exact, seen, recalled), History(
-        points, numbers, prior
-    )
-
-
-def _invert_triangle(lower: Floats) -> Floats:
-    """NumPy inverts only general matrices. Halving leaves most of the work to quicker products."""
-    size = lower.shape[-1]
-    if size <= 24 and (size <= 4 or lower.size * size < 50_000):
-        return np.asarray(np.linalg.inv(lower))
-    half, inverse = size // 2, np.zeros(lower.shape)
-    inverse[..., :half, :half] = first = _invert_triangle(lower[..., :half, :half])
-    inverse[..., half:, half:] = second = _invert_triangle(lower[..., half:, half:])
-    inverse[..., half:, :half] = -second @ (lower[..., half:, :half] @ first)
-    return inverse
+    posterior = Posterior.of(model, n_rows, folded, exact, seen, recalled)
+    return posterior._replace(marks=marks, outlook=table), History(points, numbers, prior)
 
 
 def _fold(model: LatentModel, prior: Folded, points: Points, n_rows: int) -> Folded:
@@ -407,7 +429,7 @@ def _fold(model: LatentModel, prior: Folded, points: Points, n_rows: int) -> Fol
         np.divide(basis, deviation[..., None], out=table[..., :n, :k])
         np.divide(sites.value - mean, deviation, out=table[..., :n, k])
         upper = np.asarray(np.linalg.qr(table, mode="r"))
-        inverse = _invert_triangle(upper[..., :k, :k].mT).mT
+        inverse = invert_triangle(upper[..., :k, :k].mT).mT
         weights = np.matvec(inverse, upper[..., :k, k])
         if steps_left:
             # The floor keeps the quadrature's digits where nothing is unexplained.

@@ -29,6 +29,8 @@ class HeldOut(BaseModel):
     pooled: float = Field(description="One ridge regression for all tasks.")
     per_task: float = Field(description="A ridge regression on the task's own rows alone.")
     coverage: float = Field(description="The share of targets inside the model's intervals.")
+    last_value: float | None = Field(default=None, description="Repeating it, with a `time`.")
+    seasonal_naive: float | None = Field(default=None, description="Repeating the last season.")
     log_loss: float | None = Field(default=None, description="The model's, for a yes/no target.")
     rmse: float | None = Field(default=None, description="The model's, for counts and yes/no.")
     median_error: float | None = Field(default=None, description="The model's, given enough rows.")
@@ -37,12 +39,28 @@ class HeldOut(BaseModel):
     )
 
 
+class Horizon(BaseModel):
+    """Forecasts from past cutoffs, this many steps ahead, from each task's whole history."""
+
+    ahead: int
+    n_rows: int
+    model: float = Field(description="The RMSE, in the target's own units.")
+    last_value: float = Field(description="The RMSE of repeating each task's last value.")
+    seasonal_naive: float | None = Field(default=None, description="Of repeating its last season.")
+    wape: dict[str, float] = Field(
+        description="By those three names, the sum of absolute errors over the sum of |targets|."
+    )
+    bias: float = Field(description="The model's sum of errors over that sum. Above 0 is too high.")
+    coverage: float = Field(description="The share of targets inside the model's intervals.")
+
+
 class Part(BaseModel):
     """One part of a flexible model, and what it was worth when it was tried."""
 
     name: str = Field(
         description="Shared `curves` and `trees`; what is `pooled` over tasks; each task's "
-        "`own_slopes`, and its smooth `own_departure` and drift."
+        "`own_slopes`, and its smooth `own_departure` and drift. For later times, the task's "
+        "`own_series` with its trend and season, forecasts from its `lags`, and `naive` ones."
     )
     used: bool
     gain: float = Field(
@@ -75,6 +93,7 @@ class Validation(BaseModel):
     parts: list[Part] = []
     calibration: list[CalibrationBin] = []
     forward: bool = False
+    backtest: list[Horizon] = []
 
 
 def held_out_line(
@@ -90,6 +109,22 @@ def held_out_line(
     else:
         errors |= error_sizes(np.copysign(np.sqrt(deviances["model"]), y - by["model"]), tasks)
     return HeldOut(rows=n_rows, n_tasks=len(np.unique(tasks)), coverage=covered.mean(), **errors)
+
+
+def horizon_line(
+    ahead: int, y: Floats, covered: NDArray[np.bool_], *predictions: Floats
+) -> Horizon:
+    """From the predictions (n,) of the model, the last value and perhaps the seasonal naive."""
+    names, total = ("model", "last_value", "seasonal_naive"), np.abs(y).sum() + 1e-300
+    errors = {name: found - y for name, found in zip(names, predictions, strict=False)}
+    return Horizon(
+        ahead=ahead,
+        n_rows=len(y),
+        **{name: float(np.sqrt(np.mean(own**2))) for name, own in errors.items()},
+        wape={name: min(np.abs(own).sum() / total, 1e6) for name, own in errors.items()},
+        bias=np.clip(errors["model"].sum() / total, -1e6, 1e6),
+        coverage=covered.mean(),
+    )
 
 
 def reliability(test: Forecasts) -> list[CalibrationBin]:

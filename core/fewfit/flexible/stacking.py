@@ -1,0 +1,335 @@
+"""Choose the stack's weights, and the width of its intervals by horizon, by forward tests.
+
+Each fold's model has learned up to its cutoff. From origins at and after that cutoff, tasks give a
+short, a medium or a long history, and every forecaster predicts their next rows.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import minimize
+
+from fewfit.arrays import Floats, Ints
+from fewfit.flexible.candidate import Candidate, HeldOutTest
+from fewfit.flexible.forecasters import Examples, Timed, fit_kinds, fit_lag_models, log_scale
+from fewfit.model import Predictive, outlook
+from fewfit.model.latent import LatentModel, Points
+from fewfit.model.posterior import condition_on_points
+from fewfit.model.stack import (
+    FORECASTERS,
+    LAST,
+    MEDIUM,
+    REGRESSION,
+    SEASONAL,
+    SERIES,
+    SHORT,
+    TESTED_STEPS,
+    TREES,
+    Stack,
+    history_size,
+)
+from fewfit.progress import Progress, Report
+from fewfit.tasks import Rows
+from fewfit.validation.calibration import LEVEL
+from fewfit.validation.episodes import Forecasts
+from fewfit.validation.scores import Horizon, Part, horizon_line, is_beaten
+from fewfit.validation.splits import AHEAD
+
+# Up to TEST_TASKS tasks are tested, on histories of up to LONG rows. Each fold has origins every
+# ORIGIN_GAP rows from its cutoff on: at least two, and more while there are under EPISODES in all.
+TEST_TASKS, LONG, ORIGIN_GAP, EPISODES, MAX_ORIGINS = 120, 200, 3, 200, 6
+# The FORECASTERS' weights before any test, and the strength with which they are held there.
+PRIOR_WEIGHTS, SHRINKAGE = np.array([3, 1, 1, 1.5, 2, 1, 0.4, 0.3, 0.3]), 0.001
+# A forecaster with less weight than this is left out.
+MIN_WEIGHT = 0.03
+# The widths that are tried, as multiples of those that the posterior's calibration gives.
+WIDTHS = np.geomspace(0.7, 6.0, 12)
+# Far ahead, intervals grow by at most this power of the steps, beyond the posterior's own growth.
+MAX_POWER = 0.5
+
+
+class Tests(NamedTuple):
+    """M forecast rows, each array (M,) but for `forecasts` (M, len(FORECASTERS)).
+
+    `size` is the `history_size`. The last six are the fields of the posterior's `Predictive`.
+    """
+
+    y: Floats
+    task: Ints
+    size: Ints
+    is_whole: Ints
+    ahead: Floats
+    forecasts: Floats
+    location: Floats
+    spread: Floats
+    deviation: Floats
+    dof: Floats
+    stretch: Floats
+    highest: Floats
+
+    def only(self, rows: NDArray[np.bool_]) -> "Tests":
+        return Tests._make(part[rows] for part in self)
+
+    def predictive(self, model: LatentModel, mean: Floats, widths: Floats | float) -> Predictive:
+        """The posterior's, moved to this mean and widened."""
+        transform = model.transform.seeing(model.transform.lowest, self.highest)
+        location = outlook.with_mean(transform, self.location, self.spread, mean)
+        deviation = self.deviation * widths
+        return Predictive(transform, location, self.spread, deviation, self.dof, self.stretch)
+
+
+class Stacking(NamedTuple):
+    """The `stack`, each fold's model with it, and what was measured."""
+
+    stack: Stack
+    folds: list[LatentModel]
+    parts: list[Part]
+    backtest: list[Horizon]
+
+
+def fit_stack(
+    model: LatentModel, candidate: Candidate, components: Floats, seed: int, report: Report
+) -> Stacking | None:
+    """For a model without one, and its components (3, F + 1, N). None if nothing can be tested."""
+    sample, clock = candidate.sample, candidate.sample.clock
+    if clock is None or not sample.is_forward or model.transform.family.bounds_probability:
+        return None
+    # The other forecasters know nothing of weights, exposures or trials.
+    if sample.roles.carried.size or "weight" in sample.roles.carried.roles:
+        return None
+    tasks, timed = sample.tasks, Timed(sample, clock)
+    # A few tasks may run on, so the future starts where three in four have ended.
+    start = float(np.quantile(timed.times[tasks.offsets[1:] - 1], 0.75, method="lower"))
+    everything, plain = np.ones((3, len(FORECASTERS))), np.tile([1.0, 0.0], (3, 1))
+    stack = Stack(clock, log_scale(tasks.y), start + 1e-6 * clock.step, everything, plain)
+    shared = outlook.plain(model.transform, model.mean.blend(MEDIUM) @ components[:, -1])
+    stack = replace(stack, kinds=fit_kinds(timed, stack, shared))
+
+    examples, folds, found = Examples.of(timed, stack.scale), [], []
+    for fold, rows in enumerate(sample.training[:-1]):
+        cutoff = float(tasks.x[rows, clock.column].max())
+        lags = fit_lag_models(timed, examples, cutoff, seed)
+        own = replace(stack, lags=lags, start=-np.inf)
+        folds.append(replace(model, covariance=candidate.served(fold), stack=own))
+        for support, query, is_whole in _episodes(timed, cutoff):
+            given, asked = (_points(candidate, components, fold, own) for own in (support, query))
+            found.append(_test(folds[-1], given, asked, tasks.owner[query], query >= 0, is_whole))
+        report(Progress("stack", (fold + 1) / len(sample.training), 0, None))
+    if not found:
+        return None
+    tests = Tests._make(map(np.concatenate, zip(*found, strict=True)))
+    tests = tests.only((tests.ahead > 0) & np.isfinite(tests.forecasts).all(axis=1))
+    if not len(tests.y):
+        return None
+
+    weights = _weights_by_size(tests)
+    mean = np.vecdot(weights[tests.size], tests.forecasts)
+    stack = replace(stack, weights=weights, widening=_widening(model, tests, mean))
+    if not weights[:, SERIES].any():
+        stack = replace(stack, kinds=None)
+    if weights[:, REGRESSION : TREES + 1].any():
+        stack = replace(stack, lags=fit_lag_models(timed, examples, np.inf, seed))
+    for number, fitted in enumerate(folds):
+        own = replace(stack, lags=fitted.stack and fitted.stack.lags, start=-np.inf)
+        folds[number] = replace(fitted, stack=own)
+    return Stacking(stack, folds, _parts(tests, weights), _backtest(model, stack, tests, mean))
+
+
+def _episodes(timed: Timed, cutoff: float) -> Iterator[tuple[Ints, Ints, Ints]]:
+    """Batches of support rows (T, n) and query rows (T, m), which are −1 past a task's end.
+
+    The third array (T,) is 1 where the support is all that a task has, or LONG rows of it.
+    """
+    tasks, chosen = timed.sample.tasks, timed.some_tasks(TEST_TASKS)
+    n_past = np.bincount(tasks.owner, timed.times <= cutoff).astype(np.int64)[chosen]
+    n_origins = np.clip(EPISODES // len(chosen), 2, MAX_ORIGINS)
+    task, given = chosen.repeat(n_origins), (n_past[:, None] + ORIGIN_GAP * np.arange(n_origins))
+    kept = (n_past.repeat(n_origins) > 0) & (given.ravel() < tasks.sizes[task])
+    task, given = task[kept], given.ravel()[kept]
+    # A task that is shorter than a length of history is tested with its whole history just once.
+    lengths = np.minimum(given[:, None], [SHORT, MEDIUM, LONG])
+    episode, column = np.nonzero(np.diff(lengths, prepend=0))
+    task, given, lengths = task[episode], given[episode], lengths[episode, column]
+    for n in np.unique(lengths):
+        own = lengths == n
+        later = given[own, None] + np.arange(TESTED_STEPS)
+        is_there, first = later < tasks.sizes[task[own], None], tasks.offsets[task[own], None]
+        support = timed.order[first + given[own, None] + np.arange(-n, 0)]
+        query = np.where(is_there, timed.order[np.where(is_there, first + later, 0)], -1)
+        yield support, query, (n == np.minimum(given[own], LONG)).astype(np.int64)
+
+
+def _points(candidate: Candidate, components: Floats, fold: int, rows: Ints) -> Points:
+    inputs = candidate.inputs(rows, candidate.within[fold, rows])
+    return Points(Rows(inputs, candidate.sample.tasks.y[rows]), components[:, fold].T[rows])
+
+
+def _test(
+    model: LatentModel,
+    support: Points,
+    query: Points,
+    task: Ints,
+    scored: NDArray[np.bool_],
+    is_whole: Ints,
+) -> Tests:
+    y, transform = support.rows.y, model.transform
+    n, numbers = y.shape[1], np.broadcast_to(np.arange(y.shape[1]), y.shape)
+    seen = np.full(len(y), transform.lowest), np.full(len(y), transform.highest)
+    posterior, _ = condition_on_points(model, support, numbers, n, seen)
+    assert posterior.marks is not None
+    assert posterior.outlook is not None
+    ahead = outlook.steps_ahead(model, posterior.marks, query.rows.x)
+    forecasts = outlook.forecasts(model, posterior.outlook, n, query, ahead)
+    alone = posterior._replace(outlook=None).predictive(query)
+    forecasts[:, 0] = alone.mean
+    about = query.rows.y, task, history_size(n), is_whole[:, None], ahead
+    own = alone.location, alone.spread, alone.deviation, alone.dof, alone.stretch, transform.highest
+    flat = [np.broadcast_to(part, scored.shape)[scored] for part in (*about, *own)]
+    return Tests._make([*flat[:5], forecasts.mT[scored], *flat[5:]])
+
+
+def _weights_by_size(tests: Tests) -> Floats:
+    """(3, len(FORECASTERS)). A length of history that no task had takes the nearest one's."""
+    tested = np.unique(tests.size)
+    found = {size: _weights(tests.only(tests.size == size)) for size in tested}
+    return np.array([found[tested[np.abs(tested - size).argmin()]] for size in range(3)])
+
+
+def _squares(tests: Tests) -> Floats:
+    """(T, E, E) each task's mean products of the forecasters' errors, over its usual move's.
+
+    So small tasks have a say beside large ones, and the mean is still the best forecast.
+    """
+    errors = tests.forecasts - tests.y[:, None]
+    _, owner, counts = np.unique(tests.task, return_inverse=True, return_counts=True)
+    usual = np.sqrt(np.bincount(owner, np.median(errors, axis=1) ** 2) / counts)
+    errors /= (usual + 0.1 * np.median(usual) + 1e-300)[owner, None]
+    np.clip(errors, -1e3, 1e3, out=errors)
+    products = np.zeros((len(counts), len(FORECASTERS), len(FORECASTERS)))
+    np.add.at(products, owner, errors[:, :, None] * errors[:, None, :])
+    return products / counts[:, None, None]
+
+
+def _weights(tests: Tests) -> Floats:
+    """Those with the least squared error, held a little towards PRIOR_WEIGHTS."""
+    by_task, alone = _squares(tests), np.eye(len(FORECASTERS))[0]
+    squares = by_task.mean(axis=0) + 1e-12
+
+    def of(moves: Floats) -> Floats:
+        weights = PRIOR_WEIGHTS * np.exp(moves - moves.max())
+        return np.asarray(weights / weights.sum())
+
+    def objective(moves: Floats) -> tuple[float, Floats]:
+        weights = of(moves)
+        loss = weights @ squares @ weights
+        slope = weights * (squares @ weights / loss - 1)
+        return (np.log(loss) + SHRINKAGE * moves @ moves) / 2, slope + SHRINKAGE * moves
+
+    weights = of(minimize(objective, 0 * alone, jac=True, method="L-BFGS-B").x)
+    weights[weights < MIN_WEIGHT] = 0.0
+    weights /= weights.sum()
+    earns = is_beaten(by_task[:, 0, 0], by_task @ weights @ weights, 1.0)
+    return weights if earns else alone
+
+
+def _needed_widths(model: LatentModel, tests: Tests, mean: Floats) -> Floats:
+    """(M,) the least of WIDTHS at which each row's interval holds its target."""
+    needed = np.full(len(mean), WIDTHS[-1])
+    for width in WIDTHS[-2::-1]:
+        lower, upper = tests.predictive(model, mean, width).interval(LEVEL)
+        needed[(lower <= tests.y) & (tests.y <= upper)] = width
+    return needed
+
+
+def _width_that_holds(needed: Floats) -> float:
+    held = np.array([np.mean(needed <= width) for width in WIDTHS])
+    return float(np.exp(np.interp(LEVEL, held + 1e-9 * np.arange(len(held)), np.log(WIDTHS))))
+
+
+def _widening(model: LatentModel, tests: Tests, mean: Floats) -> Floats:
+    """(3, 2) for each length of history, a power law through the widths that hold at each step."""
+    # The posterior's calibration aims above LEVEL where tests are few or errors have lately grown.
+    # That margin stays.
+    first = tests.only((tests.size < 2) & (tests.ahead <= AHEAD))
+    margin = 1.0
+    if len(first.y):
+        margin = max(
+            1.0, 1 / _width_that_holds(_needed_widths(model, first, first.forecasts[:, 0]))
+        )
+    needed, steps = _needed_widths(model, tests, mean), np.ceil(tests.ahead).clip(1, TESTED_STEPS)
+    tested, found = np.unique(tests.size), []
+    for size in range(3):
+        own = tests.size == tested[np.abs(tested - size).argmin()]
+        ahead, counts = np.unique(steps[own], return_counts=True)
+        widths = np.log([_width_that_holds(needed[own & (steps == step)]) for step in ahead])
+        logs = np.log(ahead) - np.average(np.log(ahead), weights=counts)
+        power = np.clip(counts @ (logs * widths) / (counts @ logs**2 + 1.0), 0.0, MAX_POWER)
+        factor = np.exp(np.average(widths - power * np.log(ahead), weights=counts))
+        found.append((margin * factor, power))
+    return np.array(found)
+
+
+def _parts(tests: Tests, weights: Floats) -> list[Part]:
+    """What each forecaster but the posterior gains, beside the rest with their weights rescaled."""
+
+    def losses(own: Floats) -> Floats:
+        own = own + 1e-9 * np.eye(len(FORECASTERS))[0]
+        mean = np.vecdot((own / own.sum(axis=1, keepdims=True))[tests.size], tests.forecasts)
+        return np.asarray((mean - tests.y) ** 2)
+
+    groups = {
+        "own_series": SERIES,
+        "lags": slice(REGRESSION, TREES + 1),
+        "naive": slice(LAST, None),
+    }
+    parts = []
+    for name, which in groups.items():
+        without = weights.copy()
+        without[:, which] = 0.0
+        parts.append(Part.of(name, bool(weights[:, which].any()), losses(without), losses(weights)))
+    return parts
+
+
+def _backtest(model: LatentModel, stack: Stack, tests: Tests, mean: Floats) -> list[Horizon]:
+    """Forecasts from whole histories, by how many steps ahead they are."""
+    factor, power = stack.widening[tests.size].T
+    steps = np.ceil(tests.ahead)
+    found = tests.predictive(model, mean, factor * steps.clip(1, TESTED_STEPS) ** power)
+    (lower, upper), lines = found.interval(LEVEL), []
+    covered = (lower <= tests.y) & (tests.y <= upper)
+    for step in range(1, TESTED_STEPS + 1):
+        if (own := (steps == step) & (tests.is_whole > 0)).any():
+            naive = tests.forecasts[own, LAST], tests.forecasts[own, SEASONAL]
+            rivals = naive if stack.clock.period else naive[:1]
+            lines.append(horizon_line(step, tests.y[own], covered[own], found.mean[own], *rivals))
+    return lines
+
+
+def stacked(
+    stacking: Stacking, components: Floats, test: HeldOutTest
+) -> tuple[Forecasts, dict[str, Floats]]:
+    """A test's forecasts as the stack changes them in full episodes, and the naive rivals'."""
+    found, (rows, present, _, fold) = test.forecasts, test.episodes
+    mean, variance, n = found.mean.copy(), found.variance.copy(), rows.shape[1] - 1
+    naive = np.full((2, len(mean)), np.nan)
+    for number, model in enumerate(stacking.folds if n else []):
+        own = np.flatnonzero(present.all(axis=1) & (fold == number))
+        if not len(own) or not model.stack:
+            continue
+        parts = rows[own, :-1], rows[own, -1:]
+        support, query = (_points(test.candidate, components, number, some) for some in parts)
+        _, marks, table = outlook.prepare(
+            model, support, np.broadcast_to(np.arange(n), (len(own), n))
+        )
+        ahead = outlook.steps_ahead(model, marks, query.rows.x)
+        forecasts = outlook.forecasts(model, table, n, query, ahead)
+        before = model.transform.mean(mean[own], variance[own])[:, None]
+        after = np.where(ahead > 0, model.stack.mean(forecasts, before, n, ahead), before)[:, 0]
+        mean[own] = outlook.with_mean(model.transform, mean[own], variance[own], after)
+        naive[:, own] = forecasts[:, [LAST, SEASONAL], 0].T
+    rivals = {"last_value": naive[0], "seasonal_naive": naive[1]}
+    kept = list(rivals)[: 1 + bool(stacking.stack.clock.period)] if n else []
+    return found._replace(mean=mean), {name: rivals[name] for name in kept}

@@ -1,0 +1,211 @@
+"""Forecasts of later times: the posterior's mean, stacked with time-series forecasts.
+
+The posterior knows the features and what tasks share. It is weaker on a long history of one task,
+and a planner would notice at once if it lost to the last value. So for rows after a task's latest,
+its mean is averaged with other FORECASTERS, by weights that forward tests chose (Wolpert, "Stacked
+generalization", 1992). The distribution stays the posterior's, moved to that mean.
+
+Adapting computes a task's *outlook*, a small table of each forecaster by steps ahead. Predicting
+only reads it. Rows run from the latest back, as in `series`, and tasks lie along the first axis.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from fewfit.arrays import Floats
+from fewfit.model.lags import LAG_ROWS, LAG_STEPS, LagModels, by_age, lag_features, same_phase
+from fewfit.model.series import Kinds
+
+# The three after the posterior are `Kinds`: of the target itself, of its difference from the mean
+# function, and of the log of its ratio to that.
+FORECASTERS = (
+    *("posterior", "own_series", "series_about_shared", "series_times_shared"),
+    *("regression_on_lags", "trees_on_lags", "last_value", "recent_mean", "seasonal_naive"),
+)
+SERIES, REGRESSION, TREES, LAST, MEAN, SEASONAL = slice(1, 4), 4, 5, 6, 7, 8
+# Weights differ for histories of about SHORT rows, of about MEDIUM rows, and longer ones.
+SHORT, MEDIUM = 3, 10
+# The forecasters on lags are tested up to TESTED_STEPS ahead, and fade out from there.
+TESTED_STEPS = 8
+RECENT_ROWS = 12
+# The regression on lags changes a task's level by at most these logs.
+_MOST_CHANGE = -3.0, 1.5
+
+# A level has stepped if the STEP_ROWS rows after a jump all stay STEP_SIZE usual moves away from
+# the median of the rows before it, of which there are at least as many.
+STEP_ROWS, STEP_SIZE = 3, 6.0
+
+
+class Series(NamedTuple):
+    """T tasks of n rows each.
+
+    Attributes:
+        ages: (T, n) Steps before the latest row.
+        y: (T, n) The targets.
+        shared: (T, n) What the mean function alone predicts, on the target's scale.
+        latest: (T, q) The inputs of the latest row.
+    """
+
+    ages: Floats
+    y: Floats
+    shared: Floats
+    latest: Floats
+
+
+class Clock(NamedTuple):
+    """Times as steps.
+
+    Attributes:
+        column: The time, among the terms' inputs.
+        step: The usual distance between a task's rows.
+        period: Of the season, in steps; or 0.
+        is_regular: Whether rows are whole steps apart, give or take the lengths of months.
+    """
+
+    column: int
+    step: float
+    period: float
+    is_regular: bool
+
+    @property
+    def horizon(self) -> int:
+        """How many steps ahead an outlook has. Later steps repeat its last period."""
+        return max(24, int(self.period) + 13)
+
+    def steps(self, elapsed: Floats) -> Floats:
+        return np.round(elapsed / self.step) if self.is_regular else elapsed / self.step
+
+
+class LogScale(NamedTuple):
+    """log(y + shift), of at least `least`; or y itself, if `least` is 0 since y may be negative."""
+
+    shift: float
+    least: float
+
+    def of(self, y: Floats) -> Floats:
+        return np.log(np.maximum(y + self.shift, self.least)) if self.least else y
+
+    def back(self, values: Floats) -> Floats:
+        return np.exp(np.minimum(values, 700.0)) - self.shift if self.least else values
+
+
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """What a flexible model with a time adds for later rows.
+
+    Attributes:
+        clock, scale: How times and targets are read.
+        start: Only later times are stacked. Up to it, the mean function has seen what happened.
+        weights: (3, len(FORECASTERS)) For a short, a medium and a long history.
+        widening: (3, 2) Likewise, a and b: h steps ahead, intervals are a · hᵇ times as wide.
+        kinds, lags: None if they got no weight.
+    """
+
+    clock: Clock
+    scale: LogScale
+    start: float
+    weights: Floats
+    widening: Floats
+    kinds: Kinds | None = None
+    lags: LagModels | None = None
+
+    @property
+    def horizon(self) -> int:
+        return self.clock.horizon
+
+    def is_used(self, n_rows: int) -> bool:
+        """Whether any forecaster but the posterior has weight, for a task of this many rows."""
+        return bool(self.weights[history_size(n_rows), 1:].any())
+
+    def views(self, y: Floats, shared: Floats) -> Floats:
+        """(T, 3, n) the three series that `kinds` forecasts."""
+        return np.stack([y, y - shared, self.scale.of(y) - self.scale.of(shared)], axis=1)
+
+    def outlook(self, series: Series) -> Floats:
+        """(T, len(FORECASTERS), horizon) each forecaster's part that needs no row to predict."""
+        (ages, y, shared, latest), period = series, self.clock.period
+        table, size = np.zeros((len(y), len(FORECASTERS), self.horizon)), history_size(y.shape[1])
+        table[:, LAST], table[:, MEAN] = y[:, :1], y[:, :RECENT_ROWS].mean(axis=1, keepdims=True)
+        table[:, SEASONAL] = seasonal_naive(ages, y, np.arange(1.0, self.horizon + 1), period)
+        if self.kinds and self.weights[size, SERIES].any():
+            table[:, SERIES], noise = self.kinds.forecast(ages, self.views(y, shared))
+            if self.scale.least:  # from the median to the mean
+                table[:, 3] += np.minimum(noise[:, 2:], 1.0) / 2
+        ages, y = ages[:, :LAG_ROWS], y[:, :LAG_ROWS]
+        if self.lags and self.weights[size, REGRESSION]:
+            logs = self.scale.of(y)
+            own = lag_features(ages, logs - logs[:, :1], period) @ self.lags.of_lags[size]
+            table[:, REGRESSION, :LAG_STEPS] = own - latest @ self.lags.of_inputs[size, :, None]
+        if self.lags and self.weights[size, TREES]:
+            table[:, TREES, :LAG_STEPS] = self.lags.boosted(ages, y, period)
+        return table
+
+    def forecasts(
+        self, outlook: Floats, n_rows: int, ahead: Floats, inputs: Floats, shared: Floats
+    ) -> Floats:
+        """(T, len(FORECASTERS), m) for rows that are `ahead` (T, m). The posterior's is left 0."""
+        cycle, scale = self.clock.period or 1.0, self.scale
+        place = np.maximum(ahead - np.ceil(np.maximum(ahead - self.horizon, 0) / cycle) * cycle, 1)
+        below = np.minimum(place.astype(np.int64), self.horizon - 1)[:, None]
+        found = np.take_along_axis(outlook, below - 1, axis=-1)
+        found += (place[:, None] - below) * (np.take_along_axis(outlook, below, axis=-1) - found)
+        found[:, 2] += shared
+        found[:, 3] = scale.back(found[:, 3] + scale.of(shared))
+        if self.lags:
+            change = found[:, REGRESSION] + inputs @ self.lags.of_inputs[history_size(n_rows)]
+            change = np.clip(change, *_MOST_CHANGE) if scale.least else change
+            found[:, REGRESSION] = scale.back(scale.of(found[:, LAST]) + change)
+        return found
+
+    def mean(self, forecasts: Floats, posterior: Floats, n_rows: int, ahead: Floats) -> Floats:
+        """(T, m) the weighted mean of the posterior's mean (T, m) and the other `forecasts`."""
+        weights = self.weights[history_size(n_rows)]
+        total = weights @ forecasts + weights[0] * posterior
+        if ahead.max() <= TESTED_STEPS:
+            return np.asarray(total)
+        fade = np.clip((ahead - TESTED_STEPS) / (LAG_STEPS - TESTED_STEPS), 0.0, 1.0)
+        on_lags = slice(REGRESSION, TREES + 1)
+        lost = weights[on_lags] @ (forecasts[..., on_lags, :] - posterior[..., None, :])
+        return np.asarray(total - fade * lost)
+
+    def widths(self, n_rows: int, ahead: Floats) -> Floats:
+        """(T, m) what the intervals of later rows are multiplied by."""
+        factor, power = self.widening[history_size(n_rows)]
+        return np.asarray(factor * np.clip(ahead, 1.0, 2 * TESTED_STEPS) ** power)
+
+
+def history_size(n_rows: int) -> int:
+    """0 for a short history, 1 for a medium one, and 2 for a long one."""
+    return (n_rows >= 2 * SHORT) + (n_rows >= 2 * MEDIUM)
+
+
+def seasonal_naive(ages: Floats, y: Floats, ahead: Floats, period: float) -> Floats:
+    """(T, m) the latest target in the same phase of the season, or else the last value."""
+    if not period:
+        return np.repeat(y[:, :1], ahead.shape[-1], axis=1)
+    places = np.broadcast_to(same_phase(ahead, period), (len(y), ahead.shape[-1]))
+    found = np.take_along_axis(by_age(ages, y, int(period) + 2), places, axis=1)
+    return np.where(np.isnan(found), y[:, :1], found)
+
+
+def last_step(values: Floats, noise: Floats) -> tuple[Floats, Floats]:
+    """Where each of some series (T, n) last stepped to a new level.
+
+    Returns how many of its rows come after the step, and by how much the older ones differ: both
+    (T,), and 0 without a step. A series' usual move is at least its `noise` (T,).
+    """
+    n_after, size = np.zeros((2, len(values)))
+    if values.shape[1] < 2 * STEP_ROWS:
+        return n_after, size
+    moves = np.abs(np.diff(values, axis=1))
+    usual = np.maximum(np.sort(moves, axis=1)[:, 3 * moves.shape[1] // 4] / 1.6, noise)
+    jumps = moves[:, STEP_ROWS - 1 : 1 - STEP_ROWS] > STEP_SIZE * usual[:, None]
+    for task, place in np.argwhere(jumps)[::-1]:  # the latest step is written last
+        after, before = np.split(values[task], [place + STEP_ROWS])
+        apart = np.median(before[: 3 * STEP_ROWS]) - after
+        has_stayed = np.mean(apart * np.sign(apart[-1]) > STEP_SIZE * usual[task]) > 0.9
+        if has_stayed:
+            n_after[task], size[task] = len(after), np.median(apart[-3 * STEP_ROWS :])
+    return n_after, size
