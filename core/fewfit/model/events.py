@@ -48,7 +48,7 @@ def _in_runs(places: Ints, reach: Floats, residual: Floats) -> NDArray[np.bool_]
     around = padded[places[:, None] + np.arange(2 * MIN_ROWS - 1)]
     alike = np.abs(around - residual[places, None]) < reach[:, None]
     windows = np.lib.stride_tricks.sliding_window_view(alike, MIN_ROWS, axis=1)
-    return np.asarray(windows.all(axis=2).any(axis=1))
+    return np.asarray(np.asarray(windows.all(axis=2)).any(axis=1))
 
 
 def _recur(places: Ints, reach: Floats, residual: Floats, times: Floats) -> NDArray[np.bool_]:

@@ -390,7 +390,7 @@ class Poisson(Family):
         """Never above the highest possible mode: from above, a step goes down by only about 1."""
         shift = np.log(trials)
         highest = np.log1p(y + np.maximum(mean + shift, 0.0) * self.dispersion / variance) - shift
-        return np.minimum(super().near_mode(y, trials, mean, variance), highest)
+        return np.asarray(np.minimum(super().near_mode(y, trials, mean, variance), highest))
 
 
 @dataclass(frozen=True)
