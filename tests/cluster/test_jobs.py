@@ -105,9 +105,9 @@ def test_a_refit_takes_in_the_stored_tasks_and_the_log(twins):
 @pytest.mark.parametrize(("name", "options"), [("imported", {}), ("uploaded", {"level": 0.8})])
 def test_a_score_job_answers_as_predict_does(twins, folder, name, options):
     api, new = twins.api, shops(3, 5, seed=1, prefix="new")
-    odd = TABLE.head(4).with_columns(
-        task=pl.Series(["12.0", None, "stranger", "shop0"]),
-        day=pl.Series(["work", "work", "work", "leave"]),
+    odd = TABLE.head(5).with_columns(
+        task=pl.Series(["12.0", None, "stranger", "Total", "shop0"]),
+        day=pl.Series(["work"] * 4 + ["leave"]),
     )
     rows = pl.concat([shops(400, 3, seed=2), odd, new]).with_row_index("line")
     result = succeeded(
@@ -126,7 +126,7 @@ def test_a_score_job_answers_as_predict_does(twins, folder, name, options):
         *["lower", "upper"] * len(options),
         "error",
     ]
-    assert (result["version"], result["n_rows"], result["n_unscored"]) == (1, rows.height, 3 + 3)
+    assert (result["version"], result["n_rows"], result["n_unscored"]) == (1, rows.height, 3 + 4)
 
     asked = {"params": {**options, "format": "parquet"}, "content": as_parquet(rows[:-15])}
     served = api.post(f"/v1/models/{name}@1/predict/table", **asked)

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from fewfit.arrays import Floats, Ints
 from fewfit.errors import InputError, Notice
 from fewfit.features import Feature, Timeline
+from fewfit.features.columns import read_values
 from fewfit.features.spelling import count, show, show_all
 
 Absent = Literal["skip", "zero"]
@@ -50,7 +51,7 @@ class Calendar:
 
     @classmethod
     def of(cls, distinct: Floats, feature: Feature, known: Timeline | None = None) -> Self:
-        """From a table's distinct times, ascending. `known` is a model's description of them."""
+        """From a table's distinct times, ascending. `known` describes them, if it is given."""
         timeline = known or Timeline.fit(distinct, feature)
         if timeline.step == "irregular":
             timeline = _common_step(distinct, feature)
@@ -96,6 +97,15 @@ class Calendar:
         return [Notice("zeros_added", message)]
 
 
+def header_timeline(periods: Sequence[str], time: Feature) -> Timeline | None:
+    """The step of a wide sheet's `periods`, which its empty columns show too. None without any."""
+    if not periods:
+        return None
+    plain = time.model_copy(update={"na_values": []})
+    times = read_values([{time.name: label} for label in periods], plain)
+    return Timeline.fit(np.unique(times), time)
+
+
 def unroll(before: Ints, first: Ints, lengths: Ints) -> tuple[Ints, Ints]:
     """The runs of `Calendar.absent` as single periods: the row before each, and its place."""
     within = np.arange(lengths.sum()) - np.repeat(lengths.cumsum() - lengths, lengths)
@@ -104,9 +114,9 @@ def unroll(before: Ints, first: Ints, lengths: Ints) -> tuple[Ints, Ints]:
 
 def _common_step(distinct: Floats, feature: Feature) -> Timeline:
     """The grid of whole days or numbers that are too sparse to show a usual step."""
-    gaps = np.diff(distinct)
-    may_be_months = feature.date and len(gaps) and gaps.min() >= 28
-    if not len(gaps) or (distinct % 1).any() or may_be_months or gaps.max() > MAX_PERIODS:
+    gaps = np.diff(distinct) if len(distinct) > 1 else np.ones(1)
+    may_be_months = feature.date and gaps.min() >= 28
+    if (distinct % 1).any() or may_be_months or gaps.max() > MAX_PERIODS:
         message = (
             f"`absent=zero` needs regular periods, but {show(feature.name)} has no usual step. "
             "Round its times to days, weeks or months, and sum the rows of each."

@@ -1,6 +1,7 @@
 """The options `wide` and `absent` for dicts and frames. Each makes a new table of the same type."""
 
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,11 @@ from numpy.typing import NDArray
 from fewfit.arrays import Floats, Ints
 from fewfit.errors import InputError, Notice
 from fewfit.features import Feature, NamedRows
-from fewfit.features.cells import is_gap, to_number
+from fewfit.features.cells import as_number, is_gap, to_number
 from fewfit.features.columns import cells_of, is_frame, read_values
 from fewfit.features.moments import DAY
 from fewfit.features.spelling import refuse_cell, show, tidy
-from fewfit.pipeline.panel import Calendar, is_shared, unroll
+from fewfit.pipeline.panel import Absent, Calendar, header_timeline, is_shared, unroll
 from fewfit.pipeline.wide import NO_VALUE, SUMMED_ROWS, WideHeader, says_total
 
 # Each column's name, with its key in the frame or in the dicts.
@@ -48,6 +49,7 @@ def lengthen(
     task: Sequence[str],
     new: tuple[Feature, str],
     na_values: Sequence[str],
+    absent: Absent,
     warnings: list[Notice],
 ) -> NamedRows:
     """A row for each filled cell of the periods. A row whose task is `Total` gives none.
@@ -59,7 +61,7 @@ def lengthen(
     ids = zip(*(column_cells(rows, keys[name]) for name in task), strict=True)
     totals = np.array([any(isinstance(c, str) and says_total(c) for c in parts) for parts in ids])
     warnings += header.warnings(int(totals.sum()))
-    cells = [_filled(rows, keys[name], name, na_values) for name in header.periods]
+    cells = [_filled(rows, keys[name], name, na_values, absent) for name in header.periods]
     row, period = np.nonzero(np.array([filled & ~totals for _, filled in cells]).T)
     if not len(row):
         raise InputError("The periods are all empty.", "no_rows")
@@ -69,18 +71,23 @@ def lengthen(
 
 
 def _filled(
-    rows: Any, key: Any, name: str, na_values: Sequence[str]
+    rows: Any, key: Any, name: str, na_values: Sequence[str], absent: Absent
 ) -> tuple[NDArray[Any], NDArray[np.bool_]]:
-    """A period's cells, and which of them are filled. A gap code is refused, as in any target."""
+    """A period's cells, and which of them are filled."""
     values = rows[key].to_numpy() if is_frame(rows) else None
     if values is not None and values.dtype.kind in "fiu" and not na_values:
         return values, ~np.isnan(values)
     cells = column_cells(rows, key)
     filled = [not (is_gap(c) or (isinstance(c, str) and tidy(c) in NO_VALUE)) for c in cells]
-    for index, cell in enumerate(cells):
-        if filled[index] and is_gap(cell, na_values):
-            message = f"{show(cell)} is one of the `na_values`. Empty that cell"
-            raise refuse_cell("missing_value", index, name, message)
+    has_numbers = any(to_number(cell) is not None for cell in cells)
+    for index, cell in compress(enumerate(cells), filled):
+        if is_gap(cell, na_values):
+            if absent == "zero":
+                message = f"{show(cell)} is one of the `na_values`, which must not become a 0"
+                raise refuse_cell("missing_value", index, name, message)
+            filled[index] = False
+        elif has_numbers:
+            as_number(cell, index, name)  # so that a refusal names the cell of the wide table
     return np.fromiter(cells, object), np.array(filled)
 
 
@@ -89,17 +96,19 @@ def with_zeros(
     keys: Keys,
     features: Sequence[Feature],
     time: Feature,
+    periods: Sequence[str],
     owner: Ints,
     y: tuple[str, Floats],
     warnings: list[Notice],
 ) -> tuple[NamedRows, Ints]:
     """The features and the target `y`, with the rows of absent periods; by task and time.
 
-    `owner` (n,) numbers the rows' tasks. Also gives, for each new row, a row of the same task.
+    `periods` are those of the header, if the table was wide. `owner` (n,) numbers the rows' tasks.
+    Also gives, for each row of the result, the index of a row of the same task.
     """
     times = read_values(rows, time)
     distinct, at = np.unique(times, return_inverse=True)
-    calendar = Calendar.of(distinct, time)
+    calendar = Calendar.of(distinct, time, header_timeline(periods, time))
     before, places = unroll(*calendar.absent(owner, times))
     own = np.arange(len(times))
     all_times = np.append(times, calendar.times[places])

@@ -72,9 +72,9 @@ def prepare(
         raise InputError(f'missing must be "error" or "keep", not {options.missing!r}.')
     given = options.na_values
     codes = [spell(code) for code in ([given] if isinstance(given, str | int | float) else given)]
-    time, warnings = None, [] if warnings is None else warnings
+    time, periods, warnings = None, list[str](), [] if warnings is None else warnings
     if options.wide:
-        rows, options, time = _long(rows, options, codes, warnings)
+        rows, options, time, periods = _long(rows, options, codes, warnings)
     check_absent(options.absent, options.time)
     keys = _keys(rows, every_row=options.missing == "keep")
     names = list(keys)
@@ -110,7 +110,7 @@ def prepare(
     y, ids = outcome.values(_targets(rows, outcome, keys[target])), _ids(rows, task)
     if time and options.absent == "zero":
         owner = as_codes(ids.tolist())
-        rows, origin = with_zeros(rows, keys, features, time, owner, (target, y), warnings)
+        rows, origin = with_zeros(rows, keys, features, time, periods, owner, (target, y), warnings)
         y, when = read_values(rows, Feature(name=target, type="numeric")), read_values(rows, time)
         ids = ids[origin]
 
@@ -125,8 +125,8 @@ def prepare(
 
 def _long(
     rows: NamedRows, options: TableOptions, codes: list[str], warnings: list[Notice]
-) -> tuple[NamedRows, TableOptions, Feature]:
-    """A wide table as a long one, the options that read that, and its time."""
+) -> tuple[NamedRows, TableOptions, Feature, list[str]]:
+    """A wide table as a long one, the options that read that, its time, and its periods."""
     keys = _keys(rows, every_row=True)
     task = _find("task", options.task, list(keys))
     lists = (options.features or (), options.categorical, options.exact)
@@ -136,8 +136,8 @@ def _long(
     name, target = header.new_names(options.time, options.target)
     labels = _Column([{name: label} for label in header.periods], name, ())
     time = _typed(_untyped(name, options, []), labels, options, is_time=True)
-    rows = lengthen(rows, keys, header, task, (time, target), codes, warnings)
-    return rows, replace(options, time=name, target=target), time
+    rows = lengthen(rows, keys, header, task, (time, target), codes, options.absent, warnings)
+    return rows, replace(options, time=name, target=target), time, header.periods
 
 
 def _untyped(name: str, options: TableOptions, codes: list[str]) -> Feature:

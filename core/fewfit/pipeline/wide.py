@@ -23,7 +23,11 @@ NO_VALUE = ("..", "...", "…", ":")
 # A total is recognised by its sums on the sheet's first SUMMED_ROWS rows.
 SUMMED_ROWS = 50
 
-TOTAL = r"(?:grand |sub-?)?totals?|sum|summe|gesamt(?:ergebnis)?|totale|totaal|итого|合计|合計"
+# The words for a total, as people and their spreadsheets write them.
+TOTAL = (
+    r"(?:grand |overall |sub-?)?totals?(?: g[eé]n[eé]ral)?|sum|summe|gesamt(?:ergebnis|summe)?"
+    r"|totale|totaal|итого|合计|合計|总计|総計"
+)
 _PERIOD = r"(?:fy|[qh]|year|annual|row|[0-9]|[\W_])*"
 _SUMMARY = re.compile(rf"{_PERIOD}(?:{TOTAL}|ytd|average|avg|mean){_PERIOD}|[qh][1-4]|fy")
 

@@ -13,7 +13,7 @@ from fewfit import Notice
 from fewfit.features.spelling import fold, show_all
 from fewfit_service.cli import display
 from fewfit_service.client import APIError
-from fewfit_service.reading.cleaning import total_label
+from fewfit_service.reading.cleaning import total_label, without_units
 from fewfit_service.reading.formats import open_source
 from fewfit_service.reading.source import ROW, RawFile, no_rows, simplified
 from fewfit_service.settings import Settings
@@ -73,6 +73,9 @@ def _read(path: Path, options: Mapping[str, Any], scratch: Path) -> _Part:
         source = open_source(
             RawFile(path, dialect, expected, Settings(), scratch, path.stat().st_size)
         )
+        places = {fold(name): str(place) for place, name in enumerate(source.names)}
+        task = places.get(fold(tasks[0] if tasks else "task"), "0")
+        source = without_units(source, [task])
         batches = [batch for batch in source.batches() if batch.height]
         if not batches:
             raise no_rows(source.names)
@@ -80,8 +83,7 @@ def _read(path: Path, options: Mapping[str, Any], scratch: Path) -> _Part:
         raise InvalidError(error.code, f"{path}: {error.detail}") from None
     rows, warnings = pl.concat(batches, how="vertical_relaxed"), list(source.warnings)
     # A file's final total is dropped here, since the service looks only at the joined table's end.
-    places = {fold(name): str(place) for place, name in enumerate(source.names)}
-    if label := total_label(rows, places.get(fold(tasks[0] if tasks else "task"), "0")):
+    if label := total_label(rows, task):
         warnings.append(
             Notice("total_row", f"Left out the last row: {label!r} looks like a total.")
         )

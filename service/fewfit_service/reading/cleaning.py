@@ -9,7 +9,7 @@ import polars as pl
 
 from fewfit import Notice
 from fewfit.features.moments import read_moment
-from fewfit.features.spelling import count, fold, show, show_all, tidy
+from fewfit.features.spelling import count, fold, plain_number, show, show_all, tidy
 from fewfit.pipeline.wide import TOTAL, evident_periods, says_total
 from fewfit_service.reading.cells import read_numbers, trimmed
 from fewfit_service.reading.gap_codes import without_codes
@@ -23,6 +23,7 @@ UNIT_ROWS, BODY_ROWS = 3, 50
 _NEARLY_A_NUMBER = re.compile(r"[<>≤≥~+-]*[0-9][^ /]*")
 # The label of a total is in one of a row's first _LABEL_COLUMNS columns of text.
 _LABEL_COLUMNS = 8
+_HAS_TOTAL = f"(?i){TOTAL}"
 _TEXT_TYPES = (pl.String, pl.Categorical, pl.Enum)
 
 TextRows = Sequence[Sequence[str]]
@@ -144,23 +145,31 @@ def total_label(batch: pl.DataFrame, task: str) -> str | None:
 
 
 def are_totals(batch: pl.DataFrame, ids: Sequence[str]) -> pl.Series:
-    """Which rows say `Total` in a part of their id or, if they have none, in their first text."""
+    """Which rows say `Total` in a part of their id or, if they have none, in their first text.
+
+    `North Total` counts only right below `North`, where a spreadsheet puts its subtotal.
+    """
     texts = [column for column, dtype in batch.schema.items() if dtype in _TEXT_TYPES]
-    if not texts:
+    cells = (
+        batch.select(pl.col(*{*texts[:_LABEL_COLUMNS], *ids}).cast(pl.String)) if texts else None
+    )
+    if cells is None or not any(cells.select(pl.all().str.contains(_HAS_TOTAL).any()).row(0)):
         return pl.repeat(False, batch.height, eager=True)
 
     def cell(column: str) -> pl.Expr:
-        return trimmed(pl.col(column).cast(pl.String)).replace("", None)
+        return trimmed(pl.col(column)).replace("", None)
 
-    def is_total(cells: pl.Expr) -> pl.Expr:
-        return cells.str.contains(f"(?i)^(?:{TOTAL}):?$").fill_null(value=False)
+    def is_total(label: pl.Expr) -> pl.Expr:
+        rest = label.str.replace(f"(?i)(?:^| )(?:{TOTAL}):?$", "")
+        is_subtotal = (rest != label) & (rest == label.forward_fill().shift())
+        return ((rest == "") | is_subtotal).fill_null(value=False)
 
     first = is_total(pl.coalesce(map(cell, texts[:_LABEL_COLUMNS])))
     if not ids:
-        return batch.select(first).to_series()
+        return cells.select(first).to_series()
     in_id = pl.any_horizontal(is_total(cell(column)) for column in ids)
     lacks_id = pl.all_horizontal(cell(column).is_null() for column in ids)
-    return batch.select(in_id | (lacks_id & first)).to_series()
+    return cells.select(in_id | (lacks_id & first)).to_series()
 
 
 def without_last_total(source: Source, task: str) -> Source:
@@ -189,11 +198,13 @@ def without_units(source: Source, ids: Sequence[str]) -> Source:
     if first is None:
         return source
     texts = [c for c, dtype in first.schema.items() if dtype == pl.String]
-    if any(column[0] is not None for column in first.drop(ROW, *texts)) or not texts:
+    cells_of_first = (cell for cell in first.drop(ROW).row(0) if cell is not None)
+    if not texts or not all(isinstance(c, str) and not plain_number(c) for c in cells_of_first):
         return source
     head = first.head(UNIT_ROWS + BODY_ROWS)
     cells = read_numbers(head.lazy().unpivot(texts, index=ROW, value_name="cell")).collect()
     is_number = pl.col(".").is_not_null() | pl.col(",").is_not_null()
+    is_number &= ~pl.col("text").str.contains(r"^[^0-9.,]*000$")  # $000 stands for thousands
     cells = cells.filter(~pl.col("blank")).select(ROW, "variable", "text", number=is_number)
     start = cells.filter("number")[ROW].min()
     if start is None or not 0 < (above := head.filter(pl.col(ROW) < start)).height <= UNIT_ROWS:

@@ -50,7 +50,8 @@ class Converter:
         """The task, features and target of the rows that are kept."""
         numbers = self.notation.read(batch)
         self._refuse(batch, numbers.select(pl.all().is_nan()), "invalid_value", self._bad_cell)
-        typed = self._ids(batch).to_frame().hstack(self.notation.typed(numbers))
+        ids = self._ids_by_run(batch) if self.roles.wide else self._ids(batch)
+        typed = ids.to_frame().hstack(self.notation.typed(numbers))
         labelled = [column for column in self.features if column not in self.notation]
         if labelled:
             schema = batch.schema
@@ -154,6 +155,11 @@ class Converter:
         if int(column) == self.roles.task:
             return JOINER.join(self.names[place] for place in self.roles.tasks)
         return self.names[int(column)]
+
+    def _ids_by_run(self, batch: pl.DataFrame) -> pl.Series:
+        """A row of a wide sheet has become many, but its id need be read only once."""
+        rows = batch.get_column(ROW)
+        return self._ids(batch.filter(rows.is_first_distinct())).gather(rows.rle_id())
 
     def _ids(self, batch: pl.DataFrame) -> pl.Series:
         columns = list(map(str, self.roles.tasks))

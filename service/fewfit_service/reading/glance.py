@@ -9,7 +9,7 @@ import polars as pl
 
 from fewfit.features.date_formats import is_date_name
 from fewfit.features.periods import split_numbered
-from fewfit.pipeline.wide import TOTAL, evident_periods
+from fewfit.pipeline.wide import evident_periods, says_total
 from fewfit_service.reading.formats import open_source
 from fewfit_service.reading.kinds import may_hold_dates
 from fewfit_service.reading.source import (
@@ -110,7 +110,7 @@ def _columns(batch: pl.DataFrame, source: Source, raw: RawFile) -> list[_Column]
 def _sheet_ids(columns: list[_Column]) -> list[str]:
     """Adds the column that tells the most rows apart, until none helps. Text goes first."""
     labels = [c for c in columns if not (c.cells.cast(pl.Float64, strict=False) % 1 > 0).any()]
-    labels = [c for c in labels if not (c.is_dated or re.search(TOTAL, c.words))]
+    labels = [c for c in labels if not (c.is_dated or says_total(c.name))]
     labels.sort(key=lambda column: column.is_numeric and not _TASK.search(column.words))
     chosen, n_apart = list[_Column](), 0
 

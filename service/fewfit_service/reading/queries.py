@@ -164,7 +164,7 @@ def _with_row_faults(
 ) -> pl.DataFrame:
     """`part`, in which a fault of a whole row takes the place of those of its cells."""
     error = pl.col("error")
-    if source.reshape:  # a cell of a wide sheet is found by its period
+    if source.periods:  # a cell of a wide sheet is found by its period
         period = pl.lit(batch[str(len(source.names) - 2)])
         return part.with_columns(error=pl.format("period '{}', {}", period, error))
     if not raw.keeps_rows:

@@ -85,6 +85,8 @@ class Source:
     """Set for a table that is too large for one process. It does `each_part` on a cluster."""
     has_layout: bool = False
     """Whether the format has blank rows that are not records, as CSV and xlsx do."""
+    periods: Sequence[str] = ()
+    """If the file is a wide sheet, the names of the columns that became rows."""
     reshape: Callable[[Part], Part] | None = None
     """Set if the file is a wide sheet. It turns a part of the file into a part of this table."""
     ragged: dict[int, str] = field(default_factory=dict)

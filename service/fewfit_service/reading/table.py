@@ -1,6 +1,6 @@
 """A file to a training table: survey its columns, plan how to read each, then convert them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
@@ -13,7 +13,7 @@ from fewfit.features import Dates
 from fewfit.features.cells import FEW
 from fewfit.features.date_formats import DateSurvey, check_format
 from fewfit.features.spelling import make_unique, show, show_all
-from fewfit.pipeline.panel import check_absent
+from fewfit.pipeline.panel import check_absent, header_timeline
 from fewfit.pipeline.target import is_obvious, order_answers
 from fewfit_service.reading import suspicions
 from fewfit_service.reading.cells import Notation
@@ -107,6 +107,7 @@ class Plan:
         tallies: What the survey found in each column.
         n_rows: How many rows it saw.
         dated: The columns that hold dates, whether or not they are features.
+        periods: The header's periods, if the file is a wide sheet.
     """
 
     raw: RawFile
@@ -119,6 +120,7 @@ class Plan:
     n_rows: int
     dated: list[str]
     absent: Absent
+    periods: Sequence[str]
 
     def converter(self) -> Converter:
         names = self.clean.names
@@ -128,7 +130,8 @@ class Plan:
         return Times.of(marked, str(self.roles.time), str(self.roles.target), list(self.features))
 
     def zeros(self, times: Times) -> Zeros:
-        return Zeros.of(times, str(self.roles.target), self.features[times.time])
+        time = self.features[times.time]
+        return Zeros.of(times, str(self.roles.target), time, header_timeline(self.periods, time))
 
     def panel_warnings(self, marked: pl.DataFrame) -> list[Notice]:
         """About the periods of some whole tasks, as `Converter.with_dropped` gives their rows."""
@@ -179,8 +182,11 @@ def plan_table(
     used_dates = {column: feature.date for column, feature in features.items() if feature.date}
     notation = Notation(marks, used_dates, numbered, {target: answers} if answers else {}, codes)
     dated = [str(p) for p in roles.candidates if str(p) in dates or holds_dates(tallies[str(p)])]
-    missing, absent = options.missing, options.absent
-    plan = Plan(raw, roles, scan.clean, features, notation, missing, tallies, n_rows, dated, absent)
+    plan = Plan(
+        *(raw, roles, scan.clean, features, notation, options.missing, tallies, n_rows, dated),
+        absent=options.absent,
+        periods=source.periods,
+    )
     return plan, source
 
 

@@ -108,6 +108,7 @@ def lengthen(
         nested=moved(source.nested),
         labelled=moved(source.labelled),
         parts=source.parts and (lambda work: source.each_part(partial(unpivot.then, work))),
+        periods=header.periods,
         reshape=unpivot.part,
     )
 
@@ -137,8 +138,8 @@ class _Unpivot:
     def long(self, batches: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
         labels, width = pl.Series(list(self.periods.values())), len(self.others)
         for batch in batches:
-            batch = batch.filter(~(self._totals(batch) | self._headers(batch)))
             cells, filled = self._cells(batch)
+            filled = filled & ~(self._totals(batch) | self._headers(batch)).to_numpy()
             # Row by row, so that each task's rows stay together.
             rows, periods = np.nonzero(filled.T)
             others = batch.select(ROW, *self.others)
@@ -154,8 +155,8 @@ class _Unpivot:
         mixes_types = False
         for batch in part.batches:
             totals = self._totals(batch)
-            batch = batch.filter(~totals)
             cells, filled = self._cells(batch)
+            filled = filled & ~totals.to_numpy()
             texts = (pl.col(key).cast(pl.String).str.len_bytes().fill_null(0) for key in held)
             row_bytes = batch.select(pl.sum_horizontal(texts)).to_series().to_numpy()
             row_bytes = row_bytes.astype(np.int64) + _TEXT_BYTES * len(held) + 2 * CELL_BYTES + 1
@@ -163,8 +164,8 @@ class _Unpivot:
             n_bytes += int(filled.sum(axis=0) @ row_bytes)
             n_totals += int(totals.sum())
             if cells.dtype == pl.String and not mixes_types:
-                floats = batch.select(*self.periods).select(pl.col(pl.Float32, pl.Float64))
-                mixes_types = bool((np.nan_to_num(floats.to_numpy()) % 1).any())
+                periods = map(batch.get_column, self.periods)
+                mixes_types = any(c.dtype.is_float() and (c % 1 > 0).any() for c in periods)
         return _Size(n_rows, n_bytes, n_totals, mixes_types)
 
     def _totals(self, batch: pl.DataFrame) -> pl.Series:
@@ -176,14 +177,10 @@ class _Unpivot:
 
     def _cells(self, batch: pl.DataFrame) -> tuple[pl.Series, np.ndarray]:
         """The periods' cells, one column after another, and (k, n) which of them are filled."""
-        columns = simplified(batch.select(*self.periods))
-        types = set(columns.dtypes)
-        if pl.String in types and len(types) > 1:
-            numbers = [(key, dtype) for key, dtype in columns.schema.items() if dtype != pl.String]
-            columns = columns.with_columns(with_mark(spelled(*n), self.mark) for n in numbers)
-        elif len(types) > 1:
-            columns = columns.cast(pl.Float64)
-        cells = pl.concat(columns.get_columns(), rechunk=True)
+        columns = list(map(batch.get_column, self.periods))
+        if len({column.dtype for column in columns}) > 1 or columns[0].dtype != pl.String:
+            columns = self._of_one_type(simplified(pl.DataFrame(columns))).get_columns()
+        cells = pl.concat(columns, rechunk=True)
         values = cells.cast(pl.Float64, strict=False)
         filled = values.fill_nan(None).is_not_null()
         if cells.dtype == pl.String:
@@ -191,3 +188,11 @@ class _Unpivot:
             words = words.filter(~(is_blank(words) | words.str.strip_chars().is_in(NO_VALUE)))
             filled |= cells.is_in(words.implode()).fill_null(value=False)
         return cells, filled.to_numpy().reshape(len(self.periods), batch.height)
+
+    def _of_one_type(self, periods: pl.DataFrame) -> pl.DataFrame:
+        """As text if any column is text, or else as numbers."""
+        types = set(periods.dtypes)
+        if pl.String not in types:
+            return periods.cast(pl.Float64) if len(types) > 1 else periods
+        numbers = [(key, dtype) for key, dtype in periods.schema.items() if dtype != pl.String]
+        return periods.with_columns(with_mark(spelled(*each), self.mark) for each in numbers)

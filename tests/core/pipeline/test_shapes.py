@@ -49,6 +49,13 @@ def test_a_wide_table_is_read_as_its_long_form(sheet, absent, months, y):
     assert [notice.code for notice in warnings][:2] == ["total_column", "total_row"]
 
 
+def test_a_gap_code_is_no_row_and_never_a_zero():
+    options = {"wide": True, "na_values": [5]}
+    assert prepare(SHEET, TableOptions("item", "y", **options))[2].y.tolist() == [1, 3, 4, 6]
+    with pytest.raises(fewfit.InputError, match="Row 2, column 'Feb-24'"):
+        prepare(SHEET, TableOptions("item", "y", absent="zero", **options))
+
+
 def test_a_wide_fit_predicts_a_later_period():
     noise = np.random.default_rng(0).normal(0, 0.1, (8, 10))
     rows = [{"item": i} | {f"d_{t}": i + 2 * t + noise[i, t] for t in range(10)} for i in range(8)]

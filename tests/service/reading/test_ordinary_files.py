@@ -28,7 +28,9 @@ def test_a_typo_is_still_refused(refusal, cells):
     assert "Row 102, column 'x'" in refusal(with_column(cells)).detail
 
 
-@pytest.mark.parametrize("units", [",°C,kg", "-,[m2],1000 t", "id,%,", ",m/s,kg\n,Avg,Tot"])
+@pytest.mark.parametrize(
+    "units", [",°C,kg", "-,[m2],1000 t", "id,%,", ",t,$000", ",m/s,kg\n,Avg,Tot"]
+)
 def test_a_row_of_units_is_skipped(read, units):
     table = read(f"task,x,y\n{units}\na,1.5,2\nb,2.5,3\n")
     assert table.frame.rows() == [("a", 1.5, 2), ("b", 2.5, 3)]

@@ -62,6 +62,14 @@ def test_zeros_follow_the_tables_own_step(read, given, added):
     assert zeros.dt.date().cast(pl.String).to_list() == added
 
 
+def test_a_wide_sheets_empty_columns_count_up_to_its_last_row(read):
+    text = "task,d_1,d_2,d_3,d_4,d_5,d_6\na,1,,3,,5,\n"
+    assert read(text, wide=True, absent="zero").frame["value"].to_list() == [1, 0, 3, 0, 5]
+    options = TableOptions("task", "y", wide=True, absent="zero")
+    assert prepare(pl.read_csv(text.encode()), options)[2].y.tolist() == [1, 0, 3, 0, 5]
+    assert read("task,t,y\na,1,1\nb,1,2\n", time="t", absent="zero").frame.height == 2
+
+
 def test_zeros_need_a_time_a_step_and_room(refusal):
     assert "needs a `time`" in refusal(SPARSE, absent="zero").detail
     uneven = "task,t,y\n" + "".join(f"a,{t**1.5},1\n" for t in range(12))

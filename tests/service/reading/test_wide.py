@@ -76,6 +76,12 @@ def test_a_task_on_several_rows_of_a_sheet_is_pointed_out(read):
     assert codes(read("task,series,1990,1991,1992\n" + rows, wide=True)) == ["repeated_times"]
 
 
+def test_a_subtotal_follows_its_group(read):
+    names = ["Colgate Total", "North", "North Total", "Sumatra"]
+    table = read("task,d_1,d_2\n" + "".join(f"{name},1,\n" for name in names), wide=True)
+    assert table.frame["task"].to_list() == ["Colgate Total", "North", "Sumatra"]
+
+
 def test_options_may_name_periods_and_totals(read):
     text = "task;d_1;d_2;d_3;Total\na;1,5;-999;3;9\nb;4;5;6;7\n"
     table = read(text, wide=True, ignore=["d_3"], features=["Total"], na_values=["-999"])
