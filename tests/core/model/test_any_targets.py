@@ -5,9 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import brentq
 
 from fewfit.model.family import FAMILIES, POISSON
 from fewfit.model.posterior import EXACT_ROWS
+from fewfit.model.propagation import Cavity, Likelihood
 from fewfit.model.terms import JITTER, Covariance, Linear, Noise
 from fewfit.tasks import Rows
 from tests.core import hand_built
@@ -69,3 +71,15 @@ def test_a_zero_among_huge_counts_lowers_the_level_as_it_lowers_their_mean(size,
     noiseless = replace(model.flexible.covariance, noise=Noise(0.0), jitter=1e-3 / size)
     model = replace(model, flexible=replace(model.flexible, covariance=noiseless))
     assert_allclose(model.adapt(x, y).predict(x[:1]), y.mean(), rtol=0.01)
+
+
+def test_a_huge_count_stands_for_its_log_with_the_variance_of_its_inverse():
+    y = np.array([1e9, 1e13, 1e15])
+    sites, _ = Likelihood(POISSON, y).matched_sites(Cavity(np.log(y) + 0.3, np.ones(3)))
+    assert_allclose(sites, [np.log(y), 1 / y], rtol=1e-4)
+
+
+def test_a_zero_far_below_its_forecast_gets_the_site_at_its_mode():
+    sites, _ = Likelihood(POISSON, np.zeros(1)).matched_sites(Cavity(*np.array([[300.0], [0.01]])))
+    mode = brentq(lambda eta: np.exp(eta) + (eta - 300) / 0.01, 0, 20)
+    assert_allclose(np.ravel(sites), [mode - 1, np.exp(-mode)], rtol=0.01)
