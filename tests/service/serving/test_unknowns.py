@@ -4,7 +4,6 @@ import io
 
 import numpy as np
 import polars as pl
-import pytest
 from pytest import approx  # noqa: PT013
 
 import fewfit
@@ -12,17 +11,6 @@ from tests.service.helpers import QUERY, fit, ok, shop_rows, store, to_csv, uplo
 
 ROWS = [QUERY[0], QUERY[0] | {"price": None}]
 BOUNDS = ("lower", "upper")
-
-
-@pytest.fixture(scope="module")
-def http(one_server):
-    return one_server.http
-
-
-@pytest.fixture(scope="module")
-def model(http):
-    fit(http, upload(http, shop_rows(), missing="keep")["id"], "takes-gaps")
-    return "/v1/models/takes-gaps"
 
 
 def codes(answer):
@@ -34,7 +22,9 @@ def score(http, model, rows, **options):
     return pl.read_csv(io.BytesIO(response.content)), response.headers.get("fewfit-warnings", "")
 
 
-def test_a_blank_price_widens_the_interval_alike_on_every_route(http, model):
+def test_a_blank_price_widens_the_interval_alike_on_every_route(http):
+    fit(http, upload(http, shop_rows(), missing="keep")["id"], "takes-gaps")
+    model = "/v1/models/takes-gaps"
     own = shop_rows()[8:16]
     own += [own[0] | {"price": None}]
     store(http, model, "shop1", own[-1:], append=True)
