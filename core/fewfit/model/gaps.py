@@ -107,7 +107,7 @@ def predictive(posterior: Posterior, rows: Rows) -> Predictive:
     if not has_unknowns(posterior.model, rows.x):
         return posterior.predictive(posterior.model.read(rows))
     found = posterior.predictive(posterior.model.read(filled_query(posterior, rows)))
-    lacking = ~np.isfinite(rows.x).all(axis=-1)
+    lacking = np.asarray(~np.isfinite(rows.x).all(axis=-1))
     scenarios = Scenarios.none(np.zeros(rows.y.shape, dtype=np.int64), SCENARIOS)
 
     # Each task's rows with unknowns come first, so that few complete rows go through scenarios.

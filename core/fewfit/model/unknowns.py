@@ -189,16 +189,16 @@ class Unknowns:
     def draws(self, guess: Guess) -> Floats:
         """(m, SCENARIOS, k) the variable's value in each scenario."""
         v, mean = guess.variable, guess.mean[..., None, :]
-        ranks, (low, high) = self.ranks[:, v, None], self.limits[v]
+        ranks, low, high = self.ranks[:, v, None], *map(float, self.limits[v])
         if self._is_category[v]:
             reached = np.cumsum(mean, axis=-1) > ranks
-            return np.diff(reached.astype(float), axis=-1, prepend=0.0)
+            return np.asarray(np.diff(reached.astype(float), axis=-1, prepend=0.0))
         if self.is_binary[v]:
-            return np.where(mean - low > (1 - ranks) * (high - low), high, low)
+            return np.asarray(np.where(mean - low > (1 - ranks) * (high - low), high, low))
         errors = np.where(guess.never_known, self.errors[1, :, v], self.errors[0, :, v])
-        draws = mean + (np.sqrt(guess.variance)[..., None] * errors[..., None, :])[..., None]
+        draws: Floats = mean + (np.sqrt(guess.variance)[..., None] * errors[..., None, :])[..., None]
         if self.is_logged[v]:
-            return np.exp(np.minimum(draws, np.maximum(np.log(high), mean) + 1))
+            return np.asarray(np.exp(np.minimum(draws, np.maximum(np.log(high), mean) + 1)))
         # A price or a size is never drawn far below the least that has been seen.
         return np.maximum(draws, np.minimum(low, mean) / 2) if low >= 0 else draws
 
