@@ -90,7 +90,7 @@ class RowCount(NamedTuple):
 
     @classmethod
     def of(cls, indices: Ints) -> "RowCount":
-        return cls(len(indices), int(indices.min(initial=sys.maxsize)))
+        return cls(len(indices), int(indices.min())) if len(indices) else cls()
 
     def plus(self, other: "RowCount") -> "RowCount":
         return RowCount(self.n_rows + other.n_rows, min(self.first, other.first))
