@@ -95,14 +95,14 @@ class ColumnRoles:
         dates: Columns that hold days since 1970, in which `flexible` looks for seasons.
         derived: Columns computed from a date, such as a season's sine, which need no curve.
         carried: The roles of the last columns, such as a weight. They are no features.
-        numbers: The name and the column of each numeric feature, if columns have names.
+        numbers: The name and the column of each numeric feature. None if columns have no names.
     """
 
     time: int | None = None
     dates: tuple[int, ...] = ()
     derived: tuple[int, ...] = ()
     carried: Carried = NOTHING_CARRIED
-    numbers: tuple[tuple[str, int], ...] = field(default=(), compare=False)
+    numbers: tuple[tuple[str, int], ...] | None = field(default=None, compare=False)
 
     def shifted(self, by: int) -> "ColumnRoles":
         """The same roles, after this many columns are put in front."""
@@ -111,7 +111,7 @@ class ColumnRoles:
             tuple(column + by for column in self.dates),
             tuple(column + by for column in self.derived),
             self.carried,
-            tuple((name, column + by) for name, column in self.numbers),
+            self.numbers and tuple((name, column + by) for name, column in self.numbers),
         )
 
     def check(self, n_features: int) -> None:

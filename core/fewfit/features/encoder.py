@@ -10,6 +10,7 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from fewfit.arrays import Floats
+from fewfit.carried import Carried, bad_targets
 from fewfit.errors import InputError
 from fewfit.features.columns import (
     Columns,
@@ -18,12 +19,12 @@ from fewfit.features.columns import (
     as_portable,
     is_frame,
     is_plain,
-    row_cells,
     slices,
 )
 from fewfit.features.encodings import (
     GAP,
     NEW_LEVEL,
+    CarriedNumber,
     Date,
     Encoding,
     GapFlag,
@@ -35,7 +36,7 @@ from fewfit.features.encodings import (
     with_cycles,
 )
 from fewfit.features.feature import Feature, Levels
-from fewfit.features.spelling import fold, make_unique, show
+from fewfit.features.spelling import fold, make_unique, refuse_cell, show
 from fewfit.features.summary import Summary, is_learned, is_time
 from fewfit.features.timeline import Timeline
 from fewfit.tasks import ColumnRoles
@@ -45,7 +46,8 @@ from fewfit.tasks import ColumnRoles
 class Encoder:
     """Gives each feature its encoding, and puts their columns side by side.
 
-    The columns are in the order of the features. The flags of features that had gaps come last.
+    The columns are in the order of the features. The flags of features that had gaps follow.
+    Features with a `role` are listed last, and their columns are `carried` after all the others.
 
     Attributes:
         features: The columns that it reads.
@@ -150,9 +152,13 @@ class Encoder:
     def ahead(self) -> Self:
         """As `marking`, for rows of the future: they may lack any feature but the time.
 
+        They still need their exposure or trials.
         Such a value is only not known yet. So it raises no flag, and is not the empty level.
         """
-        features = [f.model_copy(update={"optional": f.name != self.time}) for f in self.features]
+        features = [
+            f if f.role else f.model_copy(update={"optional": f.name != self.time})
+            for f in self.features
+        ]
         return replace(self, features=features, marks="ahead")
 
     @cached_property
@@ -177,9 +183,19 @@ class Encoder:
 
     @cached_property
     def columns(self) -> list[str]:
-        """A name for each column of the matrix: `hour`, `log(price)`, `season=winter`."""
-        labels = (label for encoding in self._encodings for label in encoding.labels)
-        return make_unique(labels, taken=["(intercept)"])
+        """A name for each column with a coefficient: `hour`, `log(price)`, `season=winter`."""
+        labels = [label for encoding in self._encodings for label in encoding.labels]
+        return make_unique(labels[: len(labels) - len(self.carried)], taken=["(intercept)"])
+
+    @cached_property
+    def carried(self) -> Carried:
+        """The roles of the matrix's other columns, which follow the `columns`."""
+        return carried_by(self.features)
+
+    @cached_property
+    def width(self) -> int:
+        """The number of columns of the matrix, the carried ones included."""
+        return len(self.columns) + len(self.carried)
 
     @property
     def groups(self) -> list[list[int]]:
@@ -195,8 +211,11 @@ class Encoder:
     @property
     def roles(self) -> ColumnRoles:
         """The columns that a method treats apart: the time, dates' trends, and their harmonics."""
-        time, dates, derived = None, [], list[int]()
+        time, dates, derived, numbers = None, [], list[int](), list[tuple[str, int]]()
         for encoding, span in self._spans:
+            if isinstance(encoding, Log | Numbers):
+                names = [encoding.name] if isinstance(encoding, Log) else encoding.labels
+                numbers += [(name, column) for column, name in enumerate(names, span.start)]
             if isinstance(encoding, Date):
                 dates.append(span.start)
                 derived += range(span.start + 1, span.start + 1 + encoding.n_harmonics)
@@ -204,21 +223,21 @@ class Encoder:
                 time = span.start
             elif isinstance(encoding, Numbers) and self.time in encoding.labels:
                 time = span.start + encoding.labels.index(self.time)
-        return ColumnRoles(time, tuple(dates), tuple(derived))
+        return ColumnRoles(time, tuple(dates), tuple(derived), self.carried, tuple(numbers))
 
     def encode(self, rows: NamedRows, unknown_level: UnknownLevel = "error") -> Floats:
         """The (n, d) matrix of some rows. Anything but good rows is an `InputError`."""
         if unknown_level not in ("error", "average"):
             raise InputError(f'unknown_level must be "error" or "average", not {unknown_level!r}.')
         if is_frame(rows):
-            x = np.zeros((len(rows), len(self.columns)))
+            x = np.zeros((len(rows), self.width))
             for part in slices(rows, self.features):
                 self._write(part, x[part.first_row : part.first_row + part.n_rows], unknown_level)
             return x
         columns = self._reader.read(rows)
         if self._copies_numbers and not columns.has_gaps:
             return columns.matrix
-        x = np.zeros((columns.n_rows, len(self.columns)))
+        x = np.zeros((columns.n_rows, self.width))
         self._write(columns, x, unknown_level)
         return x
 
@@ -226,6 +245,17 @@ class Encoder:
         """Mark, in place, the gaps that this encoder filled in its training rows x (n, d)."""
         for column, flag in self.flags.items():
             x[x[:, flag] == 1, column] = GAP
+
+    def check_targets(self, x: Floats, y: Floats, target: str) -> None:
+        """Refuse the first of the targets y (n,) that its row's trials or exposure rule out."""
+        role = self.carried.size
+        if role is None or len(x) != len(y) or (sizes := self.carried.column(x, role)) is None:
+            return
+        is_bad, rule = bad_targets(role, sizes, y)
+        if is_bad.any():
+            row, name = int(is_bad.argmax()), next(f.name for f in self.features if f.role == role)
+            message = f"it is {y[row]:.10g} and {show(name)} is {sizes[row]:.10g}, but {rule}"
+            raise refuse_cell("invalid_value", row, target, message)
 
     def name_rows(self, rows: Sequence[object]) -> list[dict[str, Any]]:
         """Valid rows as dicts for storing, which another version's encoder can read too.
@@ -237,7 +267,7 @@ class Encoder:
         named = [
             row
             if isinstance(row, dict)
-            else dict(zip(names, row_cells(row, names, index), strict=True))
+            else dict(zip(names, self._reader.cells(row, index), strict=True))
             for index, row in enumerate(rows)
         ]
         spelled = {fold(f.name): f for f in self.features if not is_plain(f)}
@@ -256,6 +286,8 @@ class Encoder:
     def _encoding(self, feature: Feature) -> Encoding:
         """The encoding for each kind of column."""
         name, marks = feature.name, self.marks is not None
+        if feature.role:
+            return CarriedNumber(name, feature.role)
         if feature.type == "categorical":
             levels, mix = Levels.of(feature), np.array(self.mix[name])
             if not marks or len(mix) == 1:  # one level leaves nothing to be unsure of
@@ -276,7 +308,8 @@ class Encoder:
             else:
                 encodings.append(encoding)
         flags = [GapFlag(f.name, self.marks != "ahead") for f in self.features if f.has_gaps]
-        return [*encodings, *flags]
+        end = len(encodings) - len(self.carried)
+        return [*encodings[:end], *flags, *encodings[end:]]
 
     @cached_property
     def _spans(self) -> list[tuple[Encoding, slice]]:
@@ -295,6 +328,10 @@ class Encoder:
         return RowReader(self.features)
 
 
+def carried_by(features: Sequence[Feature]) -> Carried:
+    return Carried(tuple(feature.role for feature in features if feature.role))
+
+
 def _with_fixed_offsets(feature: Feature) -> Feature:
     date = feature.date and feature.date.model_copy(update={"fixed_offsets": True})
     return feature.model_copy(update={"date": date})
@@ -303,7 +340,8 @@ def _with_fixed_offsets(feature: Feature) -> Feature:
 def check_log(log: Sequence[str], features: Sequence[Feature]) -> None:
     """Refuse to log a feature that is not numeric."""
     for feature in features:
-        if feature.name in log and (feature.type == "categorical" or feature.date):
+        if feature.name in log and (feature.type == "categorical" or feature.date or feature.role):
             kind = "a date" if feature.date else "categorical"
+            kind = f"the `{feature.role}`" if feature.role else kind
             message = f"The log of {show(feature.name)} cannot be taken: it is {kind}."
             raise InputError(message, "invalid_option")

@@ -48,6 +48,11 @@ class Feature(_Description):
     na_values: list[str] = rarely([], "Further spellings of a gap.")
     role: Role | None = rarely(None, "Set for a column that rows give but that has no coefficient.")
 
+    @classmethod
+    def carrying(cls, name: str, role: Role) -> Self:
+        """The column of a weight, an exposure or trials. Only a weight may be left out."""
+        return cls(name=name, type="numeric", role=role, optional=role == "weight")
+
     @property
     def width(self) -> int:
         """How many columns of the matrix it becomes, without any that only carry a `role`."""

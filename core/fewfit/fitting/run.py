@@ -2,33 +2,40 @@
 
 from collections.abc import Mapping
 from dataclasses import astuple, replace
+from functools import partial
 from numbers import Integral
 from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import ValidationError
 
 from fewfit import kernels
 from fewfit.errors import FitError, InputError, Notice
-from fewfit.fitting.methods import METHODS
+from fewfit.fitting.methods import METHODS, methods_for
 from fewfit.fitting.outliers import MAX_NAMED, Screening, screen
 from fewfit.flexible.method import FlexibleParams
+from fewfit.flexible.monotone import signs_of
 from fewfit.in_place import standardised
 from fewfit.linear.low_rank import fixed_basis_prior
 from fewfit.linear.problem import Method, Params, Problem, Solution
-from fewfit.linear.ranks import fit_folds, folds_of, shift_intercept, solve_at_best_rank
-from fewfit.model import Model, Options, Scaling
+from fewfit.linear.ranks import fit_folds, folds_of, give_folds, shift_intercept, solve_at_best_rank
+from fewfit.model import Model, Options, Prior, Scaling
 from fewfit.passes.columns import (
     TableMoments,
     choose_scaling,
+    mean_weight,
     measure,
     standardised_moments,
     subtract_offset,
+    weigh,
 )
 from fewfit.passes.low_rank import coefficients_in_basis
+from fewfit.passes.sampling import sample_of
 from fewfit.progress import Convergence, Progress, Report, ignore
-from fewfit.tasks import Rows, Tasks, TaskSet
+from fewfit.tasks import NO_ROLES, ColumnRoles, Rows, Tasks, TaskSet
 from fewfit.validation.calibration import FEW_TASKS, calibrate_priors
+from fewfit.validation.splits import Splitter
 
 Rank = int | Literal["auto"]
 
@@ -44,6 +51,7 @@ def check_fit(
     n_tasks: int,
     n_features: int,
     intercept: bool,
+    roles: ColumnRoles = NO_ROLES,
 ) -> None:
     """Raise InputError if `fit` would refuse these options on data of this shape.
 
@@ -51,9 +59,21 @@ def check_fit(
         method, rank, params, intercept: As for `fit`.
         n_tasks: The number T of tasks.
         n_features: The number d of columns of x, without the intercept.
+        roles: Of the columns of x.
     """
     entry = find_method(method)
-    parse_params(entry, params)
+    if method not in (able := methods_for(roles.carried)):
+        raise InputError(
+            f"{method} cannot use `{roles.carried.size}`. Fit with "
+            f"{' or '.join(f'`method={name}`' for name in able)}, which can.",
+            "unsuited_method",
+        )
+    if "monotone" in (params or {}) and "monotone" not in entry.params.model_fields:
+        message = f"{method} cannot use `monotone`. Fit with `method=flexible`, which can."
+        raise InputError(message, "invalid_params")
+    if isinstance(parsed := parse_params(entry, params), FlexibleParams):
+        parsed.check_family(roles.carried)
+        signs_of(parsed.monotone, roles, n_features)
     columns = n_features + intercept
     if columns == 0:
         raise InputError("There is nothing to fit. Add a feature or the intercept.")
@@ -148,6 +168,7 @@ def fit(
         n_tasks=tasks.n_tasks,
         n_features=tasks.n_features,
         intercept=intercept,
+        roles=tasks.summary.roles,
     )
     if not isinstance(seed, Integral) or seed < 0:
         raise InputError(f"seed must be a whole number from 0 up, not {seed!r}.")
@@ -158,6 +179,7 @@ def fit(
     options = Options(method, rank, bool(intercept), bool(standardize), int(seed), given)
     # An overflow shows as a value that is not finite, which is refused.
     with kernels.blocks.blas_for(tasks), np.errstate(all="ignore"):
+        given_tasks, tasks = tasks, informative(tasks)
         moments = measure(tasks)  # which refuses values that are not finite
         screening = screen(tasks) if entry.screens else None
         kept = screening.clean(tasks) if screening else tasks
@@ -171,10 +193,32 @@ def fit(
             raise _broke_down(method) from error
         if screening and kept is not tasks:
             model = _note_outliers(model, screening, tasks)
+        if tasks is not given_tasks and model.theta is not None:
+            model = _with_every_task(model, np.concatenate(given_tasks.gather(_has_information)))
         if model.flexible and model.flexible.transform.is_curved:
             model = replace(model, warnings=(*_return_warnings(tasks), *model.warnings))
     report(Progress("fit", 1.0, model.convergence.iterations, None))
-    return model
+    return replace(model, carried=tasks.summary.roles.carried)
+
+
+def informative(tasks: TaskSet) -> TaskSet:
+    """The tasks without the rows whose weight, exposure or trials are 0. They teach nothing."""
+    if not (carried := tasks.summary.roles.carried):
+        return tasks
+    if not (n_kept := sum(tasks.gather(_count_informative))):
+        message = f"Every row's {' or '.join(carried.roles)} is zero, so there is nothing to fit."
+        raise InputError(message, "no_rows")
+    return tasks if n_kept == tasks.n_rows else tasks.transform(Tasks.informative)
+
+
+def _count_informative(part: Tasks) -> int:
+    part.roles.carried.check(part.x, part.y)
+    return part.n_rows if (kept := part.rows.informative) is None else int(kept.sum())
+
+
+def _has_information(part: Tasks) -> NDArray[np.bool_]:
+    """(T,) the tasks that `informative` keeps."""
+    return np.asarray(np.add.reduceat(part.roles.carried.precision(part.x), part.offsets[:-1]) > 0)
 
 
 def _fit_linear(
@@ -183,19 +227,35 @@ def _fit_linear(
     method, rank = METHODS[options.method], options.rank
     standardize = options.standardize and method.shares
     scaling = choose_scaling(tasks, moments, intercept=options.intercept, standardize=standardize)
-    with standardised(tasks, scaling) as standard:
-        problem = Problem(
-            standard,
-            rank=min(tasks.n_tasks, standard.n_features) if rank == "auto" else rank,
-            intercept=options.intercept,
-            seed=options.seed,
-            report=report,
-            choose_rank=rank == "auto",
-            centred=options.intercept and standardize,
-            y_scale=scaling.y_scale,
-        )
-        problem.give_moments(standardised_moments(moments, scaling))
-        return _record(options, scaling, problem, _solve(method, problem, params))
+    pose = partial(
+        Problem,
+        rank=min(tasks.n_tasks, tasks.n_features + options.intercept) if rank == "auto" else rank,
+        intercept=options.intercept,
+        seed=options.seed,
+        report=report,
+        choose_rank=rank == "auto",
+        y_scale=scaling.y_scale,
+    )
+    has_time = tasks.summary.roles.time is not None
+    if not tasks.summary.roles.carried:
+        with standardised(tasks, scaling) as standard:
+            problem = pose(standard, centred=options.intercept and standardize)
+            problem.give_moments(standardised_moments(moments, scaling))
+            return _record(options, scaling, problem, _solve(method, problem, params, has_time))
+
+    # Weighted least squares. Weights are taken over their mean, so that their unit does not matter.
+    unit = mean_weight(tasks)
+    problem = pose(tasks.transform(weigh, scaling, unit), weighted=True)
+    split = sample_of(tasks.sample()), choose_scaling(tasks, moments), options.seed
+    folds = Splitter.by_values(*split, lead=int(options.intercept)).folds()
+    give_folds(problem, [fold.transform(lambda part: weigh(part, scaling, unit)) for fold in folds])
+    model = _record(options, scaling, problem, _solve(method, problem, params, has_time))
+
+    def for_weight_one(prior: Prior) -> Prior:
+        return replace(prior, noise_variance=prior.noise_variance * unit)
+
+    fold_priors = tuple((key, for_weight_one(prior)) for key, prior in model.fold_priors)
+    return replace(model, prior=for_weight_one(model.prior), fold_priors=fold_priors)
 
 
 def _fit_flexible(
@@ -205,6 +265,7 @@ def _fit_flexible(
     from fewfit.flexible.run import fit_flexible  # it needs SciPy, which serving does not
 
     model = fit_flexible(tasks, options, params, report)
+    model = replace(model, carried=tasks.summary.roles.carried)
     theta = None
     if isinstance(tasks, Tasks):
         theta = model.adapt_many(Rows(tasks.x, tasks.y), tasks.sizes).standardised_coefficients()
@@ -212,12 +273,12 @@ def _fit_flexible(
     return replace(model, theta=theta, warnings=warnings)
 
 
-def _solve(method: Method, problem: Problem, params: Params) -> Solution:
+def _solve(method: Method, problem: Problem, params: Params, has_time: bool) -> Solution:
     def solve(part: Problem) -> Solution:
         return method.solve(part, params)
 
     # A model's own intervals take rows to be exchangeable, which those in time seldom are.
-    calibrate = not method.calibrates and problem.tasks.summary.roles.time is not None
+    calibrate = not method.calibrates and has_time
     first = problem.during(0, 0.5) if calibrate else problem
     searched = method.shares and not method.chooses_rank
     solution = solve_at_best_rank(solve, first) if searched else solve(first)
@@ -262,13 +323,17 @@ def _record(options: Options, scaling: Scaling, problem: Problem, solution: Solu
 
 
 def _note_outliers(model: Model, screening: Screening, tasks: TaskSet) -> Model:
-    """Warn of the rows that were left out. A task with no others gets the population's θ."""
-    theta = None
+    """Warn of the rows that were left out."""
     if model.theta is not None:
-        theta = np.tile(model.prior.mean, (tasks.n_tasks, 1))
-        theta[screening.kept_tasks(tasks)] = model.theta
-    warnings = (*screening.warnings(left_out=True), *model.warnings)
-    return replace(model, theta=theta, warnings=warnings)
+        model = _with_every_task(model, screening.kept_tasks(tasks))
+    return replace(model, warnings=(*screening.warnings(left_out=True), *model.warnings))
+
+
+def _with_every_task(model: Model, kept: NDArray[np.bool_]) -> Model:
+    """Θ for all the tasks (T,). One that was not `kept` for the fit gets the population's θ."""
+    theta = np.tile(model.prior.mean, (len(kept), 1))
+    theta[kept] = model.theta
+    return replace(model, theta=theta)
 
 
 def _warnings(tasks: TaskSet, convergence: Convergence) -> tuple[Notice, ...]:

@@ -95,6 +95,7 @@ def with_unknowns(model: Model, tasks: Tasks, encoder: Encoder) -> Model:
     `tasks` are those that it was fitted to, or a sample of them, as `encoder` filled them.
     """
     rng, time = np.random.default_rng(model.options.seed), tasks.roles.time
+    tasks = tasks.plain()
     categories, flags = encoder.groups, encoder.flags
     # The time's own columns are unknown only when it is, and other rows then say nothing of them.
     calendar = range(tasks.n_features)[encoder.places[encoder.time] if encoder.time else slice(0)]

@@ -60,14 +60,18 @@ def _load_xgboost() -> ModuleType:
 
 @dataclass(frozen=True, eq=False)
 class Bins:
-    """Each column's `edges` (p, MAX_EDGES), and every row's bins as XGBoost takes them."""
+    """Each column's `edges` (p, MAX_EDGES), and every row's bins as XGBoost takes them.
+
+    Trees only rise with a column whose sign in `monotone` (p,) is 1, and only fall if it is −1.
+    """
 
     edges: Floats
     matrix: "xgboost.DMatrix"
     threads: int
+    monotone: Floats | None = None
 
     @classmethod
-    def of(cls, rows: Floats, time: int | None = None) -> "Bins":
+    def of(cls, rows: Floats, time: int | None = None, monotone: Floats | None = None) -> "Bins":
         """The `time` gets one bin: a tree would carry the last rows' luck into the future."""
         xgboost = _load_xgboost()
         edges = np.full((rows.shape[1], MAX_EDGES), np.inf)
@@ -76,7 +80,7 @@ class Bins:
             own = np.empty(0) if column == time else _edges(values)
             edges[column, : len(own)], bins[:, column] = own, own.searchsorted(values)
         threads = kernels.blocks.cores() if rows.size > THREADED_CELLS else 1
-        return cls(edges, xgboost.DMatrix(bins, nthread=threads), threads)
+        return cls(edges, xgboost.DMatrix(bins, nthread=threads), threads, monotone)
 
     def blank_trees(self, count: int = 0) -> Trees:
         """Trees in which every bin can reach every leaf."""
@@ -143,7 +147,9 @@ class Booster:
         self._bins, self._windows = bins, windows
         self._solved = solved.about(start[windows.rows]).refined(3)
         self._unit = diagonal_of(self._solved.precision)[windows.present].mean()
-        settings = SETTINGS | {"seed": seed, "nthread": bins.threads}
+        settings: dict[str, Any] = SETTINGS | {"seed": seed, "nthread": bins.threads}
+        if bins.monotone is not None:
+            settings |= {"monotone_constraints": tuple(map(int, bins.monotone))}
         self._booster, self._n_trees = xgboost.Booster(settings, [bins.matrix]), 0
 
     def add_stage(self) -> None:

@@ -54,6 +54,8 @@ class Candidate:
         values, usual = within[-1], self.transform.family.usual_variance
         # A mean function that hardly varies is not blown up into a feature.
         level = float(values.mean()), max(float(values.std()), 0.3 * usual**0.5)
+        if self.sample.monotone is not None:  # the terms would see those columns through the level
+            level = level[0], np.inf
         return replace(self, within=within, level=level)
 
     def inputs(self, rows: Ints, within: Floats) -> Floats:
@@ -62,13 +64,26 @@ class Candidate:
         return np.concatenate([self.sample.tasks.x[rows], level[..., None]], axis=-1)
 
     def likelihood(self, rows: Ints) -> Likelihood:
-        return Likelihood(self.transform.family, self.transform.observe(self.sample.tasks.y[rows]))
+        family, sample = self.transform.family, self.sample
+        y = self.transform.observe(
+            (sample.rows.rates if family.is_gaussian else sample.tasks.y)[rows]
+        )
+        weight, trials = (
+            1.0 if part is None else part[rows] for part in (sample.weight, sample.trials)
+        )
+        return Likelihood(family, y, weight, trials)
+
+    def noise_weight(self, rows: Ints) -> Floats | None:
+        """What divides the noise variance of each of the rows (...,)."""
+        weight = self.transform.family.noise_weight(self.sample.weight, self.sample.trials)
+        return None if weight is None else weight[rows]
 
     def solve(self, windows: Windows, means: Floats, sites: Sites | None = None) -> LeaveOneOut:
         """Training windows under the last covariance, about the mean functions (F + 1, N)."""
         rows, sample = windows.rows, self.sample
         inputs = self.inputs(rows, sample.out_of_fold(self.within)[rows])
-        prior = sample.out_of_fold(means)[rows], self.covariances[-1].within(inputs)
+        covariance = self.covariances[-1].within(inputs, self.noise_weight(rows))
+        prior = sample.out_of_fold(means)[rows], covariance
         return LeaveOneOut.of(self.likelihood(rows), windows.present, *prior, sites, invert)
 
     def residuals(self, solved: LeaveOneOut, fold: int = -1) -> Residuals:
@@ -84,13 +99,16 @@ class Candidate:
         some = some[np.linspace(0, len(some) - 1, min(most, len(some))).astype(int)]
         inputs = self.inputs(rows[some], self.sample.out_of_fold(self.within)[rows[some]])
         sites = Sites(solved.residual[some], solved.sites.variance[some])
-        return Residuals(inputs, sites, present[some])
+        return Residuals(inputs, sites, present[some], self.noise_weight(rows[some]))
 
     def test(self, size: int, means: Floats | None = None) -> "HeldOutTest":
         """Forecast the held-out episodes of this size, about `means` (F + 1, N) or `within`."""
         episodes = self.sample.episodes[size]
         inputs = self.inputs(episodes.rows, episodes.pick(self.within))
-        folds = [self.served(k).within(inputs[episodes.fold == k]) for k in range(len(self.within))]
+        folds = [
+            self.served(k).within(inputs[own], self.noise_weight(episodes.rows[own]))
+            for k, own in enumerate(episodes.fold == np.arange(len(self.within))[:, None])
+        ]
         prior = episodes.pick(self.within if means is None else means), np.concatenate(folds)
         likelihood = self.likelihood(episodes.rows)
         solved = LeaveOneOut.of(likelihood, episodes.present, *prior, invert=invert)
@@ -120,6 +138,8 @@ class HeldOutTest:
         tasks, transform = sample.tasks, self.candidate.transform
         support = present.sum(axis=1) - 1, tasks.owner[rows[:, -1]]
         found = Forecasts.of(transform, tasks.y[rows], self.solved, scored, *support)
+        if sample.trials is not None:
+            found = found._replace(trials=sample.trials[rows[scored]])
         if not sample.is_forward:
             return found
         return found._replace(time=tasks.x[rows[scored], tasks.roles.time])
@@ -127,7 +147,14 @@ class HeldOutTest:
     def log_scores(self) -> Floats:
         return self.solved.log_score()[self.episodes.scored]
 
+    def weighted(self, losses: Floats) -> Floats:
+        """The scored rows' losses, each times its row's weight."""
+        weight = self.candidate.sample.weight
+        return (
+            losses if weight is None else losses * weight[self.episodes.rows[self.episodes.scored]]
+        )
+
     def losses(self, values: Floats | None = None) -> Floats:
         """The deviances, or other values of the scored rows, summed by window."""
-        values = self.forecasts.deviances() if values is None else values
+        values = self.weighted(self.forecasts.deviances()) if values is None else values
         return self.candidate.sample.by_window(self.episodes, values)

@@ -7,9 +7,10 @@ import numpy as np
 from scipy.special import gammaln, ndtr
 
 from fewfit.arrays import Floats, diagonal_of
+from fewfit.carried import NOTHING_CARRIED, Carried
 from fewfit.flexible.candidate import CHOICE_SIZES, Candidate, HeldOutTest
 from fewfit.flexible.method import FlexibleParams
-from fewfit.model.family import FAMILIES, SQRT_GAUSSIAN, Family, Poisson
+from fewfit.model.family import BINOMIAL, FAMILIES, SQRT_GAUSSIAN, Family, Poisson
 from fewfit.model.predictive import TargetTransform
 from fewfit.model.propagation import LeaveOneOut
 from fewfit.tasks import Tasks
@@ -26,13 +27,17 @@ MAX_RETURNS = 0.02
 MIN_DISPERSION = 1.01
 
 
-def to_try(y: Floats, params: FlexibleParams) -> list[Family]:
+def to_try(y: Floats, params: FlexibleParams, carried: Carried = NOTHING_CARRIED) -> list[Family]:
     """In order of preference. Raises InputError if the family asked for cannot take y."""
+    if carried.size == "trials":
+        return [BINOMIAL]
     asked = [
         family
         for family in FAMILIES
         if params.family in ("auto", family.kind) and params.link in ("auto", family.link)
     ]
+    if carried.size:  # a probability is not proportional to an exposure
+        asked = [family for family in asked if not family.bounds_probability]
     if params.family != "binary" and _are_returns(y):
         asked, y = [family for family in asked if not family.bounds_probability], np.maximum(y, 0.0)
     if params.family != "auto" and not asked[0].is_gaussian:
@@ -55,16 +60,20 @@ def _are_returns(y: Floats) -> bool:
     return bool(is_rare and y.max() > 0 and (y == y.round()).all())
 
 
-def first_transform(family: Family, tasks: Tasks, *, centred: bool) -> TargetTransform:
+def first_transform(
+    family: Family, tasks: Tasks, trials: Floats | None = None, *, centred: bool
+) -> TargetTransform:
     """The family, fitted to the targets' range. A dispersion starts from that of adjacent rows."""
     y = tasks.y if family.link == "identity" else np.maximum(tasks.y, 0.0)
+    sizes = np.ones(len(y)) if trials is None else trials
     if family.is_lumpy:
         sums = y[1:] + y[:-1]
         pairs = (np.diff(tasks.owner) == 0) & (sums > 0)
         if pairs.any():
-            found = np.sum(np.diff(y)[pairs] ** 2) / sums[pairs].sum()
+            squares = np.diff(y / sizes) ** 2 * sizes[1:] * sizes[:-1]
+            found = squares[pairs].sum() / sums[pairs].sum()
             family = replace(family, dispersion=max(float(found), MIN_DISPERSION))
-    return TargetTransform.fit(family, y, centred=centred)
+    return TargetTransform.fit(family, y / sizes, centred=centred)
 
 
 def with_dispersion(candidate: Candidate, solved: LeaveOneOut) -> Candidate:
@@ -110,7 +119,7 @@ def choose(candidates: Sequence[Candidate]) -> int:
 
 
 def _squared_errors(test: HeldOutTest) -> Floats:
-    return test.losses((test.forecasts.y - test.forecasts.predictions()) ** 2)
+    return test.losses(test.weighted((test.forecasts.y - test.forecasts.predictions()) ** 2))
 
 
 def _log_probabilities(test: HeldOutTest) -> Floats:
@@ -119,19 +128,27 @@ def _log_probabilities(test: HeldOutTest) -> Floats:
     targets = test.candidate.sample.tasks.y
     if _are_returns(targets):
         y = np.maximum(y, 0.0)
+    sizes = test.forecasts.as_totals(np.ones(len(y)))
     if transform.family.is_lumpy:
-        return _negative_binomial(y, mean, variance, transform.family.dispersion)
-    if isinstance(transform.family, Poisson):  # its `log_density` leaves out log y!
-        return np.asarray(test.log_scores() - gammaln(y + 1))
+        return _negative_binomial(y, mean + np.log(sizes), variance, transform.family.dispersion)
+    if isinstance(transform.family, Poisson):  # its `log_density` leaves out the constants
+        return np.asarray(_of_one_row(test) + y * np.log(sizes) - gammaln(y + 1))
     is_whole = (targets == targets.round()).all()
     half = 0.5 if is_whole else max(np.diff(np.unique(targets)).min() / 2, 1e-9 * np.ptp(targets))
     if not transform.family.is_gaussian:
-        return np.asarray(test.log_scores() + np.log(2 * half))
-    low, high = ((transform.observe(y + end) - mean) / np.sqrt(variance) for end in (-half, half))
+        return np.asarray(_of_one_row(test) + np.log(2 * half))
+    ends = (transform.observe((y + end) / sizes) for end in (-half, half))
+    low, high = ((end - mean) / np.sqrt(variance) for end in ends)
     low[y < half] = -np.inf  # no target is negative, so that tail belongs to 0
     # Far in the upper tail the two probabilities would both round to 1.
     mass = np.where(low > 0, ndtr(-low) - ndtr(-high), ndtr(high) - ndtr(low))
     return np.log(np.maximum(mass, 1e-300))
+
+
+def _of_one_row(test: HeldOutTest) -> Floats:
+    """The log scores, with each target counted once whatever its weight."""
+    once = test.solved.likelihood._replace(weight=1.0)
+    return replace(test.solved, likelihood=once).log_score()[test.episodes.scored]
 
 
 def _negative_binomial(y: Floats, eta: Floats, variance: Floats, dispersion: float) -> Floats:

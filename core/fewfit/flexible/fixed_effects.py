@@ -10,6 +10,7 @@ from fewfit.flexible.boosting import Bins, Boosting
 from fewfit.flexible.candidate import CHOICE_SIZES, Candidate
 from fewfit.flexible.families import with_dispersion
 from fewfit.flexible.hyperparameters import HyperparameterFit, RandomEffects, starting_terms
+from fewfit.flexible.monotone import nearest_monotone
 from fewfit.flexible.sample import Sample
 from fewfit.flexible.splines import Additive, Design, NormalEquations, PriorVariances, fit_walks
 from fewfit.model.mean import POOLED_TREES, WITHIN, Forest, Knots, MeanFunction, additive_model
@@ -51,6 +52,20 @@ class FittedMean(NamedTuple):
         return np.tensordot(self.function.blend(size - 1), self.components, 1)
 
 
+def solve(equations: NormalEquations, start: PriorVariances, *, curves: bool) -> Additive:
+    """The additive model, which runs the right way in each monotone column."""
+    fit, sample, knots = (
+        equations.solve(start, curves=curves),
+        equations.sample,
+        equations.design.knots,
+    )
+    if sample.monotone is None:
+        return fit
+    coefficients = nearest_monotone(fit.coefficients, knots, sample.tasks.x, sample.monotone)
+    values = additive_model(sample.tasks.x, knots, coefficients).T
+    return fit._replace(coefficients=coefficients, values=values)
+
+
 def fit_curves(
     sample: Sample, design: Design, transform: TargetTransform, report: Report
 ) -> Curves:
@@ -69,7 +84,7 @@ def fit_curves(
     rounds = ROUNDS + (not transform.family.is_gaussian)
     for number in range(rounds + 1):
         equations = NormalEquations.of(sample, design, sample.windows, solved)
-        fit = equations.solve(variances, curves=True)
+        fit = solve(equations, variances, curves=True)
         candidate, variances = candidate.with_within(fit.values), fit.variances
         if number < rounds:
             solved = candidate.solve(sample.windows, candidate.within, solved.sites).refined(2)
@@ -84,14 +99,14 @@ def fit_curves(
 def fit_mean_function(curves: Curves, seed: int, report: Report) -> FittedMean:
     """Keep the curves if they earn it, boost trees on top, and blend in the pooled components."""
     candidate, fit, sample = curves.candidate, curves.fit, curves.candidate.sample
-    straight = curves.equations.solve(fit.variances, curves=False)
+    straight = solve(curves.equations, fit.variances, curves=False)
     without, losses = candidate.with_within(straight.values).losses(), candidate.losses()
     parts = [Part.of("curves", keeps_curves(curves, straight, losses, without), without, losses)]
     if not parts[-1].used:
         candidate = replace(candidate.with_within(straight.values), walks=())
         fit, losses = straight, without
 
-    bins = Bins.of(sample.tasks.x, sample.tasks.roles.time)
+    bins = Bins.of(sample.tasks.x, sample.tasks.roles.time, sample.monotone)
     boosting = Boosting(candidate, bins, sample.windows, candidate.within, seed)
     stages, within = boosting.in_folds(CHOICE_SIZES[-1], part_of(report, 0, 0.4))
     boosted = candidate.losses(within) if stages else losses
@@ -150,7 +165,7 @@ def fit_pooled_curves(curves: Curves, candidate: Candidate, *, curved: bool) -> 
     for _ in range(1 if candidate.transform.family.is_gaussian else 3):
         solved = candidate.solve(sample.single_rows, fit.values).refined(3)
         equations = NormalEquations.of(sample, design, sample.single_rows, solved)
-        fit = equations.solve(curves.fit.variances, curves=curved)
+        fit = solve(equations, curves.fit.variances, curves=curved)
     return fit
 
 
@@ -173,5 +188,8 @@ def choose_blends(candidate: Candidate, components: Floats) -> Floats:
         losses = [test.about(np.tensordot(blend, components, 1)).losses() for blend in BLENDS]
         # With no rows there is nothing to prefer about the component WITHIN.
         chosen.append(BLENDS[first_unbeaten(losses, standard_errors if size > 1 else 0.0)])
+    if candidate.sample.weight is not None or candidate.sample.trials is not None:
+        # One row may stand for many, so their number must not matter.
+        return np.array([chosen[0], chosen[BLEND_SIZES.index(CHOICE_SIZES[0])]])
     sizes = np.arange(1, BLEND_SIZES[-1] + 1)
     return np.column_stack([np.interp(sizes, BLEND_SIZES, own) for own in np.transpose(chosen)])

@@ -70,12 +70,15 @@ def starting_terms(
         )
         if (time := sample.tasks.roles.time) is not None:
             relevance[time] = in_time[time] = _first_length(sample, time) ** -2
+        if sample.monotone is not None:  # a task's own curve could run either way
+            relevance[:-1] *= sample.monotone == 0
         terms += [
             Start(Matern(0.05 * usual, relevance), alike=slice(1, None)),
             Start(Matern(0.05 * usual, relevance, smooth=True), alike=slice(1, None)),
             *([Start(Matern(0.05 * usual, in_time))] if in_time.any() else []),
         ]
-    return [*terms, Start(Noise(0.2 * usual * family.has_noise, floor=JITTER))]
+    weight = sample.usual_weight(family)
+    return [*terms, Start(Noise(0.2 * usual * family.has_noise * weight, floor=JITTER * weight))]
 
 
 def _first_length(sample: Sample, time: int) -> float:
@@ -86,11 +89,15 @@ def _first_length(sample: Sample, time: int) -> float:
 
 
 class Residuals(NamedTuple):
-    """Windows of rows: their `inputs` (E, n, q), and their sites less the mean function (E, n)."""
+    """Windows of rows: their `inputs` (E, n, q), and their sites less the mean function (E, n).
+
+    `weight` (E, n) divides their noise variances.
+    """
 
     inputs: Floats
     sites: Sites
     present: NDArray[np.bool_]
+    weight: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,14 +177,15 @@ def marginal_loss(covariance: Covariance, data: Residuals) -> tuple[float, Float
     The gradient in C is ½(C⁻¹ − C⁻¹rrᵀC⁻¹), and each term takes it on by its chain rule. At settled
     sites this is also the gradient of expectation propagation's marginal likelihood.
     """
-    inputs, sites, present = data
+    inputs, sites, present, _ = data
+    weight = 1.0 if data.weight is None else data.weight
     matrices, rules = zip(*(term.gradient(inputs) for term in covariance.terms[:-1]), strict=True)
     noise, noise_rule = covariance.noise.gradient(inputs)
     matrix = sum(matrices[1:], start=matrices[0].copy())
-    diagonal_of(matrix)[:] = diagonal_of(matrix) * (1 + covariance.jitter) + noise
+    diagonal_of(matrix)[:] = diagonal_of(matrix) * (1 + covariance.jitter) + noise / weight
     residual = sites.value * present
     precision, dual, pivots = sweep(with_sites(matrix, sites, present), residual)
     loss = (np.log(pivots[present]).sum() + np.vdot(residual, dual)) / 2
     slope = (precision - dual[..., None] * dual[..., None, :]) * (present[..., None] / 2)
-    gradients = [*(rule(slope) for rule in rules), noise_rule(diagonal_of(slope))]
+    gradients = [*(rule(slope) for rule in rules), noise_rule(diagonal_of(slope) / weight)]
     return float(loss), np.concatenate(gradients)

@@ -7,6 +7,8 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
+from fewfit.carried import Carried
+from fewfit.errors import InputError
 from fewfit.linear import meta_sp_ml
 from fewfit.linear.problem import Method, Params, Problem, Solution
 from fewfit.model.family import FAMILIES
@@ -24,6 +26,24 @@ class FlexibleParams(Params):
     link: Literal["auto", "identity", "sqrt", "log"] = Field(
         "auto", description="The scale on which a number's effects add up."
     )
+    monotone: dict[str, Literal[-1, 1]] = Field(
+        {},
+        description="Numeric features by name. Within any task, predictions never rise with one "
+        "that has -1, and never fall with one that has 1.",
+    )
+
+    def check_family(self, carried: Carried) -> None:
+        """Refuse a family or a link that the table's exposure or trials rule out."""
+        if carried.size == "trials" and (
+            self.family not in ("auto", "binary") or self.link != "auto"
+        ):
+            message = (
+                "With `trials` the target is binomial. Leave `family`, `link` and its log out."
+            )
+            raise InputError(message, "invalid_params")
+        if carried.size == "exposure" and self.family == "binary":
+            message = "A probability cannot be proportional to an `exposure`. Use the family count."
+            raise InputError(message, "invalid_params")
 
     @model_validator(mode="after")
     def _link_suits_family(self) -> Self:
@@ -54,4 +74,5 @@ METHOD = Method(
     chooses_rank=True,
     extra_cells=_extra_cells,
     screens=True,
+    takes_sizes=True,
 )

@@ -90,7 +90,8 @@ def _working_tasks(candidate: Candidate, solved: LeaveOneOut) -> Tasks:
     """The residuals as a linear model's tasks. Sites are weighted so that their noise is even."""
     tasks, (rows, present) = candidate.sample.tasks, candidate.sample.windows
     residual, weight = np.empty(tasks.n_rows), np.empty(tasks.n_rows)
-    variance = solved.sites.variance + candidate.covariances[-1].noise.variance + 1e-12
+    noise, divisor = candidate.covariances[-1].noise.variance, candidate.noise_weight(rows)
+    variance = solved.sites.variance + (noise if divisor is None else noise / divisor) + 1e-12
     residual[rows[present]], weight[rows[present]] = (
         solved.residual[present],
         variance[present] ** -0.5,

@@ -10,6 +10,7 @@ from fewfit.flexible import families
 from fewfit.flexible.candidate import CHOICE_SIZES, Candidate, HeldOutTest
 from fewfit.flexible.fixed_effects import FittedMean, fit_curves, fit_mean_function
 from fewfit.flexible.method import FlexibleParams
+from fewfit.flexible.monotone import signs_of
 from fewfit.flexible.random_effects import FittedTerms, fit_random_effects
 from fewfit.flexible.sample import SIZES, Sample
 from fewfit.flexible.splines import Design
@@ -17,6 +18,7 @@ from fewfit.flexible.stacking import Stacking, fit_stack, stacked
 from fewfit.model import Model, Options, Prior
 from fewfit.model.latent import LatentModel
 from fewfit.model.mean import POOLED_CURVES
+from fewfit.model.monotone import Monotone
 from fewfit.model.predictive import Calibration
 from fewfit.model.terms import Covariance, Linear, Noise
 from fewfit.progress import Convergence, Report, StopReason, part_of
@@ -31,13 +33,18 @@ RIDGES = (0.03, 0.3, 3.0, 100.0)
 def fit_flexible(table: TaskSet, options: Options, params: FlexibleParams, report: Report) -> Model:
     """A model without Θ or the warnings that all methods give, which `fit` adds."""
     tasks = table.sample()
-    to_try = families.to_try(tasks.y, params)
+    to_try = families.to_try(tasks.y, params, tasks.roles.carried)
     sample = Sample.draw(tasks, intercept=options.intercept, seed=options.seed)
+    if params.monotone:
+        signs = signs_of(params.monotone, tasks.roles, tasks.n_features)
+        sample = replace(sample, monotone=np.pad(signs, (int(options.intercept), 0)))
 
     # 1. The family: fit shared curves under each, and keep the one that forecasts best.
     design, fits = Design.of(sample), []
     for number, family in enumerate(to_try):
-        transform = families.first_transform(family, sample.tasks, centred=options.intercept)
+        transform = families.first_transform(
+            family, sample.tasks, sample.trials, centred=options.intercept
+        )
         share = 0.3 / len(to_try)
         watch = part_of(report, number * share, (number + 1) * share, "curves")
         fits.append(fit_curves(sample, design, transform, watch))
@@ -77,9 +84,10 @@ def fit_flexible(table: TaskSet, options: Options, params: FlexibleParams, repor
 
 
 def _with_max_variance(candidate: Candidate) -> Candidate:
-    inputs = candidate.inputs(np.arange(candidate.sample.tasks.n_rows), candidate.within[-1])
-    covariance = candidate.served()
-    most = float(np.quantile(covariance.signal(inputs) + covariance.noise_of(inputs), 0.99))
+    rows, covariance = np.arange(candidate.sample.tasks.n_rows), candidate.served()
+    inputs = candidate.inputs(rows, candidate.within[-1])
+    noise = covariance.noise_of(inputs, candidate.noise_weight(rows))
+    most = float(np.quantile(covariance.signal(inputs) + noise, 0.99))
     return replace(candidate, transform=replace(candidate.transform, max_variance=most))
 
 
@@ -108,14 +116,17 @@ def _held_out_lines(
         if not (full := found.given == size - 1).any():
             continue
         variance = test.solved.prior_covariance.diagonal(axis1=1, axis2=2)[scored]
+        rates = transform.mean(test.episodes.pick(pooled)[scored], variance)
         by = {
             "model": found.predictions()[full],
-            "pooled": transform.mean(test.episodes.pick(pooled)[scored], variance)[full],
+            "pooled": found.as_totals(rates)[full],
             "per_task": alone.test(size).forecasts.predictions()[full],
             **{name: own[full] for name, own in naive.items()},
         }
         rows = found.y[full], found.task[full], covered(found, calibration)[full]
-        lines.append(held_out_line(size - 1, transform.family, *rows, **by))
+        lines.append(
+            held_out_line(size - 1, transform.family, *rows, found.only(full).trials, **by)
+        )
     return lines
 
 
@@ -125,15 +136,20 @@ def _task_alone(candidate: Candidate, ridge: float) -> Candidate:
     usual, noise = family.usual_variance, _unexplained(candidate)
     variances = np.append(np.full(p, ridge * (noise if family.is_gaussian else usual) / p), 0.0)
     variances[: int(candidate.sample.scaling.intercept)] = usual
-    plain = Covariance(Linear(np.empty((p + 1, 0)), variances), (), Noise(noise))
+    plain = Covariance(
+        Linear(np.empty((p + 1, 0)), variances),
+        (),
+        Noise(noise * candidate.sample.usual_weight(family)),
+    )
     level = np.full_like(candidate.within, candidate.level[0])
     return replace(candidate, within=level, walks=()).with_covariance(plain)
 
 
 def _unexplained(candidate: Candidate) -> float:
     """The variance of an average row that no linear term explains."""
+    weight = candidate.sample.usual_weight(candidate.transform.family)
     average = np.zeros((1, candidate.sample.tasks.n_features + 1))
-    return float(candidate.covariances[-1].unexplained(average)[0])
+    return float(candidate.covariances[-1].unexplained(average, np.full(1, weight))[0])
 
 
 def _record(
@@ -155,8 +171,13 @@ def _record(
     if transform.family.link == "log":
         limits = np.array([x.min(axis=0), x.max(axis=0)])
         limits[:, sample.logs.columns + scaling.intercept] = [[-np.inf], [np.inf]]  # power laws
+        if sample.monotone is not None:  # a slope that fades could let a task's own outweigh it
+            limits[:, sample.monotone != 0] = [[-np.inf], [np.inf]]
         function = replace(function, limits=limits, log_scale=transform.scale)
     parts = transform, function, covariance, calibration
+    latent = LatentModel(*parts, slopes, subspace.basis, level_slopes, sample.roles.time)
+    if (signs := sample.monotone) is not None:
+        latent = replace(latent, monotone=Monotone(np.flatnonzero(signs), signs[signs != 0]))
     return Model(
         options=options,
         scaling=scaling,
@@ -164,7 +185,7 @@ def _record(
         prior=prior.calibrated(calibration),
         convergence=Convergence(StopReason.CONVERGED, subspace.convergence.losses),
         rank_search=tuple((rank, error * transform.scale) for rank, error in subspace.rank_search),
-        flexible=LatentModel(*parts, slopes, subspace.basis, level_slopes, sample.roles.time),
+        flexible=latent,
     )
 
 

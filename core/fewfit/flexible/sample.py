@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from fewfit.arrays import Floats, Ints, places_within
 from fewfit.flexible.clock import find_clock
-from fewfit.model import Scaling
+from fewfit.model import Family, Scaling
 from fewfit.model.mean import Logs
 from fewfit.model.stack import Clock
 from fewfit.passes.columns import choose_scaling, measure
-from fewfit.tasks import ColumnRoles, Tasks
+from fewfit.tasks import ColumnRoles, Rows, Tasks
 from fewfit.validation.splits import Fold, Splitter
 
 # The sample has at most MAX_ROWS rows, and MAX_CELLS cells of x.
@@ -75,6 +75,8 @@ class Sample:
         roles: Of the columns before standardising.
         splitter: Their order.
         folds: What is held out.
+        weight, trials: (N,) As in `Rows`.
+        monotone: (p,) The sign of each monotone column, and otherwise 0. None if there is none.
     """
 
     tasks: Tasks
@@ -83,12 +85,16 @@ class Sample:
     roles: ColumnRoles
     splitter: Splitter
     folds: list[Fold]
+    weight: Floats | None = None
+    trials: Floats | None = None
+    monotone: Floats | None = None
 
     @classmethod
     def draw(cls, tasks: Tasks, *, intercept: bool, seed: int) -> "Sample":
         most = min(MAX_ROWS, MAX_CELLS // (1 + tasks.n_features))
         if tasks.n_rows > most:
             tasks = tasks.select(_some_rows(_split(tasks, seed), most))
+        given, given_roles, tasks = tasks.rows, tasks.roles, tasks.plain()
         logs = _choose_logs(tasks)
         logged = Tasks(logs.apply(tasks.x), tasks.y, tasks.offsets, tasks.ids)
         scaling = choose_scaling(logged, measure(logged), intercept=intercept)
@@ -101,7 +107,18 @@ class Sample:
         standard = Tasks(scaling.rows(logged.x), tasks.y, tasks.offsets, tasks.ids, roles)
         splitter = _split(standard, seed)
         folds = splitter.folds(every=tasks.n_rows <= EVERY_FOLD_ROWS)
-        return cls(standard, logs, scaling, tasks.roles, splitter, folds)
+        return cls(
+            standard, logs, scaling, given_roles, splitter, folds, given.weight, given.trials
+        )
+
+    @property
+    def rows(self) -> Rows:
+        return Rows(self.tasks.x, self.tasks.y, self.weight, trials=self.trials)
+
+    def usual_weight(self, family: Family) -> float:
+        """What divides the noise variance of a usual row: the geometric mean over the rows."""
+        weight = family.noise_weight(self.weight, self.trials)
+        return 1.0 if weight is None else float(np.exp(np.log(weight).mean()))
 
     @property
     def is_forward(self) -> bool:

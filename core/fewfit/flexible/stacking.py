@@ -100,6 +100,8 @@ def fit_stack(
     # The other forecasters know nothing of weights, exposures or trials.
     if sample.roles.carried.size or "weight" in sample.roles.carried.roles:
         return None
+    if model.monotone:  # their own slopes could run either way
+        return None
     tasks, timed = sample.tasks, Timed(sample, clock)
     # A few tasks may run on, so the future starts where three in four have ended.
     start = float(np.quantile(timed.times[tasks.offsets[1:] - 1], 0.75, method="lower"))

@@ -83,6 +83,8 @@ def places(encoder: Encoder) -> Iterator[Place]:
     start = 0
     flag = len(encoder.columns) - sum(feature.has_gaps for feature in encoder.features)
     for feature in encoder.features:
+        if feature.role:
+            continue
         stop = start + feature.width - feature.has_gaps
         yield Place(feature, slice(start, stop), flag if feature.has_gaps else None)
         start, flag = stop, flag + feature.has_gaps
@@ -227,6 +229,7 @@ def readable_rows(pipeline: Pipeline, x: Floats, y: Floats) -> list[list[str]]:
             cells = (axis.labels if place.feature.levels else _numerals)(axis.read(x))
         gaps = np.zeros(len(x)) if place.flag is None else x[:, place.flag]
         columns.append(["" if gap > 0.5 else cell for cell, gap in zip(cells, gaps, strict=True)])
+    columns += map(_numerals, x[:, len(pipeline.encoder.columns) :].T)
     words = pipeline.target.levels
     columns.append([words[round(v)] for v in y] if words else _numerals(pipeline.target.decode(y)))
     return [list(row) for row in zip(*columns, strict=True)]

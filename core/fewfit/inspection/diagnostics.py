@@ -10,6 +10,7 @@ from fewfit.arrays import Floats
 from fewfit.errors import FitError, InputError, Notice
 from fewfit.fitting.methods import METHODS
 from fewfit.fitting.outliers import screen
+from fewfit.fitting.run import informative
 from fewfit.inspection.collinearity import Columns, column_warnings
 from fewfit.inspection.held_out import FoldFit, fit_folds, held_out_errors
 from fewfit.inspection.warnings import table_warnings
@@ -19,7 +20,7 @@ from fewfit.model.family import GAUSSIAN, LOG_GAUSSIAN, Family
 from fewfit.passes.columns import TableMoments, choose_scaling, measure
 from fewfit.passes.sampling import sample_of
 from fewfit.progress import Progress, Report, StopReason, ignore
-from fewfit.tasks import TaskSet
+from fewfit.tasks import Tasks, TaskSet
 from fewfit.validation.calibration import LEVEL
 from fewfit.validation.scores import CalibrationBin, HeldOut, Horizon, Part, Validation
 from fewfit.validation.splits import Splitter
@@ -59,7 +60,9 @@ class Diagnostics(BaseModel):
     dist1: float | None = Field(description="‖Θ̂ − Θ‖² / T, if the truth is known.")
     dist2: float | None = Field(description="The sine of the angle to the true subspace, if known.")
     warnings: list[Notice]
-    family: str = Field(default="number", description="`number`, `binary` or `count`.")
+    family: str = Field(
+        default="number", description="`number`, `binary`, `count`, or with trials `binomial`."
+    )
     link: str = Field(default="identity", description="The scale of the model's coefficients.")
     parts: list[Part] = Field(default=[], description="Of a flexible model.")
     calibration: list[CalibrationBin] = Field(default=[], description="For a yes/no target.")
@@ -97,6 +100,7 @@ def diagnose(
     family = LOG_GAUSSIAN if log_target else GAUSSIAN
     with kernels.blocks.blas_for(tasks), np.errstate(all="ignore"):
         dist1, dist2 = (None, None) if truth is None else distances(model, truth)
+        tasks = informative(tasks)
         moments, screened = measure(tasks), METHODS[model.method].screens
         # A method that screens its rows has said so if it found any outliers.
         others = [notice for notice in model.warnings if notice.code != "outlying_rows"]
@@ -104,7 +108,9 @@ def diagnose(
         clean = screening.clean(tasks) if screening else tasks
         if screened and clean is not tasks:
             tasks, moments = clean, measure(clean)
-        columns = Columns.measure(tasks, moments.x)
+        columns = Columns.measure(
+            tasks.transform(Tasks.plain) if model.carried else tasks, moments.x
+        )
         spectrum, diversity = _spectrum(model, columns)
         validation, fits, warnings = _validate(tasks, moments, model, family, report)
         if screening:  # the fit knew no names, so its own warning of outliers is written anew

@@ -76,7 +76,9 @@ def _likeliest(pipeline: Pipeline, tasks: list[TaskRows], x: Floats) -> list[Pla
     every = list(places(pipeline.encoder))
     if len(every) <= MAX_FEATURES:
         return every
-    weight = x.var(axis=0) * np.sum(adapt_all(tasks).coefficients()[:, 1:] ** 2, axis=0)
+    weight = pipeline.encoder.carried.features(x).var(axis=0) * np.sum(
+        adapt_all(tasks).coefficients()[:, 1:] ** 2, axis=0
+    )
     weights = np.array([weight[place.columns].sum() for place in every])
     return [every[index] for index in np.argsort(-weights, kind="stable")[:MAX_FEATURES]]
 

@@ -19,15 +19,16 @@ from pydantic import BaseModel, Field
 
 from fewfit import kernels
 from fewfit.arrays import Floats, as_floats
+from fewfit.carried import NOTHING_CARRIED, Carried
 from fewfit.errors import FewfitError, InputError
 from fewfit.fitting import Rank, check_fit, fit
-from fewfit.fitting.methods import METHODS
+from fewfit.fitting.methods import METHODS, methods_for
 from fewfit.metrics import distances
 from fewfit.model import Model
 from fewfit.model.adapt import Solver
 from fewfit.model.family import GAUSSIAN, LOG_GAUSSIAN, Family
 from fewfit.progress import Progress, Report, ignore, part_of
-from fewfit.tasks import Rows, Tasks
+from fewfit.tasks import ColumnRoles, Rows, Tasks
 from fewfit.validation.rivals import pooled_predictions, task_means
 from fewfit.validation.splits import Holdout, Splitter
 
@@ -150,7 +151,7 @@ def evaluate(
 
     Args:
         tasks: T tasks with d features.
-        methods: Names in `METHODS`. By default, all of them.
+        methods: Names in `METHODS`. By default, all that can take the tasks' columns.
         ranks: Each is as for `fit`. By default, "auto" alone.
         shots: How many rows each task gives for fitting. By default, 5 and 10.
         splits: How many random splits to average over.
@@ -164,12 +165,17 @@ def evaluate(
     """
     most = int(tasks.sizes.max())
     shape = {"n_tasks": tasks.n_tasks, "max_rows": most, "n_features": tasks.n_features}
-    check_evaluation(methods, ranks, shots, **shape, intercept=intercept)
+    carried = tasks.roles.carried
+    check_evaluation(methods, ranks, shots, **shape, intercept=intercept, carried=carried)
+    if log_target and carried.size:
+        raise InputError(f"A target with `{carried.size}` cannot be logged. Take it out of `log`.")
     true_theta = None if truth is None else as_floats(truth, "truth", 2)
     _check_options(tasks, splits, solver, seed, true_theta)
     methods, ranks, shots = _listed(methods), _listed(ranks), _listed(shots)
     shots = shots or [m for m in DEFAULT_SHOTS if m < most] or [most - 1]
-    grid = [*dict.fromkeys(itertools.product(methods or METHODS, ranks or _AUTO, shots))]
+    grid = [
+        *dict.fromkeys(itertools.product(methods or methods_for(carried), ranks or _AUTO, shots))
+    ]
     rng = np.random.default_rng(seed)
     report, family = progress or ignore, LOG_GAUSSIAN if log_target else GAUSSIAN
 
@@ -225,6 +231,7 @@ def check_evaluation(
     max_rows: int,
     n_features: int,
     intercept: bool,
+    carried: Carried = NOTHING_CARRIED,
 ) -> None:
     """Raise InputError if `evaluate` would refuse these options on data of this shape.
 
@@ -233,6 +240,7 @@ def check_evaluation(
         n_tasks: The number T of tasks.
         max_rows: The number of rows of the largest task.
         n_features: The number d of columns of x, without the intercept.
+        carried: The roles of any further columns of x.
     """
     if n_tasks < 2 or max_rows < 2:
         raise InputError("An evaluation needs two tasks or more, and a task with two rows or more.")
@@ -246,9 +254,10 @@ def check_evaluation(
                 f"shots must be from 1 to {max_rows - 1}, not {m!r}: the largest task has "
                 f"{max_rows} rows, and some must be left to test on."
             )
-    for method, rank in itertools.product(methods or METHODS, ranks or _AUTO):
+    for method, rank in itertools.product(methods or methods_for(carried), ranks or _AUTO):
+        shape = {"n_tasks": _n_meta(n_tasks), "n_features": n_features}
         check_fit(
-            method, rank, None, n_tasks=_n_meta(n_tasks), n_features=n_features, intercept=intercept
+            method, rank, None, **shape, intercept=intercept, roles=ColumnRoles(carried=carried)
         )
 
 
@@ -286,7 +295,7 @@ def _predict(tasks: Tasks, model: Model, split: Holdout, solver: Solver) -> Floa
     theta = adapted.coefficients()
     theta[split.training, int(not model.has_intercept) :] = model.coefficients
     slopes = np.ascontiguousarray(theta[:, 1:])
-    predictions: Floats = kernels.products.predict(tasks, slopes) + theta[tasks.owner, 0]
+    predictions: Floats = kernels.products.predict(tasks.plain(), slopes) + theta[tasks.owner, 0]
     return predictions
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from fewfit.errors import Notice
 from fewfit.fitting import fit
 from fewfit.model import Family, Model, Prior, Scaling
-from fewfit.passes.columns import choose_scaling, measure, standardise
+from fewfit.passes.columns import choose_scaling, mean_weight, measure, weigh
 from fewfit.progress import Report, part_of
 from fewfit.validation.calibration import ENOUGH_EPISODES, LONG, covered
 from fewfit.validation.rivals import best_ridge, pooled_ridge
@@ -64,19 +64,22 @@ def held_out_errors(fits: list[FoldFit], family: Family) -> list[HeldOut]:
 def _test(fitted: FoldFit) -> dict[int, tuple[Any, ...]]:
     """By support size, each row's task, whether it was covered, its y, and three predictions."""
     fold, prior, train = fitted.fold, fitted.prior, fitted.fold.train()
-    standard = choose_scaling(train, measure(train))
-    pooled = pooled_ridge(standardise(train, standard))
-    plain = replace(fold, test=standardise(fold.test, standard))
+    standard, carried = choose_scaling(train, measure(train)), train.roles.carried
+    pooled = pooled_ridge(weigh(train, standard, unit := mean_weight(train)))
+    plain = replace(fold, test=weigh(fold.test, standard, unit))
     ridge, found = best_ridge(plain.episodes(SHOTS[-1] + 1)), {}
     for shots in SHOTS if fold.history is None else SHOTS + LONG:
         raw = fold.long_episodes(shots) if shots in LONG else fold.episodes(shots + 1).giving(shots)
         if not raw.y.size:
             continue
-        ours, theirs = raw.standardised(fitted.scaling).forecast(prior), raw.standardised(standard)
+        root, raw = np.sqrt(carried.precision(raw.x)), replace(raw, x=carried.features(raw.x))
+        ours = raw.standardised(fitted.scaling).weighted(root).forecast(prior)
+        theirs, relative = raw.standardised(standard), root / np.sqrt(unit)
+        alone = theirs.weighted(relative).forecast(ridge)
         errors = (
-            fitted.scaling.y_scale * ours.error,
+            fitted.scaling.y_scale * ours.error / root[raw.scored],
             standard.y_scale * (theirs.y - theirs.x @ pooled)[raw.scored],
-            standard.y_scale * theirs.forecast(ridge).error,
+            standard.y_scale * alone.error / relative[raw.scored],
         )
         y, inside = raw.y[raw.scored], covered(ours, prior.calibration)
         found[shots] = ours.task, inside, y, *(y - error for error in errors)

@@ -15,10 +15,11 @@ from numpy.typing import NDArray
 
 from fewfit.arrays import Floats, Ints
 from fewfit.errors import Notice
+from fewfit.inspection.exposure import exposure_warnings
 from fewfit.inspection.held_out import SHOTS, FoldFit, sharing_warnings
 from fewfit.model import Family, Model
 from fewfit.model.family import GAUSSIAN
-from fewfit.passes.columns import are_constant, moments, standardise
+from fewfit.passes.columns import are_constant, mean_weight, moments, weigh
 from fewfit.passes.sampling import draws
 from fewfit.tasks import Tasks
 from fewfit.validation.scores import HeldOut
@@ -340,9 +341,9 @@ def _held_out_rows(fits: list[FoldFit]) -> tuple[Floats, Floats]:
     rows, errors = [], []
     for fitted in fits:
         test, scaling = fitted.fold.test, fitted.scaling
-        fold = replace(fitted.fold, test=standardise(test, scaling), history=None)
+        fold = replace(fitted.fold, test=weigh(test, scaling, 1.0), history=None)
         index = fold.index(SHOTS[-1] + 1)
-        rows.append(test.x[index.rows[index.scored]])
+        rows.append(test.features[index.rows[index.scored]])
         errors.append(scaling.y_scale * fold.episodes(SHOTS[-1] + 1).forecast(fitted.prior).error)
     return np.vstack(rows)[:ROWS], np.concatenate(errors)[:ROWS]
 
@@ -389,25 +390,32 @@ def table_warnings(
     family: Family,
 ) -> list[Notice]:
     """For tasks without gross outliers. `names` and `groups` are as for `diagnose`."""
+    carrying, tasks = small_sample(tasks), tasks.as_rates()
     target = moments(tasks, "y")
     if are_constant(tasks, "y", target).item():
         message = "The target is constant, so there is nothing to learn. Check the target column."
         return [Notice("constant_target", message)]
     sample, sources = small_sample(tasks), _sources(names, groups)
-    if faults := leak_warnings(sample, sources) + _no_noise(model, target.deviation.item()):
+    if faults := leak_warnings(sample, sources) + _no_noise(
+        model, target.deviation.item(), carrying
+    ):
         return faults
 
     warnings = order_warnings(tasks, sample, sources) if tasks.roles.time is None else []
+    if family.link != "log" and not carrying.roles.carried.size:
+        warnings += exposure_warnings(sample, names, groups)
     if model.method == "auto":
         warnings += flexible_warnings(sample, fits, sources, log_target=family.link == "log")
     # With no features a task has only its mean, so there is little to share.
     return warnings or (sharing_warnings(held_out) if tasks.n_features else [])
 
 
-def _no_noise(model: Model, deviation: float) -> list[Notice]:
+def _no_noise(model: Model, deviation: float, tasks: Tasks) -> list[Notice]:
     # A curved link has its own scale, on which the targets already have a variance of about 1.
     unit = model.scaling.y_scale / deviation if model.family == GAUSSIAN else 1.0
-    if model.family.kind != "number" or model.prior.noise_variance * unit**2 >= NO_NOISE:
+    # A linear model's noise is that of a row of weight 1, and a flexible one's that of a usual row.
+    noise = model.prior.noise_variance / (1.0 if model.flexible else mean_weight(tasks))
+    if model.family.kind != "number" or noise * unit**2 >= NO_NOISE:
         return []
     message = (
         "The features explain the target exactly, with no noise. Unless that is expected, "

@@ -29,7 +29,7 @@ class AdaptedTask:
 
     Attributes:
         solver: How it was fitted.
-        n_rows: How many rows it was fitted to.
+        n_rows: How many rows it was fitted to. One whose weight or trials are 0 does not count.
         weights: (rank,) Its place in the standardised subspace, B(θ − μ).
         intercept: 0 if the model has none.
         coefficients: (d,) One for each feature.
@@ -60,7 +60,10 @@ class AdaptedTask:
             if before.history is None:
                 raise InputError("This task was pickled by release 0.1.0. Adapt to its rows again.")
             earlier = before.posterior, before.history
-        posterior, history = solve(model, rows, solver, earlier)
+        kept = rows.informative
+        posterior, history = solve(
+            model, rows if kept is None else rows.take(kept), solver, earlier
+        )
         weights, theta = estimates(posterior)
         if not math.isfinite(np.add.reduce(theta) + posterior.misfit):
             refuse_not_finite(model, x=rows.x, y=rows.y)
@@ -78,10 +81,14 @@ class AdaptedTask:
         before: Posterior | None = None,
     ) -> "AdaptedTask":
         """From the results of `solve` and `estimates` for its newest rows."""
+        y, kept = rows.y, rows.informative
+        rows = rows if kept is None else rows.take(kept)
         if gaps.has_unknowns(posterior.model, rows.x):
             rows = gaps.filled_support(posterior.model, rows, posterior.recalled)[0]
         outliers = outliers_among(rows, posterior, history, before)
-        warnings = _warnings(posterior, rows.y, solver) + outlier_notices(outliers, rows.y, "y")
+        if kept is not None:
+            outliers = tuple(np.flatnonzero(kept)[list(outliers)].tolist())
+        warnings = _warnings(posterior, y, solver) + outlier_notices(outliers, y, "y")
         warnings += () if outliers else unfollowed(rows, posterior, history)
         used: Solver = "posterior" if posterior.bias is None else "least_squares"
         public = used, posterior.n_rows, weights, float(theta[0]), theta[1:], warnings, outliers
@@ -133,7 +140,7 @@ class AdaptedTask:
         """(n,) the predictions for rows x (n, d)."""
         posterior = self.posterior
         model = posterior.model
-        if model.is_linear and not isinstance(x, Rows):
+        if model.is_linear and not (isinstance(x, Rows) or model.carried):
             given = as_matrix(x, len(self.coefficients))
             predictions: Floats = given.dot(self.coefficients) + self.intercept
         elif model.transform.is_curved:  # its mean depends on the variance
@@ -203,7 +210,8 @@ def estimates(posterior: Posterior) -> tuple[Floats, Floats]:
     """A task's `weights` (rank,), and its intercept and coefficients (1 + d,)."""
     model = posterior.model
     own = model.as_slopes(posterior.random_effects())
-    theta = model.scaling.coefficients(model.slopes + own)
+    slopes = model.monotone.clipped(model.slopes + own) if model.monotone else model.slopes + own
+    theta = model.scaling.coefficients(slopes)
     if not model.scaling.intercept:
         theta = np.concatenate([np.zeros((*theta.shape[:-1], 1)), theta], axis=-1)
     return own.dot(model.basis.T), theta
@@ -232,21 +240,52 @@ def _warnings(posterior: Posterior, y: Floats, solver: Solver) -> tuple[Notice, 
 
 
 def as_rows(model: LatentModel, x: ArrayLike | Rows, y: ArrayLike | None) -> Rows:
-    """A caller's x (n, d) and y (n,), or their `Rows`, with those shapes checked."""
+    """A caller's x (n, d) and y (n,), or their `Rows`, checked and without carried columns."""
+    rows = _split(model, x, y, has_targets=True)
+    if not model.carried.size:
+        return rows
+    return rows._replace(weight=model.transform.family.noise_weight(rows.weight, rows.trials))
+
+
+def as_query(model: LatentModel, x: ArrayLike | Rows) -> Rows:
+    """`as_rows`, for rows to predict. There a weight of 0 counts as 1."""
+    if not isinstance(x, Rows):
+        x = Rows.to_predict(_as_matrix(model, x))
+        if not model.carried:
+            return x
+    rows = _split(model, x, None, has_targets=False)
+    weight = rows.weight
+    if model.carried.size:
+        weight = model.transform.family.noise_weight(weight, rows.trials)
+    return rows if weight is None else rows._replace(weight=np.where(weight > 0, weight, 1.0))
+
+
+def _split(
+    model: LatentModel, x: ArrayLike | Rows, y: ArrayLike | None, *, has_targets: bool
+) -> Rows:
+    """The one place where the carried columns leave x."""
     more = x[2:] if isinstance(x, Rows) else ()
     x, y = (x.x, x.y) if isinstance(x, Rows) else (x, y)
     if y is None:
         raise InputError("y is missing. Give one target for each row of x.")
-    x, y = as_matrix(x, len(model.scaling.x_scale)), as_floats(y, "y", 1)
+    x, y = _as_matrix(model, x), as_floats(y, "y", 1)
     if len(x) != len(y):
         raise InputError(f"x has {len(x)} rows but y has {len(y)} values. Give one value a row.")
-    return Rows(x, y, *more)
+    rows, carried = Rows(x, y, *more), model.carried
+    if x.shape[1] > len(model.scaling.x_scale):
+        carried.check(x, y if has_targets else None)
+        return rows.split(carried)
+    if carried.size and rows.trials is None and len(y):
+        raise InputError(f"x lacks its last columns, which for this model are {carried.roles}.")
+    return rows
 
 
-def as_query(model: LatentModel, x: ArrayLike | Rows) -> Rows:
-    if isinstance(x, Rows):
-        return as_rows(model, x, None)
-    return Rows.to_predict(as_matrix(x, len(model.scaling.x_scale)))
+def _as_matrix(model: LatentModel, x: ArrayLike) -> Floats:
+    """Rows with the model's features, and with all of its carried columns or none."""
+    n_features, carried = len(model.scaling.x_scale), model.carried
+    if carried and np.shape(x)[1:] == (n_features + len(carried),):
+        n_features += len(carried)
+    return as_matrix(x, n_features)
 
 
 def as_matrix(x: ArrayLike, n_features: int) -> Floats:

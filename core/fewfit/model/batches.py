@@ -20,6 +20,7 @@ from fewfit.model.adapt import (
     AdaptedTask,
     Solver,
     as_query,
+    as_rows,
     estimates,
     refuse_not_finite,
     solve,
@@ -148,6 +149,9 @@ class AdaptedTasks(TaskBatches):
         sizes = np.asarray(sizes, dtype=np.int64)
         if sizes.ndim != 1 or sizes.sum() != len(rows.y) or (sizes < 0).any():
             raise InputError(f"sizes must be whole numbers that add up to the {len(rows.y)} rows.")
+        self._given, self._ends = rows, np.append(0, np.cumsum(sizes))
+        if (kept := rows.informative) is not None:
+            rows, sizes = rows.take(kept), np.diff(np.append(0, np.cumsum(kept))[self._ends])
         super().__init__(model, sizes, sizes)
         self._rows, self._starts, self._solver = rows, np.cumsum(sizes) - sizes, solver
 
@@ -180,13 +184,14 @@ class AdaptedTasks(TaskBatches):
 
     @np.errstate(all="ignore")
     def _split(self, tasks: Ints) -> list[AdaptedTask]:
-        rows, posterior, history = self._solve(tasks)
+        _, posterior, history = self._solve(tasks)
+        given = [self._given.take(slice(*self._ends[task : task + 2])) for task in tasks.tolist()]
         weights, theta = estimates(posterior)
         if not np.isfinite(theta).all():
             refuse_not_finite(self.model)
         return [
             AdaptedTask.of(
-                *(rows.take(index), self._solver, own := posterior.of_task(index)),
+                *(given[index], self._solver, own := posterior.of_task(index)),
                 *(history.of_task(index, own), weights[index].copy(), theta[index].copy()),
             )
             for index in range(len(tasks))
@@ -209,10 +214,13 @@ def adapt_each(
             if own:
                 rows, sizes = Rows.concatenate([*own.values()]), [len(r.y) for r in own.values()]
                 with suppress(InputError):
+                    rows = as_rows(model, rows, None)
                     found.update(zip(own, AdaptedTasks(model, rows, sizes, solver), strict=True))
         for number, (rows, solver) in enumerate(some):
             try:
-                yield found.pop(number) if number in found else AdaptedTask.fit(model, rows, solver)
+                yield found.pop(number, None) or AdaptedTask.fit(
+                    model, as_rows(model, rows, None), solver
+                )
             except InputError as error:
                 yield error
 

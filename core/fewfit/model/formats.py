@@ -4,7 +4,7 @@
 |---|---|---|
 | 1 | 0.1.0 | a linear model, which is still written so, for older releases to read |
 | 2 | 0.2.0 | also a flexible model's mean function and its fixed set of terms |
-| 3 | 0.3.0 | as 2, with any list of terms |
+| 3 | 0.3.0 | as 2, with any list of terms; or any model with carried columns |
 
 A model of any format may also hold `unknowns`, which a release that does not know them ignores.
 
@@ -20,11 +20,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fewfit.arrays import Floats
+from fewfit.carried import Carried
 from fewfit.errors import InputError
 from fewfit.model.family import Family
 from fewfit.model.lags import LagModels
 from fewfit.model.latent import LatentModel, Points
 from fewfit.model.mean import Forest, Knots, Logs, MeanFunction
+from fewfit.model.monotone import Monotone
 from fewfit.model.posterior import Folded, History, Posterior, condition_on_points
 from fewfit.model.predictive import TargetTransform
 from fewfit.model.prior import Prior, Scaling
@@ -101,6 +103,8 @@ def write_flexible(model: LatentModel, validation: str) -> dict[str, NDArray[Any
     if mean.limits is not None:
         values["baseline.limits"] = mean.limits
     values |= _write_stack(model.stack) if model.stack else {}
+    if model.monotone:
+        values["monotone.columns"], values["monotone.signs"] = model.monotone
     for number, term in enumerate(terms):
         values |= {f"terms.{number}.{name}": getattr(term, name) for name in _field_names(term)}
     return {f"flexible.{name}": np.asarray(value) for name, value in values.items()}
@@ -119,6 +123,9 @@ def read_flexible(
         return None, ""
     stored.setdefault("response.caps_bounds", True)  # format 2 has neither of these arrays
     stored.setdefault("response.family.dispersion", 1.0)
+    monotone = None
+    if "monotone.columns" in stored:
+        monotone = Monotone(stored["monotone.columns"], stored["monotone.signs"])
     family, transform, logs, knots, forest = (
         [stored[f"{prefix}.{name}"] for name in names.split()] for prefix, names in _PARTS.items()
     )
@@ -139,6 +146,7 @@ def read_flexible(
         stored["level_slopes"],
         None if stored["time"] < 0 else stored["time"],
         stack=_read_stack(stored),
+        monotone=monotone,
     )
     return model, stored["validation"]
 
@@ -164,6 +172,14 @@ def _read_stack(stored: Mapping[str, Any]) -> Stack | None:
     models = LagModels(lags[0], lags[1], Forest(*forest), lags[2]) if lags else None
     series = Kinds(*kinds) if kinds else None
     return Stack(Clock(*clock), LogScale(*scale), start, weights, widening, series, models)
+
+
+def write_carried(carried: Carried) -> dict[str, NDArray[Any]]:
+    return {"carried": np.asarray(carried.roles)} if carried else {}
+
+
+def read_carried(arrays: Arrays) -> Carried:
+    return Carried(tuple(arrays["carried"].tolist()) if "carried" in arrays else ())
 
 
 def write_unknowns(unknowns: Unknowns | None) -> dict[str, NDArray[Any]]:

@@ -13,8 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fewfit.arrays import Floats
+from fewfit.carried import NOTHING_CARRIED, Carried
 from fewfit.model.family import GAUSSIAN
 from fewfit.model.mean import MeanFunction
+from fewfit.model.monotone import Monotone
 from fewfit.model.predictive import Calibration, TargetTransform
 from fewfit.model.prior import Prior, Scaling
 from fewfit.model.propagation import Likelihood
@@ -59,6 +61,8 @@ class LatentModel:
         time: The column of x that orders a task's rows, if the model has a use for one.
         unknowns: What a gap in x may hold. Without it, x must be finite.
         stack: Other forecasts of later times, which the posterior's mean is averaged with.
+        carried: The columns that follow the features in a caller's x.
+        monotone: The columns that predictions only rise with, or only fall with, if there are any.
     """
 
     transform: TargetTransform
@@ -71,6 +75,8 @@ class LatentModel:
     time: int | None = None
     unknowns: Unknowns | None = None
     stack: Stack | None = None
+    carried: Carried = NOTHING_CARRIED
+    monotone: Monotone | None = None
 
     @classmethod
     def linear(cls, scaling: Scaling, prior: Prior, basis: Floats) -> "LatentModel":
@@ -111,7 +117,8 @@ class LatentModel:
 
     def likelihood(self, rows: Rows) -> Likelihood:
         weight, trials = (1.0 if part is None else part for part in (rows.weight, rows.trials))
-        family, y = self.transform.family, self.transform.observe(rows.y)
+        family = self.transform.family
+        y = self.transform.observe(rows.rates if family.is_gaussian else rows.y)
         if not self.is_linear:
             y = np.minimum(np.maximum(y, -family.largest), family.largest)
         return Likelihood(family, y, weight, trials)

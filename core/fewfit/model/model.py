@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from pydantic import BaseModel, Field
 
 from fewfit.arrays import Floats
+from fewfit.carried import NOTHING_CARRIED, Carried
 from fewfit.errors import InputError, Notice
 from fewfit.linalg import orthonormal_rows
 from fewfit.model import formats
@@ -79,6 +80,8 @@ class Model:
             It spares `diagnose` its refits. A stored model has none.
         validation: What a flexible fit measured on held-out tasks, as JSON, for `diagnose`.
         unknowns: What a gap in x may hold. A `Pipeline` learns it. Without it, x must be finite.
+        carried: The columns that follow the d features in x, as in the tasks that it was fitted to.
+            A weight may be left out, and is then 1.
     """
 
     options: Options
@@ -93,6 +96,7 @@ class Model:
     fold_priors: tuple[tuple[int, Prior], ...] = ()
     validation: str = ""
     unknowns: Unknowns | None = None
+    carried: Carried = NOTHING_CARRIED
 
     def __repr__(self) -> str:
         return f"Model(method={self.method!r}, rank={self.rank}, n_features={self.n_features})"
@@ -117,7 +121,9 @@ class Model:
     def latent(self) -> LatentModel:
         """The latent Gaussian model, under which tasks adapt and predict whatever the method."""
         model = self.flexible or LatentModel.linear(self.scaling, self.prior, self.components)
-        return replace(model, unknowns=self.unknowns) if self.unknowns else model
+        if not (self.unknowns or self.carried):
+            return model
+        return replace(model, unknowns=self.unknowns, carried=self.carried)
 
     @property
     def family(self) -> Family:
@@ -200,12 +206,13 @@ class Model:
             "warnings": [asdict(notice) for notice in self.warnings],
         }
         return {
-            "format": np.asarray(formats.FORMAT if self.flexible else 1),
+            "format": np.asarray(formats.FORMAT if self.flexible or self.carried else 1),
             "about": np.asarray(json.dumps(about).encode()),
             "losses": np.asarray(self.convergence.losses),
             **formats.write_linear(self.scaling, self.prior, self.components),
             **(formats.write_flexible(self.flexible, self.validation) if self.flexible else {}),
             **formats.write_unknowns(self.unknowns),
+            **formats.write_carried(self.carried),
         }
 
     @classmethod
@@ -232,6 +239,7 @@ class Model:
             flexible=flexible,
             validation=validation,
             unknowns=formats.read_unknowns(arrays),
+            carried=formats.read_carried(arrays),
         )
 
     def __getstate__(self) -> dict[str, Any]:

@@ -227,6 +227,9 @@ class Posterior(NamedTuple):
             mean += np.matvec(x, self.shift if self.bias is None else self.shift + self.bias)
         if self.marks is not None and self.marks[..., 2].any():
             mean += outlook.before_step(self.model, self.marks, x)
+        if monotone := self.model.monotone:
+            given = self.model.mean, self.n_rows, self.random_effects()
+            mean += monotone.correction(*given, x, self.inputs)
         variance = covariance.signal(x) if spread else mean[..., :0]
         if self.dual.shape[-1]:
             cross = covariance.between(x, self.inputs)
@@ -255,7 +258,8 @@ class Posterior(NamedTuple):
     def straight_mean(self, query: Points) -> Floats:
         """(m,) the predictions under the identity link, where they need no variance."""
         mean, nothing = self.latent(query, spread=False)
-        return self.transform().mean(self.stacked(query, mean, nothing)[0], nothing)
+        mean = self.transform().mean(self.stacked(query, mean, nothing)[0], nothing)
+        return mean if query.rows.trials is None else mean * query.rows.trials
 
     def latent_covariance(self, inputs: Floats) -> Floats:
         """(m, m) among rows with these inputs (m, q), without their noise."""
@@ -269,6 +273,9 @@ class Posterior(NamedTuple):
         variance = spread * self.task_scale[..., None] * widths**2
         if self.bias is not None:
             variance += np.matvec(query.rows.x, self.bias) ** 2
+        if model.monotone and model.transform.is_curved:
+            held = query.rows._replace(x=model.monotone.held(query.rows.x, self.inputs))
+            spread = self.latent(query._replace(rows=held), spread=True)[1]
         return Predictive(
             self.transform(),
             mean,
@@ -332,6 +339,9 @@ class JointPosterior(NamedTuple):
             "mean": posterior.model.prior_mean(self.query, posterior.n_rows),
             Linear.name: np.matvec(x, posterior.random_effects()),
         }
+        if monotone := posterior.model.monotone:
+            given = posterior.model.mean, posterior.n_rows, posterior.random_effects()
+            parts[Linear.name] += monotone.correction(*given, x, posterior.inputs)
         for term in posterior.covariance.others:
             own = np.matvec(term.covariance(x, posterior.inputs), posterior.dual)
             parts[term.name] = parts.get(term.name, 0.0) + own
@@ -368,7 +378,8 @@ def condition(
     n_rows = rows.y.shape[-1] + (earlier.n_rows if earlier else 0)
     if not model.is_linear:
         known: Any = earlier or model.transform
-        seen = rows.y.min(-1, initial=known.lowest), rows.y.max(-1, initial=known.highest)
+        rates = rows.rates
+        seen = rates.min(-1, initial=known.lowest), rates.max(-1, initial=known.highest)
         kept, prior = _kept(model, rows, history, n_rows), history.folded if history else prior
         return condition_on_points(model, *kept, n_rows, seen, recalled, prior)
 

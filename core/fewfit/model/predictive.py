@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from fewfit.arrays import Floats, Ints
 from fewfit.errors import InputError
-from fewfit.model.family import NODES, WEIGHTS, Family, Numbers
+from fewfit.model.family import NODES, WEIGHTS, Family, Numbers, OverdispersedBinomial
 
 # Under a curved link, nothing is predicted beyond this multiple of the largest target seen.
 HEADROOM = 20.0
@@ -90,8 +90,23 @@ class TargetTransform:
         mean = self.unshifted(self.family.mean(self.to_eta(latent), variance))
         return np.minimum(mean, self.ceiling)
 
-    def quantile(self, latent: Floats, deviation: Floats, z: Numbers) -> Floats:
-        """The target's quantile at the normal score z."""
+    def quantile(
+        self, latent: Floats, deviation: Floats, z: Numbers, trials: Floats | None = None
+    ) -> Floats:
+        """The target's quantile at the normal score z, as a total over any `trials`."""
+        if isinstance(self.family, OverdispersedBinomial):
+            tries = 1.0 if trials is None else trials
+            return self.family.successes_quantile(latent, deviation, z, tries)
+        if trials is None:
+            return self._quantile(latent, deviation, z)
+        if not self.family.is_whole:
+            return self._quantile(latent, deviation, z) * trials
+        # A count's own noise depends on its size, so the exposure goes in first.
+        exposure = np.where(trials > 0, trials, 1.0)
+        longer = self.seeing(self.lowest, np.maximum(self.highest, self.smallest) * exposure)
+        return longer._quantile(latent + np.log(exposure), deviation, z) * (trials > 0)
+
+    def _quantile(self, latent: Floats, deviation: Floats, z: Numbers) -> Floats:
         eta, reach = self.to_eta(latent), z * self.scale * deviation
         if not self.is_curved:
             return self.unshifted(eta + reach)
@@ -205,7 +220,7 @@ class Predictive:
         deviation: The root of `spread`, rescaled by what the task's own rows show of its noise.
         dof, stretch: The t's degrees of freedom, and the calibration's factor.
         joint: None if each row was predicted from different rows, as in validation.
-        trials: What each count of successes is out of.
+        trials: What each target is a total over: trials, or an exposure. `transform` is for one.
         scenarios: None if no row has an unknown feature.
     """
 
@@ -279,7 +294,8 @@ class Predictive:
         if not transform.is_curved and not self.scenarios:
             eta = transform.to_eta(self.location)
             half = t * self.stretch * transform.scale * self.deviation
-            return transform.unshifted(eta - half), transform.unshifted(eta + half)
+            lower, upper = transform.unshifted(eta - half), transform.unshifted(eta + half)
+            return self._of_trials(lower), self._of_trials(upper)
         lower, upper = self._at(np.multiply.outer([-1.0, 1.0], np.atleast_1d(t)))
         # A skewed distribution's mean lies off its median, and a narrow interval could miss it.
         mean = self.mean
@@ -295,8 +311,11 @@ class Predictive:
         latent = self.location + self.stretch * self.deviation * self.joint.errors(count, rng)
         if self.scenarios:
             latent += self.scenarios.sample(count, rng)
+        family, eta = transform.family, transform.to_eta(latent)
+        if family.is_gaussian:
+            return self._of_trials(transform.unshifted(family.sample(eta, rng)))
         trials = 1.0 if self.trials is None else self.trials
-        return transform.unshifted(transform.family.sample(transform.to_eta(latent), rng, trials))
+        return transform.unshifted(family.sample(eta, rng, trials))
 
     def _at(self, t: Numbers) -> Floats:
         location, deviation, z = self.location, self.deviation, self.stretch * t
@@ -310,7 +329,7 @@ class Predictive:
             deviation = np.where(
                 mixed, np.abs((reach - median) / np.where(z == 0, 1.0, z)), deviation
             )
-        return self._of_trials(self.transform.quantile(location, deviation, z))
+        return self.transform.quantile(location, deviation, z, self.trials)
 
     def _mixture_quantile(self, t: Numbers) -> Floats:
         """How far from `location` the mixture has the probability that one t has below t."""

@@ -190,11 +190,11 @@ def _contents(archive: zipfile.ZipFile, manifest: _Manifest) -> Contents:
     if n_files != (expected := 1 + len(manifest.arrays) + 2 * manifest.task_parts):
         raise ValueError(f"it has {n_files:,} files, not {expected:,}")
     arrays = {name: _read_array(archive, f"model/{name}.npy") for name in set(manifest.arrays)}
-    tasks = {}
+    tasks, width = {}, len(arrays["x_scale"]) + len(arrays.get("carried", ()))
     for part in range(manifest.task_parts):
         heads = _TASKS.validate_json(_read_json(archive, f"tasks/{part}.json"))
         rows, stop = _read_array(archive, f"tasks/{part}.npy", has_marks=manifest.format > 1), 0
-        if rows.shape != (sum(head.rows for head in heads), 1 + len(arrays["x_scale"])):
+        if rows.shape != (sum(head.rows for head in heads), 1 + width):
             raise ValueError("its tasks' rows have the wrong shape")
         for head in heads:
             own = rows[stop : (stop := stop + head.rows)]

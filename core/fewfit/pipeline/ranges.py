@@ -57,7 +57,7 @@ class Ranges:
     def gapless(self) -> dict[str, int]:
         """The first column of each feature that had no gaps in training."""
         features, places = self.encoder.features, self.encoder.places
-        return {f.name: places[f.name].start for f in features if not f.has_gaps}
+        return {f.name: places[f.name].start for f in features if not (f.has_gaps or f.role)}
 
     def new_gaps(self, x: Floats) -> NDArray[np.bool_]:
         """(n, k) which of the `gapless` features each encoded row of x (n, d) lacks."""
@@ -67,6 +67,7 @@ class Ranges:
     def _limits(self) -> tuple[Floats, Floats]:
         """Each is (1, d), since NumPy is quickest at comparing arrays of the same shape."""
         known = [self.extremes.get(name, (-np.inf, np.inf)) for name in self.encoder.columns]
+        known += [(-np.inf, np.inf)] * len(self.encoder.carried)
         low, high = np.array(known).reshape(1, -1, 2).transpose(2, 0, 1)
         with np.errstate(over="ignore"):
             # The 1e-6 lets a constant column differ by rounding, as after float32.
@@ -119,7 +120,7 @@ class Tally:
 
     def __init__(self, ranges: Ranges) -> None:
         self._ranges = ranges
-        self._counts = np.zeros(len(ranges.encoder.columns), dtype=np.int64)
+        self._counts = np.zeros(ranges.encoder.width, dtype=np.int64)
         self._first: dict[int, tuple[int, float]] = {}  # a column's first such row, and its value
         self._gaps, self._lacking = RowCount(), np.zeros(len(ranges.gapless), dtype=bool)
         self.capped = RowCount()
@@ -187,7 +188,9 @@ class Tally:
 def _features(encoder: Encoder) -> dict[int, str]:
     """The encoded columns that hold a number, its logarithm or a date, with the feature's name."""
     places = {label: place for place, label in enumerate(encoder.columns)}
-    forms = {f.name: "days({})" if f.date else "{}" for f in encoder.features if not f.levels}
+    forms = {
+        f.name: "days({})" if f.date else "{}" for f in encoder.features if not (f.levels or f.role)
+    }
     labels = {
         ("log({})" if name in encoder.log else form).format(name): name
         for name, form in forms.items()

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fewfit.arrays import Floats
+from fewfit.carried import ROLES, Carried, Role
 from fewfit.errors import InputError, Notice
 from fewfit.features import Encoder, Feature, NamedRows
 from fewfit.features.cells import (
@@ -59,6 +60,9 @@ class TableOptions:
     positive: str | None = None
     wide: bool = False
     absent: Absent = "skip"
+    weight: str | None = None
+    exposure: str | None = None
+    trials: str | None = None
 
 
 def prepare(
@@ -81,11 +85,13 @@ def prepare(
     task = _find("task", options.task, names)
     (target,) = _find("target", options.target, names)
     times = _find("time", options.time or (), names)
-    chosen = [name for name in names if name not in (*task, target)]
+    carried = _find_carried(options, names)
+    apart: dict[str, list[str]] = {role: [name] for role, name in carried.items()}
+    chosen = [name for name in names if name not in (*task, target, *carried.values())]
     if options.features is not None:
         chosen = _find("features", options.features, names)
-    _check_apart(task=task, target=[target], time=times)
-    _check_apart(task=task, target=[target], features=chosen)
+    _check_apart(task=task, target=[target], time=times, **apart)
+    _check_apart(task=task, target=[target], features=chosen, **apart)
     chosen = list(dict.fromkeys([*chosen, *times]))
     exact = _find("exact", options.exact, chosen)
     categorical = _find("categorical", options.categorical, chosen) + exact
@@ -108,6 +114,7 @@ def prepare(
     answers = _answers(target, _Column(rows, keys[target], codes), options.positive)
     outcome = Target.of(target, log, answers, codes)
     y, ids = outcome.values(_targets(rows, outcome, keys[target])), _ids(rows, task)
+    features += _carrying(rows, carried, (target, y), codes)
     if time and options.absent == "zero":
         owner = as_codes(ids.tolist())
         rows, origin = with_zeros(rows, keys, features, time, periods, owner, (target, y), warnings)
@@ -123,6 +130,28 @@ def prepare(
     return encoder, outcome, tasks
 
 
+def _find_carried(options: TableOptions, names: Sequence[str]) -> dict[Role, str]:
+    """The column of each carried role, which can be neither a label nor logged."""
+    given = {role: getattr(options, role) for role in ROLES if getattr(options, role)}
+    found: dict[str, list[str]] = {role: _find(role, name, names) for role, name in given.items()}
+    for option in ("categorical", "exact", "log") if found else ():
+        _check_apart(**found, **{option: _find(option, getattr(options, option), names)})
+    return {role: found[role][0] for role in Carried(tuple(given)).roles}
+
+
+def _carrying(
+    rows: NamedRows, carried: Mapping[Role, str], y: tuple[str, Floats], codes: list[str]
+) -> list[Feature]:
+    """The carried columns' descriptions, once their values and the target `y` are checked."""
+    features = [Feature.carrying(name, role) for role, name in carried.items()]
+    for feature in features:
+        # Only a later row may lack its weight.
+        read_values(rows, Feature(name=feature.name, type="numeric", na_values=codes))
+        alone = Encoder([feature], [], {})
+        alone.check_targets(alone.encode(rows), y[1], y[0])
+    return features
+
+
 def _long(
     rows: NamedRows, options: TableOptions, codes: list[str], warnings: list[Notice]
 ) -> tuple[NamedRows, TableOptions, Feature, list[str]]:
@@ -131,6 +160,7 @@ def _long(
     task = _find("task", options.task, list(keys))
     lists = (options.features or (), options.categorical, options.exact)
     wanted = {fold(str(n)) for some in lists for n in ([some] if isinstance(some, str) else some)}
+    wanted |= {fold(getattr(options, role) or "") for role in ROLES} - {""}
     named = [*task, *(name for name in keys if fold(name) in wanted)]
     header = read_header(rows, keys, named, options.date_format)
     name, target = header.new_names(options.time, options.target)

@@ -97,10 +97,19 @@ class Validation(BaseModel):
 
 
 def held_out_line(
-    n_rows: int, family: Family, y: Floats, tasks: Ints, covered: NDArray[np.bool_], **by: Floats
+    n_rows: int,
+    family: Family,
+    y: Floats,
+    tasks: Ints,
+    covered: NDArray[np.bool_],
+    trials: Floats | None = None,
+    **by: Floats,
 ) -> HeldOut:
     """From the predictions (n,) `by` the `model`, `pooled` and `per_task`, for targets y (n,)."""
-    deviances = {name: np.fmin(family.deviance(y, found), 1e300) for name, found in by.items()}
+    deviances = {
+        name: np.fmin(family.deviance_of_totals(y, found, trials), 1e300)
+        for name, found in by.items()
+    }
     errors = {name: float(np.sqrt(own.mean())) for name, own in deviances.items()}
     if not family.is_gaussian:
         errors["rmse"] = float(np.sqrt(np.mean((y - by["model"]) ** 2)))

@@ -70,8 +70,8 @@ class Served:
 
     @cached_property
     def width(self) -> int:
-        """The number of encoded columns."""
-        return len(self.pipeline.encoder.columns)
+        """The number of encoded columns, the carried ones included."""
+        return self.pipeline.encoder.width
 
     @cached_property
     def time_column(self) -> int | None:
