@@ -1,4 +1,4 @@
-"""Columns that travel at the end of x but are no features: an exposure, trials and a weight.
+"""Columns that travel at the end of x but are no features: groups, an exposure, trials, a weight.
 
 So whatever stores, sorts or samples encoded rows takes them along. They have no coefficients:
 `Rows.split` takes them off before a model reads the features.
@@ -14,16 +14,23 @@ from fewfit.arrays import Floats
 from fewfit.errors import InputError
 
 # In the order of their columns. The weight is last, so that a row can leave it out.
-Role = Literal["exposure", "trials", "weight"]
-ROLES: tuple[Role, ...] = get_args(Role)
+Role = Literal["group", "exposure", "trials", "weight"]
+_ORDER: tuple[Role, ...] = get_args(Role)
+# The roles of a column of numbers. A table has at most one of each, and any number of groups.
+ROLES = _ORDER[1:]
 # The roles of a column that the target is a total over. A table has at most one of them.
 SIZES: tuple[Role, ...] = ("exposure", "trials")
+
+# A group's column may hold any finite numbers. This one stands for a gap, as it does in pandas.
+UNNAMED_LEVEL = -1.0
 
 Mask = NDArray[np.bool_]
 
 
 def bad_values(role: Role, values: Floats) -> tuple[Mask, str]:
     """Which values (n,) a column of this role cannot hold, and the rule in words."""
+    if role == "group":
+        return ~np.isfinite(values), "a group's level must be a finite number"
     is_bad = ~(np.isfinite(values) & (values >= 0))
     if role == "trials":
         return is_bad | (values != values.round()), "trials must be a whole number, 0 or more"
@@ -47,8 +54,8 @@ class Carried:
     roles: tuple[Role, ...] = ()
 
     def __post_init__(self) -> None:
-        if list(self.roles) != [role for role in ROLES for _ in range(self.roles.count(role))]:
-            raise InputError(f"The last columns of x may be {ROLES} in that order: {self.roles}.")
+        if list(self.roles) != [role for role in _ORDER for _ in range(self.roles.count(role))]:
+            raise InputError(f"The last columns of x may be {_ORDER} in that order: {self.roles}.")
         if sum(role in SIZES for role in self.roles) > 1:
             message = "A target has either an `exposure` or `trials`. Leave one of them out."
             raise InputError(message, "invalid_option")
@@ -60,6 +67,15 @@ class Carried:
     def size(self) -> Role | None:
         """The role of the column that the target's mean is proportional to, if there is one."""
         return next((role for role in self.roles if role in SIZES), None)
+
+    @property
+    def n_groups(self) -> int:
+        return self.roles.count("group")
+
+    def levels(self, x: Floats) -> Floats:
+        """(..., G) a view of the groups' columns of rows x (..., d + k)."""
+        start = x.shape[-1] - len(self.roles)
+        return x[..., start : start + self.n_groups]
 
     def features(self, x: Floats) -> Floats:
         """(..., d) a view of rows x (..., d + k) without the carried columns."""

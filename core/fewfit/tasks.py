@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fewfit.arrays import Floats, Ints, as_floats, require_finite
-from fewfit.carried import NOTHING_CARRIED, Carried
+from fewfit.carried import NOTHING_CARRIED, UNNAMED_LEVEL, Carried
 from fewfit.errors import InputError
 from fewfit.partitions import Args, Local, Partitioned, Result
 
@@ -29,6 +29,7 @@ class Rows(NamedTuple):
         trials: (n,) What each target is a total over, so that its mean is proportional to it: the
             tries that a count of successes is out of, or an exposure. None stands for 1.
         variance: (n,) Latent noise that a row to learn from has because of its filled gaps.
+        levels: (n, G) Each row's level of each group. In `Points`, the packed `RowEffects`.
     """
 
     x: Floats
@@ -37,6 +38,7 @@ class Rows(NamedTuple):
     offset: Floats | None = None
     trials: Floats | None = None
     variance: Floats | None = None
+    levels: Floats | None = None
 
     @classmethod
     def to_predict(cls, x: Floats) -> "Rows":
@@ -57,6 +59,10 @@ class Rows(NamedTuple):
                 columns.append(np.concatenate(filled))
             else:
                 columns.append(None)
+        if named := [part.levels for part in parts if part.levels is not None]:
+            unnamed = (np.full((len(p.y), *named[0].shape[1:]), UNNAMED_LEVEL) for p in parts)
+            pairs = zip(parts, unnamed, strict=True)
+            columns.append(np.concatenate([u if p.levels is None else p.levels for p, u in pairs]))
         return cls(*columns)
 
     def split(self, carried: Carried) -> "Rows":
@@ -68,6 +74,7 @@ class Rows(NamedTuple):
             x=carried.features(self.x),
             weight=self.weight if weight is None else weight.copy(),
             trials=self.trials if trials is None else trials.copy(),
+            levels=carried.levels(self.x).copy() if carried.n_groups else self.levels,
         )
 
     @property

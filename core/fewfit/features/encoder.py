@@ -28,6 +28,7 @@ from fewfit.features.encodings import (
     Date,
     Encoding,
     GapFlag,
+    GroupCode,
     Log,
     Numbers,
     OneHot,
@@ -156,7 +157,9 @@ class Encoder:
         Such a value is only not known yet. So it raises no flag, and is not the empty level.
         """
         features = [
-            f if f.role else f.model_copy(update={"optional": f.name != self.time})
+            f
+            if f.role not in (None, "group")
+            else f.model_copy(update={"optional": f.name != self.time})
             for f in self.features
         ]
         return replace(self, features=features, marks="ahead")
@@ -286,6 +289,8 @@ class Encoder:
     def _encoding(self, feature: Feature) -> Encoding:
         """The encoding for each kind of column."""
         name, marks = feature.name, self.marks is not None
+        if feature.role == "group":
+            return GroupCode(feature)
         if feature.role:
             return CarriedNumber(name, feature.role)
         if feature.type == "categorical":

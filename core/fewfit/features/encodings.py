@@ -1,5 +1,6 @@
 """How each kind of feature becomes columns of the matrix: numbers, gaps, levels and dates."""
 
+import hashlib
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,11 +9,11 @@ from typing import Literal, Protocol
 import numpy as np
 
 from fewfit.arrays import Floats, Ints
-from fewfit.carried import Role, bad_values
+from fewfit.carried import UNNAMED_LEVEL, Role, bad_values
 from fewfit.features.cells import Label, as_label, is_gap, refuse_log
 from fewfit.features.columns import Columns, row_index
 from fewfit.features.feature import Dates, Feature, Levels
-from fewfit.features.spelling import RowError, refuse_cell, show, show_all
+from fewfit.features.spelling import RowError, level_key, refuse_cell, show, show_all, spell, tidy
 from fewfit.features.timeline import Timeline
 
 # What to do with a level that training did not see: refuse it, or use the training rows' mix.
@@ -99,6 +100,37 @@ class CarriedNumber:
             row = int(is_bad.argmax())
             message = f"it is {out[row, 0]:.10g}, but {rule}"
             raise refuse_cell("invalid_value", columns.first_row + row, self.name, message)
+
+
+@dataclass(frozen=True)
+class GroupCode:
+    """A number that stands for each row's level of a group.
+
+    It is a hash of the level, so there is no list of levels to keep, and a new one needs no care.
+    """
+
+    feature: Feature
+
+    @property
+    def labels(self) -> list[str]:
+        return [self.feature.name]
+
+    def write(self, columns: Columns, out: Floats, unknown_level: UnknownLevel) -> None:
+        feature = self.feature
+        for where, cell in columns.cells(feature.name):
+            text = spell(label_of(cell, row_index(columns, where), feature))
+            out[where, 0] = level_code(text, exact=feature.exact)
+
+
+def level_code(text: str, *, exact: bool) -> float:
+    """52 bits of a hash. Stored models depend on it, so it must never change."""
+    key = tidy(text) if exact else level_key(text)
+    if not key:
+        return UNNAMED_LEVEL
+    if not exact and key.isdecimal():  # JSON and spreadsheets turn the code 007 into 7
+        key = key.lstrip("0") or "0"
+    digest = hashlib.blake2b(key.encode(errors="surrogatepass"), digest_size=7).digest()
+    return float(int.from_bytes(digest) >> 4)
 
 
 @dataclass(frozen=True)

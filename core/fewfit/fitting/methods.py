@@ -42,4 +42,9 @@ METHODS: Mapping[str, Method] = MappingProxyType(
 
 def methods_for(carried: Carried) -> list[str]:
     """The names of the methods that can use these carried columns."""
-    return [name for name, method in METHODS.items() if method.takes_sizes or not carried.size]
+    return [
+        name
+        for name, method in METHODS.items()
+        if (method.takes_sizes or not carried.size)
+        and (method.takes_groups or not carried.n_groups)
+    ]

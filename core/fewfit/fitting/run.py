@@ -21,6 +21,8 @@ from fewfit.linear.low_rank import fixed_basis_prior
 from fewfit.linear.problem import Method, Params, Problem, Solution
 from fewfit.linear.ranks import fit_folds, folds_of, give_folds, shift_intercept, solve_at_best_rank
 from fewfit.model import Model, Options, Prior, Scaling
+from fewfit.model.family import GAUSSIAN
+from fewfit.model.predictive import TargetTransform
 from fewfit.passes.columns import (
     TableMoments,
     choose_scaling,
@@ -32,7 +34,7 @@ from fewfit.passes.columns import (
 )
 from fewfit.passes.low_rank import coefficients_in_basis
 from fewfit.passes.sampling import sample_of
-from fewfit.progress import Convergence, Progress, Report, ignore
+from fewfit.progress import Convergence, Progress, Report, ignore, part_of
 from fewfit.tasks import NO_ROLES, ColumnRoles, Rows, Tasks, TaskSet
 from fewfit.validation.calibration import FEW_TASKS, calibrate_priors
 from fewfit.validation.splits import Splitter
@@ -63,8 +65,9 @@ def check_fit(
     """
     entry = find_method(method)
     if method not in (able := methods_for(roles.carried)):
+        lacks_groups = roles.carried.n_groups and not entry.takes_groups
         raise InputError(
-            f"{method} cannot use `{roles.carried.size}`. Fit with "
+            f"{method} cannot use `{'groups' if lacks_groups else roles.carried.size}`. Fit with "
             f"{' or '.join(f'`method={name}`' for name in able)}, which can.",
             "unsuited_method",
         )
@@ -186,6 +189,8 @@ def fit(
         try:
             if isinstance(parsed, FlexibleParams):
                 model = _fit_flexible(kept, options, parsed, report)
+            elif kept.summary.roles.carried.n_groups:
+                model = _fit_linear_with_groups(kept, options, parsed, report)
             else:
                 moments = moments if kept is tasks else measure(kept)
                 model = _fit_linear(kept, moments, options, parsed, report)
@@ -258,19 +263,37 @@ def _fit_linear(
     return replace(model, prior=for_weight_one(model.prior), fold_priors=fold_priors)
 
 
+def _fit_linear_with_groups(
+    tasks: TaskSet, options: Options, params: Params, report: Report
+) -> Model:
+    """The method is fitted to what the groups' effects leave, as other tasks suggest them."""
+    from fewfit.mixed import levels  # it needs SciPy, which serving does not
+
+    transform = TargetTransform.fit(GAUSSIAN, tasks.sample().y, centred=options.intercept)
+    held_out = levels.hold_out(tasks, transform, options.intercept, part_of(report, 0, 0.4))
+    rest = tasks.transform(levels.less_effects, held_out)
+    model = _fit_linear(rest, measure(rest), options, params, part_of(report, 0.4, 0.95))
+    model = levels.with_groups(model, tasks, held_out, part_of(report, 0.95, 1))
+    return _with_theta(replace(model, fold_groups=held_out), tasks)
+
+
+def _with_theta(model: Model, tasks: TaskSet) -> Model:
+    """Θ takes a pass over all rows, so only a table in memory gets one."""
+    model = replace(model, carried=tasks.summary.roles.carried, theta=None)
+    if not isinstance(tasks, Tasks):
+        return model
+    adapted = model.adapt_many(Rows(tasks.x, tasks.y), tasks.sizes)
+    return replace(model, theta=adapted.standardised_coefficients())
+
+
 def _fit_flexible(
     tasks: TaskSet, options: Options, params: FlexibleParams, report: Report
 ) -> Model:
-    """It learns from a sample. Θ takes a pass over all rows, so only a table in memory gets one."""
     from fewfit.flexible.run import fit_flexible  # it needs SciPy, which serving does not
 
-    model = fit_flexible(tasks, options, params, report)
-    model = replace(model, carried=tasks.summary.roles.carried)
-    theta = None
-    if isinstance(tasks, Tasks):
-        theta = model.adapt_many(Rows(tasks.x, tasks.y), tasks.sizes).standardised_coefficients()
+    model = _with_theta(fit_flexible(tasks, options, params, report), tasks)
     warnings = _warnings(tasks, model.convergence) + model.warnings
-    return replace(model, theta=theta, warnings=warnings)
+    return replace(model, warnings=warnings)
 
 
 def _solve(method: Method, problem: Problem, params: Params, has_time: bool) -> Solution:

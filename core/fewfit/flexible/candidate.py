@@ -71,7 +71,8 @@ class Candidate:
         weight, trials = (
             1.0 if part is None else part[rows] for part in (sample.weight, sample.trials)
         )
-        return Likelihood(family, y, weight, trials)
+        offset = None if sample.offset is None else sample.offset[rows] / self.transform.scale
+        return Likelihood(family, y, weight, trials, offset)
 
     def noise_weight(self, rows: Ints) -> Floats | None:
         """What divides the noise variance of each of the rows (...,)."""

@@ -74,5 +74,6 @@ METHOD = Method(
     chooses_rank=True,
     extra_cells=_extra_cells,
     screens=True,
+    takes_groups=True,
     takes_sizes=True,
 )

@@ -15,6 +15,7 @@ from fewfit.flexible.random_effects import FittedTerms, fit_random_effects
 from fewfit.flexible.sample import SIZES, Sample
 from fewfit.flexible.splines import Design
 from fewfit.flexible.stacking import Stacking, fit_stack, stacked
+from fewfit.mixed.levels import hold_out, with_groups
 from fewfit.model import Model, Options, Prior
 from fewfit.model.latent import LatentModel
 from fewfit.model.mean import POOLED_CURVES
@@ -51,6 +52,16 @@ def fit_flexible(table: TaskSet, options: Options, params: FlexibleParams, repor
     curves = fits[families.choose([fit.candidate for fit in fits])]
     del fits
 
+    # With groups, all the rest is fitted about the effects that other tasks suggest for each row.
+    held_out, overall = None, report
+    if sample.given is not None:
+        transform, report = curves.candidate.transform, part_of(overall, 0.3, 0.9)
+        monotone = np.flatnonzero(signs_of(params.monotone, tasks.roles, tasks.n_features)).tolist()
+        watch = part_of(overall, 0.3, 0.4)
+        held_out = hold_out(table, transform, options.intercept, watch, monotone)
+        sample = replace(sample, offset=held_out.read(sample.given).mean)
+        curves = fit_curves(sample, design, transform, part_of(overall, 0.4, 0.48, "curves"))
+
     # 2. The mean function: add trees to the curves, and blend them with pooled ones.
     mean = fit_mean_function(curves, options.seed, part_of(report, 0.3, 0.7))
 
@@ -75,6 +86,8 @@ def fit_flexible(table: TaskSet, options: Options, params: FlexibleParams, repor
         forward=sample.is_forward,
         backtest=stacking.backtest if stacking else [],
     )
+    if held_out:
+        model = with_groups(model, table, held_out, part_of(overall, 0.9, 1))
     return replace(
         model,
         flexible=replace(model.latent, stack=stacking.stack if stacking else None),
@@ -113,6 +126,8 @@ def _held_out_lines(
     for size, test in tests.items():
         found, naive = stacked(stacking, components, test) if stacking else (test.forecasts, {})
         scored, pooled = test.episodes.scored, components[POOLED_CURVES]
+        if (offset := candidate.sample.offset) is not None:
+            pooled = pooled + offset / transform.scale
         if not (full := found.given == size - 1).any():
             continue
         variance = test.solved.prior_covariance.diagonal(axis1=1, axis2=2)[scored]

@@ -76,6 +76,8 @@ class Sample:
         splitter: Their order.
         folds: What is held out.
         weight, trials: (N,) As in `Rows`.
+        given: The rows as they were drawn, if they have groups.
+        offset: (N,) The groups' effects on the link's scale, as other tasks suggest them.
         monotone: (p,) The sign of each monotone column, and otherwise 0. None if there is none.
     """
 
@@ -88,12 +90,15 @@ class Sample:
     weight: Floats | None = None
     trials: Floats | None = None
     monotone: Floats | None = None
+    given: Tasks | None = None
+    offset: Floats | None = None
 
     @classmethod
     def draw(cls, tasks: Tasks, *, intercept: bool, seed: int) -> "Sample":
         most = min(MAX_ROWS, MAX_CELLS // (1 + tasks.n_features))
         if tasks.n_rows > most:
             tasks = tasks.select(_some_rows(_split(tasks, seed), most))
+        grouped = tasks if tasks.roles.carried.n_groups else None
         given, given_roles, tasks = tasks.rows, tasks.roles, tasks.plain()
         logs = _choose_logs(tasks)
         logged = Tasks(logs.apply(tasks.x), tasks.y, tasks.offsets, tasks.ids)
@@ -107,9 +112,8 @@ class Sample:
         standard = Tasks(scaling.rows(logged.x), tasks.y, tasks.offsets, tasks.ids, roles)
         splitter = _split(standard, seed)
         folds = splitter.folds(every=tasks.n_rows <= EVERY_FOLD_ROWS)
-        return cls(
-            standard, logs, scaling, given_roles, splitter, folds, given.weight, given.trials
-        )
+        carried = given.weight, given.trials
+        return cls(standard, logs, scaling, given_roles, splitter, folds, *carried, given=grouped)
 
     @property
     def rows(self) -> Rows:

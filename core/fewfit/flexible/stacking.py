@@ -97,8 +97,8 @@ def fit_stack(
     sample, clock = candidate.sample, candidate.sample.clock
     if clock is None or not sample.is_forward or model.transform.family.bounds_probability:
         return None
-    # The other forecasters know nothing of weights, exposures or trials.
-    if sample.roles.carried.size or "weight" in sample.roles.carried.roles:
+    # The other forecasters know nothing of groups, weights, exposures or trials.
+    if sample.roles.carried:
         return None
     if model.monotone:  # their own slopes could run either way
         return None

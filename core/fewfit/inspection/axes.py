@@ -229,7 +229,9 @@ def readable_rows(pipeline: Pipeline, x: Floats, y: Floats) -> list[list[str]]:
             cells = (axis.labels if place.feature.levels else _numerals)(axis.read(x))
         gaps = np.zeros(len(x)) if place.flag is None else x[:, place.flag]
         columns.append(["" if gap > 0.5 else cell for cell, gap in zip(cells, gaps, strict=True)])
-    columns += map(_numerals, x[:, len(pipeline.encoder.columns) :].T)
+    n_groups = pipeline.encoder.carried.n_groups  # a code does not tell its level's name
+    columns += [[""] * len(x)] * n_groups
+    columns += map(_numerals, x[:, len(pipeline.encoder.columns) + n_groups :].T)
     words = pipeline.target.levels
     columns.append([words[round(v)] for v in y] if words else _numerals(pipeline.target.decode(y)))
     return [list(row) for row in zip(*columns, strict=True)]

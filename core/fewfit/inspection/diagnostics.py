@@ -150,6 +150,9 @@ def _validate(
     """The errors on held-out tasks, and for a linear model its fit in each fold."""
     if model.flexible:
         return Validation.model_validate_json(model.validation), [], []
+    if model.groups:
+        tasks = _less_groups(tasks, model)
+        moments = measure(tasks)
     scaling, lead = choose_scaling(tasks, moments), int(model.has_intercept)
     folds = Splitter.by_values(sample_of(tasks.sample()), scaling, model.options.seed, lead).folds()
     try:
@@ -159,6 +162,14 @@ def _validate(
         return Validation(), [], [Notice("no_held_out", message)]
     forward = any(fold.history is not None for fold in folds)
     return Validation(held_out=held_out_errors(fits, family), forward=forward), fits, []
+
+
+def _less_groups(tasks: TaskSet, model: Model) -> TaskSet:
+    """The tasks as a linear method saw them: less the effects that other tasks suggest."""
+    from fewfit.mixed.levels import hold_out, less_effects  # it needs SciPy, which serving does not
+
+    given = tasks, model.latent.transform, model.has_intercept, ignore
+    return tasks.transform(less_effects, model.fold_groups or hold_out(*given))
 
 
 def _spectrum(model: Model, columns: Columns) -> tuple[list[float], float]:

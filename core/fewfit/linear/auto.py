@@ -95,4 +95,5 @@ METHOD = Method(
     chooses_rank=True,
     calibrates=True,
     screens=True,
+    takes_groups=True,
 )

@@ -157,6 +157,7 @@ class Method:
         calibrates: Whether `solve` sets the intervals on held-out tasks. Otherwise `fit` does so
             if the tasks have a time.
         screens: Whether `fit` leaves gross outliers out before `solve` sees the tasks.
+        takes_groups: Whether `fit` can put groups' effects around it, and a summary describes it.
         extra_cells: `extra_cells(N, T, p, rank)` counts the floats that it holds beyond those
             that every fit does.
         takes_sizes: Whether it takes an exposure, and trials. Every method takes weights.
@@ -173,6 +174,7 @@ class Method:
     calibrates: bool = False
     screens: bool = False
     takes_sizes: bool = False
+    takes_groups: bool = False
 
 
 class Monitor:

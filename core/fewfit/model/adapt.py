@@ -147,7 +147,7 @@ class AdaptedTask:
             return self.predictive(x).mean
         else:
             rows = as_query(model, x)
-            given, predictions = rows.x, posterior.straight_mean(model.read(rows))
+            given, predictions = rows.x, posterior.straight_mean(posterior.read(rows))
         if not math.isfinite(np.add.reduce(predictions)):
             lacking = ~np.isfinite(given).all(axis=1)
             if model.unknowns and lacking.any():
@@ -221,7 +221,8 @@ def _warnings(posterior: Posterior, y: Floats, solver: Solver) -> tuple[Notice, 
     model, notices = posterior.model, []
     n_rows, rank = posterior.n_rows, len(model.basis)
     if solver == "least_squares" and not model.is_linear:
-        message = 'A flexible model has only the solver "posterior", which was used instead.'
+        kind = "A model with groups" if model.groups else "A flexible model"
+        message = f'{kind} has only the solver "posterior", which was used instead.'
         notices.append(Notice("solver_ignored", message))
     elif solver == "least_squares" and n_rows <= rank + 1:
         message = (

@@ -283,7 +283,7 @@ class _Query(NamedTuple):
 
     def _joints(self) -> Iterator[tuple[JointPosterior, Ints]]:
         for posterior, rows, places in self.batches():
-            points = posterior.model.read(gaps.filled_query(posterior, rows))
+            points = posterior.read(gaps.filled_query(posterior, rows))
             yield JointPosterior(posterior, points), places
 
     def by_term(self) -> dict[str, Floats]:

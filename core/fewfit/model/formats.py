@@ -23,6 +23,7 @@ from fewfit.arrays import Floats
 from fewfit.carried import Carried
 from fewfit.errors import InputError
 from fewfit.model.family import Family
+from fewfit.model.groups import Factors, GroupEffects
 from fewfit.model.lags import LagModels
 from fewfit.model.latent import LatentModel, Points
 from fewfit.model.mean import Forest, Knots, Logs, MeanFunction
@@ -52,6 +53,7 @@ _PARTS = {
     "baseline.knots": "columns starts spans periodic places",
     "baseline.forest": "columns edges masks leaves outputs",
 }
+_FACTORS, _GROUPS = "members slopes centres scales", "priors keys means variances is_nested"
 _UNKNOWNS = (
     "spans centres seasons trends variances memories limits is_binary is_logged ranks errors "
     "effects flags time present middle trusts_flags"
@@ -180,6 +182,20 @@ def write_carried(carried: Carried) -> dict[str, NDArray[Any]]:
 
 def read_carried(arrays: Arrays) -> Carried:
     return Carried(tuple(arrays["carried"].tolist()) if "carried" in arrays else ())
+
+
+def write_groups(groups: GroupEffects | None) -> dict[str, NDArray[Any]]:
+    parts = ((groups.factors, _FACTORS), (groups, _GROUPS)) if groups else ()
+    return {
+        f"groups.{name}": getattr(part, name) for part, names in parts for name in names.split()
+    }
+
+
+def read_groups(arrays: Arrays) -> GroupEffects | None:
+    if "groups.keys" not in arrays:
+        return None
+    factors, own = ([arrays[f"groups.{n}"] for n in names.split()] for names in (_FACTORS, _GROUPS))
+    return GroupEffects(Factors(*factors), *own)
 
 
 def write_unknowns(unknowns: Unknowns | None) -> dict[str, NDArray[Any]]:

@@ -98,15 +98,15 @@ def filled_query(posterior: Posterior, rows: Rows) -> Rows:
 def straight_mean(posterior: Posterior, rows: Rows) -> Floats:
     """(m,) the predictions under the identity link. A linear model needs no scenarios for them."""
     if posterior.model.is_linear or not has_unknowns(posterior.model, rows.x):
-        return posterior.straight_mean(posterior.model.read(filled_query(posterior, rows)))
+        return posterior.straight_mean(posterior.read(filled_query(posterior, rows)))
     return predictive(posterior, rows).mean
 
 
 def predictive(posterior: Posterior, rows: Rows) -> Predictive:
     """The distribution of the targets of m rows, which may have unknowns."""
     if not has_unknowns(posterior.model, rows.x):
-        return posterior.predictive(posterior.model.read(rows))
-    found = posterior.predictive(posterior.model.read(filled_query(posterior, rows)))
+        return posterior.predictive(posterior.read(rows))
+    found = posterior.predictive(posterior.read(filled_query(posterior, rows)))
     lacking = np.asarray(~np.isfinite(rows.x).all(axis=-1))
     scenarios = Scenarios.none(np.zeros(rows.y.shape, dtype=np.int64), SCENARIOS)
 
@@ -159,7 +159,7 @@ def _mixture(posterior: Posterior, rows: Rows, at_fill: Floats) -> tuple[Floats,
         n_levels[guess.is_new] = fill.shape[-1]
 
     each = rows.take((*[slice(None)] * (len(shape) - 2), np.arange(shape[-2]).repeat(SCENARIOS)))
-    found = posterior.predictive(model.read(each._replace(x=x.reshape(each.x.shape))))
+    found = posterior.predictive(posterior.read(each._replace(x=x.reshape(each.x.shape))))
     locations = found.location.reshape(shape)
     middle = locations.mean(axis=-1)
     is_averaged &= ~is_doubted

@@ -15,6 +15,7 @@ import numpy as np
 from fewfit.arrays import Floats
 from fewfit.carried import NOTHING_CARRIED, Carried
 from fewfit.model.family import GAUSSIAN
+from fewfit.model.groups import GroupEffects
 from fewfit.model.mean import MeanFunction
 from fewfit.model.monotone import Monotone
 from fewfit.model.predictive import Calibration, TargetTransform
@@ -62,6 +63,7 @@ class LatentModel:
         unknowns: What a gap in x may hold. Without it, x must be finite.
         stack: Other forecasts of later times, which the posterior's mean is averaged with.
         carried: The columns that follow the features in a caller's x.
+        groups: The effects of the groups' levels, if x has groups.
         monotone: The columns that predictions only rise with, or only fall with, if there are any.
     """
 
@@ -77,6 +79,7 @@ class LatentModel:
     stack: Stack | None = None
     carried: Carried = NOTHING_CARRIED
     monotone: Monotone | None = None
+    groups: GroupEffects | None = None
 
     @classmethod
     def linear(cls, scaling: Scaling, prior: Prior, basis: Floats) -> "LatentModel":
@@ -93,7 +96,7 @@ class LatentModel:
     @cached_property
     def is_linear(self) -> bool:
         """Whether a task's coefficients alone give its predictions."""
-        return self.level_slopes is None
+        return self.level_slopes is None and self.groups is None
 
     @property
     def scaling(self) -> Scaling:
@@ -106,6 +109,10 @@ class LatentModel:
         else:
             flat = self.mean.read(x.reshape(rows.y.size, x.shape[-1]))
             inputs, components = (part.reshape(*rows.y.shape, part.shape[1]) for part in flat)
+        if self.groups:
+            effects = self.groups.read(x, rows.levels)
+            rows = rows._replace(levels=effects.packed(self.transform.scale))
+            components += effects.mean[..., None] / self.transform.scale
         if not (self.is_linear or np.abs(inputs).max(initial=0.0) < _TOO_FAR):
             components[~(np.abs(inputs).max(axis=-1) < _TOO_FAR)] = np.nan  # which is refused
         return Points(Rows(inputs, *rows[1:]), components)

@@ -18,6 +18,7 @@ from fewfit.model import formats
 from fewfit.model.adapt import AdaptedTask, Solver, as_rows
 from fewfit.model.batches import AdaptedTasks
 from fewfit.model.family import Family
+from fewfit.model.groups import GroupEffects
 from fewfit.model.latent import LatentModel
 from fewfit.model.prior import Prior, Scaling
 from fewfit.model.unknowns import Unknowns
@@ -82,6 +83,9 @@ class Model:
         unknowns: What a gap in x may hold. A `Pipeline` learns it. Without it, x must be finite.
         carried: The columns that follow the d features in x, as in the tasks that it was fitted to.
             A weight may be left out, and is then 1.
+        groups: The effects of the levels of the carried groups.
+        fold_groups: Those effects as other tasks gave them to each training task, for `diagnose`.
+            A stored model has none.
     """
 
     options: Options
@@ -97,6 +101,8 @@ class Model:
     validation: str = ""
     unknowns: Unknowns | None = None
     carried: Carried = NOTHING_CARRIED
+    groups: GroupEffects | None = None
+    fold_groups: Any = None
 
     def __repr__(self) -> str:
         return f"Model(method={self.method!r}, rank={self.rank}, n_features={self.n_features})"
@@ -123,7 +129,7 @@ class Model:
         model = self.flexible or LatentModel.linear(self.scaling, self.prior, self.components)
         if not (self.unknowns or self.carried):
             return model
-        return replace(model, unknowns=self.unknowns, carried=self.carried)
+        return replace(model, unknowns=self.unknowns, carried=self.carried, groups=self.groups)
 
     @property
     def family(self) -> Family:
@@ -213,6 +219,7 @@ class Model:
             **(formats.write_flexible(self.flexible, self.validation) if self.flexible else {}),
             **formats.write_unknowns(self.unknowns),
             **formats.write_carried(self.carried),
+            **formats.write_groups(self.groups),
         }
 
     @classmethod
@@ -240,6 +247,7 @@ class Model:
             validation=validation,
             unknowns=formats.read_unknowns(arrays),
             carried=formats.read_carried(arrays),
+            groups=formats.read_groups(arrays),
         )
 
     def __getstate__(self) -> dict[str, Any]:

@@ -19,6 +19,7 @@ from fewfit.arrays import Floats, Ints, diagonal_of, scattered
 from fewfit.linalg import invert_triangle
 from fewfit.model import outlook
 from fewfit.model.family import Numbers
+from fewfit.model.groups import GroupEffects, RowEffects, with_task_levels
 from fewfit.model.latent import LatentModel, Points
 from fewfit.model.predictive import Predictive, TargetTransform
 from fewfit.model.propagation import Cavity, LeaveOneOut
@@ -122,6 +123,8 @@ class Posterior(NamedTuple):
         bias: (q,) For the solver "least_squares", its coefficients less the posterior's.
         recalled: The task's latest values of each column, as `Unknowns.recall` gives them.
         marks, outlook: Under a stack, as `outlook.prepare` gives them.
+        levels: The groups' effects in the rows of the solve, as points hold them.
+        task_levels: (G,) The task's own level of each nested group.
     """
 
     model: LatentModel
@@ -138,6 +141,8 @@ class Posterior(NamedTuple):
     recalled: Floats | None = None
     marks: Floats | None = None
     outlook: Floats | None = None
+    levels: Floats | None = None
+    task_levels: Floats | None = None
 
     @classmethod
     def of(
@@ -158,6 +163,8 @@ class Posterior(NamedTuple):
         if folded.root is not None:
             mean += np.matvec(rows.x, folded.shift)
         matrix, likelihood = covariance.within(rows.x, rows.weight), model.likelihood(rows)
+        if model.groups:
+            matrix += _of_groups(rows.levels, rows.levels)
         if rows.variance is not None:
             diagonal_of(matrix)[:] += rows.variance
         value = likelihood.y
@@ -169,7 +176,8 @@ class Posterior(NamedTuple):
         white = np.matvec(whitening, value - mean)
         misfit = folded.misfit + np.vecdot(white, white)
         misfit += 0 * matrix.trace(0, -2, -1)  # an overflow must not pass for weight 0
-        return cls(*prior, whitening, np.vecmat(white, whitening), misfit, *seen, None, recalled)
+        solved = whitening, np.vecmat(white, whitening), misfit
+        return cls(*prior, *solved, *seen, None, recalled, levels=rows.levels)
 
     @property
     def n_scaled(self) -> int:
@@ -211,6 +219,11 @@ class Posterior(NamedTuple):
             variance = np.concatenate([np.zeros((*variance.shape[:-1], 1)), variance], axis=-1)
         return np.sqrt(variance)
 
+    def read(self, rows: Rows) -> Points:
+        """Rows to predict for this task, as the model reads them."""
+        known = self.task_levels
+        return self.model.read(rows if known is None else with_task_levels(rows, known))
+
     def latent(self, query: Points, *, spread: bool) -> tuple[Floats, Floats]:
         """(m,) the latent mean at some points, and if asked for, its variance with the noise."""
         x, covariance, n_points = query.rows.x, self.covariance, query.rows.y.shape[-1]
@@ -231,8 +244,10 @@ class Posterior(NamedTuple):
             given = self.model.mean, self.n_rows, self.random_effects()
             mean += monotone.correction(*given, x, self.inputs)
         variance = covariance.signal(x) if spread else mean[..., :0]
+        if spread and self.model.groups:
+            variance = variance + _effects(query.rows.levels).variance
         if self.dual.shape[-1]:
-            cross = covariance.between(x, self.inputs)
+            cross = self._cross(x, query.rows.levels)
             mean += np.matvec(cross, self.dual)
             if spread:
                 explained = cross @ self.whitening.mT
@@ -261,10 +276,18 @@ class Posterior(NamedTuple):
         mean = self.transform().mean(self.stacked(query, mean, nothing)[0], nothing)
         return mean if query.rows.trials is None else mean * query.rows.trials
 
-    def latent_covariance(self, inputs: Floats) -> Floats:
-        """(m, m) among rows with these inputs (m, q), without their noise."""
-        explained = self.covariance.between(inputs, self.inputs) @ self.whitening.mT
-        return self.covariance.between(inputs, inputs) - explained @ explained.mT
+    def latent_covariance(self, inputs: Floats, levels: Floats | None = None) -> Floats:
+        """(m, m) among points with these inputs (m, q) and levels, without their noise."""
+        explained = self._cross(inputs, levels) @ self.whitening.mT
+        prior = self.covariance.between(inputs, inputs)
+        if self.model.groups:
+            prior += _of_groups(levels, levels)
+        return prior - explained @ explained.mT
+
+    def _cross(self, inputs: Floats, levels: Floats | None) -> Floats:
+        """(m, n) the prior covariance between some points and the rows of the solve."""
+        cross = self.covariance.between(inputs, self.inputs)
+        return cross if self.levels is None else cross + _of_groups(levels, self.levels)
 
     def predictive(self, query: Points) -> Predictive:
         """The distribution of the targets at m points."""
@@ -345,13 +368,20 @@ class JointPosterior(NamedTuple):
         for term in posterior.covariance.others:
             own = np.matvec(term.covariance(x, posterior.inputs), posterior.dual)
             parts[term.name] = parts.get(term.name, 0.0) + own
+        if posterior.model.groups:
+            levels = self.query.rows.levels
+            parts[GroupEffects.name] = frozen = _effects(levels).mean
+            parts["mean"] = parts["mean"] - frozen
+            if posterior.levels is not None:
+                learned = np.matvec(_of_groups(levels, posterior.levels), posterior.dual)
+                parts[GroupEffects.name] = frozen + learned
         if posterior.marks is not None:
             parts["stack"] = posterior.predictive(self.query).location - sum(parts.values())
         return parts
 
     def errors(self, count: int, rng: np.random.Generator) -> Floats:
         posterior, rows = self.posterior, self.query.rows
-        values, vectors = np.linalg.eigh(posterior.latent_covariance(rows.x))
+        values, vectors = np.linalg.eigh(posterior.latent_covariance(rows.x, rows.levels))
         root = vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]
         noise = posterior.covariance.noise_of(rows.x, rows.weight)
         signal, own = rng.standard_normal((2, count, *noise.shape))
@@ -380,8 +410,13 @@ def condition(
         known: Any = earlier or model.transform
         rates = rows.rates
         seen = rates.min(-1, initial=known.lowest), rates.max(-1, initial=known.highest)
+        levels = None
+        if model.groups:
+            levels = model.groups.task_levels(rows, earlier.task_levels if earlier else None)
+            rows = with_task_levels(rows, levels)
         kept, prior = _kept(model, rows, history, n_rows), history.folded if history else prior
-        return condition_on_points(model, *kept, n_rows, seen, recalled, prior)
+        posterior, history = condition_on_points(model, *kept, n_rows, seen, recalled, prior)
+        return posterior if levels is None else posterior._replace(task_levels=levels), history
 
     history = _fold_if_long(model, rows, history, n_rows, prior)
     seen = -math.inf, math.inf
@@ -421,12 +456,25 @@ def condition_on_points(
     return posterior._replace(marks=marks, outlook=table), History(points, numbers, prior)
 
 
+def _effects(levels: Floats | None) -> RowEffects:
+    """Points of a model with groups always have levels."""
+    assert levels is not None
+    return RowEffects.of(levels)
+
+
+def _of_groups(a: Floats | None, b: Floats | None) -> Floats:
+    """(..., n, m) the covariance that points have through the levels that they share."""
+    return _effects(a).covariance(_effects(b))
+
+
 def _fold(model: LatentModel, prior: Folded, points: Points, n_rows: int) -> Folded:
     """Bayesian linear regression by QR, in which the other terms count as noise."""
     rows, covariance = points.rows, prior.covariance(model)
     root, unexplained = covariance.linear.root, covariance.unexplained(rows.x, rows.weight)
     if rows.variance is not None:
         unexplained = unexplained + rows.variance
+    if model.groups:
+        unexplained = unexplained + _effects(rows.levels).variance
     mean = model.prior_mean(points, n_rows) + np.matvec(rows.x, prior.shift)
     basis, likelihood = rows.x @ root, model.likelihood(rows)
     sites, (*lead, n, k) = likelihood.first_sites(), basis.shape

@@ -49,17 +49,21 @@ class Cavity(NamedTuple):
 
 
 class Likelihood(NamedTuple):
-    """Π p(y | η)^weight over the targets y (..., n). Gaussian targets are on the latent scale."""
+    """Π p(y | η)^weight over the targets y (..., n). Gaussian targets are on the latent scale.
+
+    η is the latent value plus any `offset`. Sites and cavities are of the latent value alone.
+    """
 
     family: Family
     y: Floats
     weight: Numbers = 1.0
     trials: Numbers = 1.0
+    offset: Floats | None = None
 
     def first_sites(self) -> Sites:
         """A start from the targets alone."""
         value, variance = self.family.as_gaussian(self.y, self.trials)
-        return Sites(value, variance / self.weight)
+        return Sites(value if self.offset is None else value - self.offset, variance / self.weight)
 
     def matched_sites(self, cavity: Cavity) -> tuple[Sites, Floats]:
         """The sites that give the moments of cavity × likelihood, and that product's log mass.
@@ -67,9 +71,12 @@ class Likelihood(NamedTuple):
         The moments come from quadrature about the product's mode.
         """
         mean, variance = cavity
+        if (offset := self.offset) is not None:
+            sites, mass = self._replace(offset=None).matched_sites(Cavity(mean + offset, variance))
+            return sites._replace(value=sites.value - offset), mass
         mode, spread = self._mode(cavity)
         latent = mode[..., None] + spread[..., None] * NODES
-        y, weight, trials = (np.asarray(part)[..., None] for part in self[1:])
+        y, weight, trials = (np.asarray(part)[..., None] for part in self[1:4])
         log_mass = weight * self.family.log_density(y, latent, trials) + NODES**2 / 2
         prior = (latent - mean[..., None]) ** 2 / (2 * variance[..., None])
         is_sharp = (spread < SHARP) | (np.abs(log_mass[..., _MIDDLE]) + prior[..., _MIDDLE] > HUGE)
@@ -94,7 +101,7 @@ class Likelihood(NamedTuple):
 
     def _mode(self, cavity: Cavity) -> tuple[Floats, Floats]:
         """The mode of cavity × likelihood, and the deviation that its curvature implies."""
-        family, y, weight, trials = self
+        family, y, weight, trials, _ = self
         mean, variance = cavity[0], cavity[1] * weight  # a weight is the same as a weaker prior
         mode, precision = family.near_mode(y, trials, mean, variance), 1 / variance
         for number in range(MAX_NEWTON_STEPS):
@@ -172,7 +179,7 @@ class LeaveOneOut:
             return self
         moving = np.ones((*likelihood.y.shape[:-1], 1), dtype=bool)
         for _ in range(sweeps):
-            sites = _towards(now.sites, likelihood.matched_sites(now.cavity)[0])
+            sites = towards(now.sites, likelihood.matched_sites(now.cavity)[0])
             if not moving.all():
                 sites = Sites(*np.where(moving, sites, now.sites))
             given = likelihood, self.present, self.prior_mean, self.prior_covariance
@@ -188,7 +195,7 @@ class LeaveOneOut:
         if not self.likelihood.family.is_gaussian:
             return self.likelihood.matched_sites(self.cavity)[1]
         mean, variance = self.cavity
-        squares = (self.likelihood.y - mean) ** 2 / variance
+        squares = (self.sites.value - mean) ** 2 / variance
         return np.asarray(-(np.log(2 * np.pi * variance) + squares) / 2)
 
 
@@ -199,6 +206,7 @@ def with_sites(covariance: Floats, sites: Sites, present: NDArray[np.bool_]) -> 
     return total
 
 
-def _towards(old: Sites, new: Sites) -> Sites:
+def towards(old: Sites, new: Sites) -> Sites:
+    """A damped step from the old sites."""
     kept, added = (1 - DAMPING) / old.variance, DAMPING / new.variance
     return Sites((kept * old.value + added * new.value) / (kept + added), 1 / (kept + added))

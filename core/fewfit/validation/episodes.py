@@ -63,6 +63,8 @@ class Forecasts(NamedTuple):
         """Of the `scored` rows (E, n) with the targets y (E, n). `given` and `task` are (E,)."""
         mean, variance, value, own = (part[scored] for part in (*solved.cavity, *solved.sites))
         error, episode = value - mean, scored.nonzero()[0]
+        if (offset := solved.likelihood.offset) is not None:
+            mean = mean + offset[scored]
         support = solved.misfit[scored], given[episode], task[episode]
         return cls(transform, y[scored], mean, variance, error, variance + own, *support)
 
