@@ -46,6 +46,7 @@ def test_a_total_is_not_scored_unless_it_is_a_task(http, shops):
         rows = to_csv([{"task": task} | QUERY[0] for task in ("shop1", "Total", "new")])
         options |= {"unknown_task": "population"}
         scored = http.post(f"{shops}/predict/table", content=rows, params=options)
+        assert scored.is_success, scored.text
         frame = pl.read_csv(io.BytesIO(scored.content))
         assert (frame["prediction"].is_null() == frame["error"].is_not_null()).all()
         return frame["error"].to_list()
