@@ -6,7 +6,7 @@ TO_DEVELOP := .venv/requirements-dev.installed
 # The tests start dozens of processes, which should not each compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test callers compat lint lock up
+.PHONY: run test callers compat pythons lint lock up
 
 run: $(TO_RUN)  ## serve on port 8000, with the flights example fitted
 	$(BIN)/fewfit serve --example $(ARGS)
@@ -15,7 +15,11 @@ test: $(TO_DEVELOP)  ## every test, on SQLite and on Postgres
 	$(BIN)/python -c "import fewfit; fewfit.warm_up()"
 	$(BIN)/pytest -q --disable-plugin-autoload -p xdist -n 4 --dist loadgroup --no-loadscope-reorder $(ARGS)
 
-callers: .venv/generator  ## openapi-python-client, which `make test` then uses
+callers: .venv/generator tests/typescript/node_modules  ## client generators, which `make test` then uses
+
+tests/typescript/node_modules: tests/typescript/package.json tests/typescript/package-lock.json
+	npm ci --prefix tests/typescript --silent --no-audit --no-fund --ignore-scripts
+	touch $@
 
 # In an environment of its own, since it needs an older typer than ours.
 .venv/generator: | $(BIN)/uv
@@ -25,6 +29,9 @@ callers: .venv/generator  ## openapi-python-client, which `make test` then uses
 
 compat: $(TO_DEVELOP)  ## each release's client and manual, against this tree
 	.ci/compat
+
+pythons: $(TO_DEVELOP)  ## fit and predict on the oldest Python and on the newest that resolves
+	.ci/pythons
 
 lint: $(TO_DEVELOP)
 	$(BIN)/ruff check .

@@ -12,7 +12,7 @@ from polars.testing import assert_frame_equal
 
 from fewfit.features import Encoder, summary
 from fewfit.progress import ignore
-from fewfit_service.cluster import importing, tables
+from fewfit_service.cluster import importing, listing, tables
 from fewfit_service.cluster.connection import Cluster
 from fewfit_service.datasets.imported import open_imported, partitions_of
 from fewfit_service.objects import Workspace, parse_url
@@ -31,7 +31,7 @@ def run(dask, tmp_path):
 
     def run(source, between=lambda: None, **options):
         request = ImportRequest(kind="import", source=source, **options)
-        entries = tables.list_files(source, "source", [tmp_path.as_uri()])
+        entries = listing.list_files(source, "source", [tmp_path.as_uri()])
         between()
         workspace = Workspace(parse_url((tmp_path / "store").as_uri()))
         new = importing.run(Cluster(dask.client, ignore), request, entries, workspace, Settings())
@@ -103,7 +103,7 @@ def test_hive_folders_give_columns(run, tmp_path):
     options = {"features": ["price", "year", "day"]}
     found = run((tmp_path / "arrow").as_uri(), **options)
     assert_same(found, uploaded(as_parquet(frame), tmp_path, **options))
-    both = tables.list_files((tmp_path / "polars").as_uri(), "source", [tmp_path.as_uri()])
+    both = listing.list_files((tmp_path / "polars").as_uri(), "source", [tmp_path.as_uri()])
     # Polars keeps the keys inside its files.
     assert [tables.describe_file(entry).keys for entry in both] == [{}, {}]
 

@@ -6,7 +6,8 @@ import polars as pl
 import pytest
 
 from fewfit.features.spelling import other_spellings
-from fewfit_service.cluster.tables import describe_file, list_files
+from fewfit_service.cluster.listing import list_files
+from fewfit_service.cluster.tables import describe_file
 from fewfit_service.datasets.imported import partitions_of
 from fewfit_service.objects import StorageError, Workspace, allowed, parse_url
 from fewfit_service.objects.workspace import Delivery
@@ -19,7 +20,7 @@ def root(tmp_path):
     """`data` is the root. Its neighbour `data-private` is not under it."""
     for name in "data", "data-private":
         (tmp_path / name).mkdir()
-        (tmp_path / name / "0.parquet").touch()
+        (tmp_path / name / "0.parquet").write_text("rows")
     (tmp_path / "data" / "out").symlink_to(tmp_path / "data-private")
     (tmp_path / "data" / "circle").symlink_to("circle")
     (tmp_path / "data" / "hop").symlink_to("circle/../out")
@@ -85,14 +86,6 @@ def test_a_link_inside_a_source_may_not_lead_out(root, tmp_path):
         list_files(root, "source", [root])
     found = list_files(root, "source", [tmp_path.as_uri()])
     assert [entry.name for entry in found] == ["0.parquet", "out/0.parquet"]
-
-
-@pytest.mark.parametrize("marker", ["_delta_log", ".hoodie", "year=1/_temporary"])
-def test_a_folder_whose_files_are_not_its_rows_is_refused(tmp_path, marker):
-    (tmp_path / "0.parquet").touch()
-    (tmp_path / marker).mkdir(parents=True)
-    with pytest.raises(ServiceError, match=f"holds {marker.split('/')[-1]}, so it"):
-        list_files(tmp_path.as_uri(), "source", [tmp_path.as_uri()])
 
 
 def test_a_file_that_a_worker_cannot_see_is_not_said_to_have_changed(tmp_path):

@@ -1,5 +1,6 @@
 """The OpenAPI document, for routes that read their own bodies."""
 
+import json
 from typing import Annotated, Any
 
 from fastapi import FastAPI, Path
@@ -80,7 +81,37 @@ def finish(app: FastAPI) -> None:
     for name in ("HTTPValidationError", "ValidationError"):
         schemas.pop(name, None)
     _hoist_definitions(document["paths"], schemas)
+    _tie_results_to_kinds(schemas)
+    for schema in schemas.values():
+        _describe_defaults(schema)
     document["components"]["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer"}}
+
+
+def _tie_results_to_kinds(schemas: Json) -> None:
+    """Says which request and result each kind of job has, so that a typed caller can narrow them.
+
+    The cases lie inside `allOf`, since some generators drop the properties beside a bare `oneOf`.
+    """
+    job, cases = schemas["Job"], []
+    for request in job["properties"]["request"]["anyOf"]:
+        kind = schemas[request["$ref"].rpartition("/")[2]]["properties"]["kind"]["const"]
+        result = {"$ref": request["$ref"].removesuffix("Request") + "Result"}
+        assert result in job["properties"]["result"]["anyOf"], f"{kind} jobs lack {result}"
+        properties = {
+            "kind": {"type": "string", "const": kind},
+            "request": request,
+            "result": {"anyOf": [result, {"type": "null"}]},
+        }
+        cases.append({"type": "object", "properties": properties, "required": list(properties)})
+    job["allOf"] = [{"oneOf": cases}]
+
+
+def _describe_defaults(schema: Json) -> None:
+    """Moves each default into words: openapi-typescript takes a field that has one for required."""
+    for field in schema.get("properties", {}).values():
+        if (default := field.pop("default", None)) is not None:
+            sentence = f"Default: `{json.dumps(default)}`."
+            field["description"] = f"{field.get('description', '')} {sentence}".lstrip()
 
 
 def _schema(model: type[BaseModel]) -> Json:

@@ -1,7 +1,7 @@
 """Many Parquet files as one `Source`, which `reading` surveys and converts in pieces on Dask.
 
-`list_files` finds the files, `describe_file` reads a footer, and `ParquetTable` cuts them all into
-pieces, one for each Dask task.
+`describe_file` reads a file's footer, and `ParquetTable` cuts all the files into pieces, one for
+each Dask task.
 """
 
 import re
@@ -20,7 +20,7 @@ from pydantic import ByteSize
 
 from fewfit.features.spelling import show
 from fewfit_service.cluster.connection import Cluster
-from fewfit_service.objects import Entry, Place, allowed, within
+from fewfit_service.objects import Entry
 from fewfit_service.objects.workspace import removed
 from fewfit_service.reading.formats.parquet import decoded, pandas_categories
 from fewfit_service.reading.source import (
@@ -34,7 +34,7 @@ from fewfit_service.reading.source import (
     is_scalar,
 )
 from fewfit_service.settings import Settings
-from fewfit_service.wire.errors import InvalidError, NotFoundError, ServiceError
+from fewfit_service.wire.errors import InvalidError, ServiceError
 from fewfit_service.wire.reading import Dialect
 
 Result = TypeVar("Result")
@@ -47,36 +47,8 @@ _WHOLE_NUMBER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 
 
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
-# Folders which show that reading the Parquet files beside them would give the wrong rows.
-_MISLEADING = {
-    "_delta_log": "is a Delta table, whose files also hold rows that were since replaced",
-    ".hoodie": "is a Hudi table, whose files also hold rows that were since replaced",
-    "_temporary": "is still being written, or its writer failed",
-}
-
-
-def list_files(url: str, field: str, roots: Sequence[str]) -> list[Entry]:
-    """The files that a job's `field` names, by name. No link leads out of the roots.
-
-    As in Spark and Arrow, a name that starts with `_` or `.` is not data.
-    """
-
-    def visit(name: str, place: Place) -> bool:
-        for part in _MISLEADING.keys() & name.split("/"):
-            detail = (
-                f"`{field}` holds {part}, so it {_MISLEADING[part]}. "
-                "Name a finished folder of plain Parquet files."
-            )
-            raise InvalidError("not_plain_parquet", detail)
-        if any(part.startswith(("_", ".")) and "=" not in part for part in name.split("/")):
-            return False
-        within(place, f"{show(name)} in `{field}`", roots)
-        return True
-
-    top = allowed(url, field, roots)
-    if not (found := sorted(top.files(visit), key=lambda entry: entry.name)):
-        raise NotFoundError("no_files", f"There is no Parquet file at or under {url}.")
-    return [replace(entry, name=entry.name or top.parts[-1]) for entry in found]
+# DuckDB up to 1.4 names the folder of a null `NULL`. From any other writer that is just a word.
+_OLD_DUCKDB = re.compile(r"DuckDB(?: version v(?:0\.|1\.[0-4]\.).*)?")
 
 
 @dataclass(frozen=True)
@@ -106,8 +78,10 @@ def describe_file(entry: Entry) -> File:
         categories = {field.name for field in fields if pa.types.is_dictionary(field.type)}
         categories |= pandas_categories((fields.metadata or {}).get(b"pandas", ""))
         sizes = [parquet.metadata.row_group(n).num_rows for n in range(parquet.num_row_groups)]
+        is_old_duckdb = _OLD_DUCKDB.fullmatch(parquet.metadata.created_by or "")
+    nulls = (_HIVE_NULL, "NULL") if is_old_duckdb else (_HIVE_NULL,)
     pairs = (folder.split("=", 1) for folder in entry.name.split("/")[:-1] if "=" in folder)
-    keys = {unquote(name): None if value == _HIVE_NULL else unquote(value) for name, value in pairs}
+    keys = {unquote(name): None if value in nulls else unquote(value) for name, value in pairs}
     own = {name: value for name, value in keys.items() if name not in schema}
     return File(entry, schema, categories, own, sizes)
 
@@ -144,7 +118,13 @@ def _columns(table: Any) -> dict[str, pl.Series]:
 def _opened(entry: Entry) -> Iterator[Any]:
     try:
         with entry.place.open(entry.size, entry.stamp) as file:
-            yield pq.ParquetFile(file, pre_buffer=True, page_checksum_verification=True)
+            # Spark's INT96 times reach the year 9999, which nanoseconds cannot hold.
+            yield pq.ParquetFile(
+                file,
+                pre_buffer=True,
+                page_checksum_verification=True,
+                coerce_int96_timestamp_unit="us",
+            )
     except FileNotFoundError:
         raise removed(entry.place, "source_changed") from None
     except MemoryError:
@@ -216,6 +196,8 @@ class ParquetTable:
         starts = range(0, len(entries), FOOTERS_AT_A_TIME)
         groups = [entries[start : start + FOOTERS_AT_A_TIME] for start in starts]
         found = [file for some in cluster.each(_describe, groups) for file in some]
+        # Writers leave files with no rows, whose columns or folders may differ from the others'.
+        found = [file for file in found if any(file.sizes)] or found[:1]
         schema = _common_schema(found)
         check_width(len(schema), settings)
         n_rows = sum(sum(file.sizes) for file in found)

@@ -132,10 +132,12 @@ def sweep(db: Database) -> None:
             failures += 1
             event = "clean-up given up" if failures >= MAX_FAILURES else "clean-up put off"
             log.warning(event, job=row.job, reason=error.detail)
+        # The run's own worker may have noted the folder anew meanwhile, and that note must stay.
+        unchanged = {"job": row.job, "run": row.run, "sweeps": row.sweeps}
         with db.writing() as conn:
             if sweeps > 1 or failures >= MAX_FAILURES:
-                forget(conn, row.job, row.run)
+                conn.execute(leftovers.delete().filter_by(**unchanged))
             else:
-                own = leftovers.update().filter_by(job=row.job, run=row.run)
+                own = leftovers.update().filter_by(**unchanged)
                 due_at = time.time() + AGAIN_SECONDS
                 conn.execute(own.values(sweeps=sweeps, failures=failures, due_at=due_at))

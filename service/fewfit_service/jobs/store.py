@@ -89,6 +89,11 @@ def newest_first(conn: sa.Connection, paging: Paging) -> Page[Job]:
     query = sa.select(jobs)
     if isinstance(paging, JobPaging):
         query = query.where(jobs.c.kind.in_(paging.kind))
+        if paging.status:
+            query = query.where(jobs.c.status.in_(paging.status))
+        if paging.model is not None:
+            ref = jobs.c.request["model"].as_string() + "@"  # a score job's may name a version
+            query = query.where(sa.func.substr(ref, 1, len(paging.model) + 1) == f"{paging.model}@")
     rows = conn.execute(window(query, jobs.c.id, paging, descending=True))
     return paging.page([_job(row) for row in rows], lambda job: job.id)
 

@@ -5,7 +5,8 @@ import re
 from collections.abc import Sequence
 from urllib.parse import unquote
 
-from fewfit_service.objects.places import Entry, LocalPlace, Place, S3Place, StorageError
+from fewfit_service.objects.places import Entry, LocalPlace, Place, StorageError
+from fewfit_service.objects.s3 import S3Place
 from fewfit_service.objects.workspace import Workspace
 from fewfit_service.wire.errors import InvalidError, ServiceError
 

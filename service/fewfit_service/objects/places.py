@@ -1,11 +1,9 @@
-"""`Place`, a file or a folder, and its two kinds: on a disk and in S3.
+"""`Place`, a file or a folder, and `LocalPlace`, one on a disk. `s3` has the other kind.
 
-Every machine that uses a disk must mount it at the same path. S3's endpoint and credentials come
-from the environment, never from a URL.
+Every machine that uses a disk must mount it at the same path.
 """
 
 import io
-import logging
 import os
 import shutil
 import stat
@@ -14,18 +12,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
-from fewfit_service.settings import require_cluster
 from fewfit_service.wire.errors import ConflictError, UnavailableError
 
 TEMPORARY = ".tmp"
-
-
-CONNECT_SECONDS, READ_SECONDS, ATTEMPTS = 5, 60, 4
-_MOST_DELETED_AT_ONCE = 1_000
 
 
 class StorageError(UnavailableError):
@@ -33,6 +25,10 @@ class StorageError(UnavailableError):
 
     def __init__(self, place: "Place", reason: str) -> None:
         super().__init__("storage_unavailable", f"{place.url} cannot be used: {reason}.")
+
+
+class DeniedError(StorageError):
+    """This process has no permission there."""
 
 
 class ChangedError(ConflictError):
@@ -99,6 +95,10 @@ class Place(ABC):
         """This file, or those at any depth in this folder. None if there is no such thing."""
 
     @abstractmethod
+    def names(self) -> Iterator[str]:
+        """Of the files and folders right inside this folder, listed only as far as they are read."""
+
+    @abstractmethod
     def exists(self) -> bool:
         """Whether it is a file."""
 
@@ -119,12 +119,24 @@ class Place(ABC):
         """Like `write`, but raises FileExistsError if the file is there."""
 
     @abstractmethod
+    def sync(self) -> None:
+        """Make the writes and moves into this folder survive a loss of power."""
+
+    @abstractmethod
     def move(self, target: Self) -> None:
         """Give the file another name."""
 
     @abstractmethod
     def delete(self) -> None:
         """Delete the file, if it is there."""
+
+    @abstractmethod
+    def count_missing(self) -> int:
+        """How many folders `make_folder` would make, this one included."""
+
+    @abstractmethod
+    def prune(self, count: int) -> None:
+        """Delete those of this folder and its parents, `count` in all, that are empty."""
 
     @abstractmethod
     def make_folder(self) -> int:
@@ -175,6 +187,10 @@ class LocalPlace(Place):
             if visit(inner := f"{name}/{child}".lstrip("/"), self / child):
                 yield from (self / child)._files(inner, visit, above | {real})
 
+    def names(self) -> Iterator[str]:
+        with self._naming_failures(), suppress(FileNotFoundError, NotADirectoryError):
+            yield from (child.name for child in self.path.iterdir())
+
     def exists(self) -> bool:
         with self._naming_failures():
             return self.path.is_file()
@@ -200,9 +216,11 @@ class LocalPlace(Place):
 
     def create(self, data: bytes) -> None:
         self._create(data, durable=True)
-        # Syncing the folder also makes earlier writes and moves into it durable.
+        self.parent.sync()
+
+    def sync(self) -> None:
         with suppress(OSError):
-            folder = os.open(self.path.parent, os.O_RDONLY)
+            folder = os.open(self.path, os.O_RDONLY)
             try:
                 os.fsync(folder)
             finally:
@@ -227,9 +245,18 @@ class LocalPlace(Place):
         with self._naming_failures(), suppress(FileNotFoundError, NotADirectoryError):
             self.path.unlink()
 
-    def make_folder(self) -> int:
+    def count_missing(self) -> int:
         with self._naming_failures():
-            missing = sum(not parent.exists() for parent in self.path.parents)
+            return sum(not folder.exists() for folder in (self.path, *self.path.parents))
+
+    def prune(self, count: int) -> None:
+        for folder in (self.path, *self.path.parents)[:count]:
+            with suppress(OSError):
+                folder.rmdir()
+
+    def make_folder(self) -> int:
+        missing = self.parent.count_missing()
+        with self._naming_failures():
             self.path.mkdir(parents=True, exist_ok=True)
         return missing
 
@@ -239,9 +266,7 @@ class LocalPlace(Place):
             shutil.rmtree(self.path, ignore_errors=True)
             with suppress(FileNotFoundError, NotADirectoryError):
                 shutil.rmtree(self.path)
-        with suppress(OSError):
-            for parent in self.path.parents[:parents]:
-                parent.rmdir()
+        self.parent.prune(parents)
 
     @contextmanager
     def _naming_failures(self) -> Iterator[None]:
@@ -250,154 +275,9 @@ class LocalPlace(Place):
         except (FileNotFoundError, FileExistsError):
             raise
         except OSError as error:
-            raise StorageError(self, (error.strerror or "it failed").lower()) from None
+            kind = DeniedError if isinstance(error, PermissionError) else StorageError
+            raise kind(self, (error.strerror or "it failed").lower()) from None
 
 
 def _stamp(found: os.stat_result) -> str:
     return f"{found.st_size} {found.st_mtime_ns}"
-
-
-class S3Place(Place):
-    @property
-    def url(self) -> str:
-        return "s3://" + "/".join(self.parts)
-
-    @property
-    def key(self) -> str:
-        return "/".join(self.parts[1:])
-
-    def resolved(self) -> Self:
-        return self
-
-    def files(self, visit: Visit = everything) -> Iterator[Entry]:
-        is_empty = True
-        for name, found in self._listing():
-            # Consoles and Hadoop make empty objects that stand for folders.
-            if not name or name.endswith(("/", "_$folder$")):
-                continue
-            is_empty = False
-            if visit(name, self / name):
-                yield Entry(name, self / name, found["Size"], found["ETag"])
-        if is_empty and self.key:
-            with suppress(FileNotFoundError):
-                head = self._call("head_object")
-                yield Entry("", self, head["ContentLength"], head["ETag"])
-
-    def _listing(self) -> Iterator[tuple[str, dict[str, Any]]]:
-        prefix = f"{self.key}/" if self.key else ""
-        with self._naming_failures():
-            pages = _client().get_paginator("list_objects_v2")
-            for page in pages.paginate(Bucket=self.parts[0], Prefix=prefix):
-                for found in page.get("Contents", ()):
-                    yield found["Key"].removeprefix(prefix), found
-
-    def exists(self) -> bool:
-        with suppress(FileNotFoundError):
-            return bool(self._call("head_object"))
-        return False
-
-    def read(self, start: int = 0, stop: int | None = None, **conditions: str) -> bytes:
-        if stop == start:
-            return b""
-        if start or stop is not None:
-            conditions["Range"] = f"bytes={start}-{'' if stop is None else stop - 1}"
-        with self._naming_failures():
-            data: bytes = self._call("get_object", **conditions)["Body"].read()
-        return data
-
-    def open(self, size: int, stamp: str) -> io.IOBase:
-        return _Reader(self, size, stamp)
-
-    def write(self, data: bytes, *, durable: bool = True) -> None:
-        self._call("put_object", Body=data)
-
-    def create(self, data: bytes) -> None:
-        try:
-            self._call("put_object", Body=data, IfNoneMatch="*")
-        except ChangedError:
-            raise FileExistsError(self.url) from None
-
-    def move(self, target: Self) -> None:
-        target._call("copy_object", CopySource={"Bucket": self.parts[0], "Key": self.key})
-        self.delete()
-
-    def delete(self) -> None:
-        self._call("delete_object")
-
-    def make_folder(self) -> int:
-        return 0
-
-    def delete_folder(self, parents: int = 0) -> None:
-        keys = [{"Key": found["Key"]} for _, found in self._listing()]
-        for start in range(0, len(keys), _MOST_DELETED_AT_ONCE):
-            some = {"Objects": keys[start : start + _MOST_DELETED_AT_ONCE], "Quiet": True}
-            with self._naming_failures():
-                answer = _client().delete_objects(Bucket=self.parts[0], Delete=some)
-            if failed := answer.get("Errors"):
-                raise StorageError(self, f"S3 answered {failed[0]['Code']} to a deletion")
-
-    def _call(self, operation: str, **arguments: Any) -> Any:
-        with self._naming_failures():
-            return getattr(_client(), operation)(Bucket=self.parts[0], Key=self.key, **arguments)
-
-    @contextmanager
-    def _naming_failures(self) -> Iterator[None]:
-        """Only the kind of failure is passed on: botocore's messages can quote a credential."""
-        _client()
-        from botocore import exceptions
-
-        try:
-            yield
-        except exceptions.ClientError as error:
-            code = error.response.get("Error", {}).get("Code", "an error")
-            if code in ("404", "NoSuchKey"):
-                raise FileNotFoundError(self.url) from None
-            if code in ("412", "PreconditionFailed", "ConditionalRequestConflict"):
-                raise ChangedError(self) from None
-            raise StorageError(self, f"S3 answered {code}") from None
-        except exceptions.NoCredentialsError:
-            reason = "there are no credentials. Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
-            raise StorageError(self, reason) from None
-        except exceptions.ParamValidationError:
-            raise StorageError(self, "S3 allows no such name") from None
-        except exceptions.BotoCoreError as error:
-            raise StorageError(self, f"S3 cannot be reached ({type(error).__name__})") from None
-
-
-class _Reader(io.RawIOBase):
-    """Each read is one request, which fails if the object is no longer the one that was listed."""
-
-    def __init__(self, place: S3Place, size: int, stamp: str) -> None:
-        self._place, self._size, self._stamp, self._position = place, size, stamp, 0
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = io.SEEK_SET, /) -> int:
-        self._position = (0, self._position, self._size)[whence] + offset
-        return self._position
-
-    def read(self, size: int = -1, /) -> bytes:
-        start = min(self._position, self._size)
-        self._position = self._size if size < 0 else min(start + size, self._size)
-        return self._place.read(start, self._position, IfMatch=self._stamp)
-
-
-@cache
-def _client() -> Any:
-    require_cluster("boto3")
-    import boto3
-    from botocore.config import Config
-
-    # Below this level botocore logs each request's headers, with the key's id and its token.
-    logging.getLogger("botocore").setLevel(logging.WARNING)
-    config = Config(
-        connect_timeout=CONNECT_SECONDS,
-        read_timeout=READ_SECONDS,
-        retries={"mode": "standard", "total_max_attempts": ATTEMPTS},
-        max_pool_connections=32,
-    )
-    return boto3.session.Session().client("s3", config=config)

@@ -101,17 +101,21 @@ class Delivery:
         self.staging.write(f"{number}.staged", data)
 
     def publish(self, numbers: Sequence[int]) -> None:
-        """Moves the staged files into the folder. If this fails, `withdraw` must follow."""
+        """Moves one or more staged files into the folder. If this fails, `withdraw` must follow.
+
+        `_SUCCESS` is staged and moved too, so it cannot appear once `withdraw` has begun.
+        """
         try:
             self.check_free(own=INCOMPLETE)
             with ThreadPoolExecutor(MOVES_AT_ONCE) as pool:
                 list(pool.map(self._move, numbers))
-            (self.folder / SUCCESS).create(b"")
-        except FileExistsError:
-            raise self._taken() from None
+            self.staging.write(SUCCESS, b"")
+            self.folder.sync()
+            (self.staging.folder / SUCCESS).move(self.folder / SUCCESS)
         except FileNotFoundError:
             raise removed(self.staging.folder) from None
-        (self.folder / INCOMPLETE).delete()
+        self._delete_warning()
+        self.folder.sync()
         self.staging.remove()
 
     def withdraw(self) -> None:
@@ -127,10 +131,14 @@ class Delivery:
             (self.folder / SUCCESS).delete()  # no other job publishes beside this run's files
         for file in own:
             file.delete()
-        with suppress(FileNotFoundError):
-            if (decoy := self.folder / INCOMPLETE).exists() and decoy.read() == self._warning:
-                decoy.delete()
+        self._delete_warning()
         self.staging.folder.delete_folder(parents)
+
+    def _delete_warning(self) -> None:
+        """Only if it is this run's: another may have taken the folder since."""
+        with suppress(FileNotFoundError):
+            if (file := self.folder / INCOMPLETE).exists() and file.read() == self._warning:
+                file.delete()
 
     def _move(self, number: int) -> None:
         name = f"part-{number:05}-{self.tag}.parquet"

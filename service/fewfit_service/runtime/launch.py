@@ -23,6 +23,7 @@ from typing import TYPE_CHECKING
 from pydantic import ValidationError
 
 from fewfit_service import logs
+from fewfit_service.objects import s3
 from fewfit_service.processes import exit_if_asked, scratch_space, when_orphaned
 from fewfit_service.settings import FIT_BYTES, Settings, is_loopback
 from fewfit_service.storage.db import Database
@@ -123,6 +124,7 @@ def _prepare() -> Settings:
         from fewfit_service.jobs.folders import check_settings
 
         check_settings(settings)
+    s3.give_up_early()
     logs.configure(settings.log_level)
     return settings
 

@@ -117,6 +117,14 @@ class JobPaging(Paging):
     kind: list[Kind] = Field(
         default=["fit", "evaluate"], description="The kinds of job to list. Repeat it for several."
     )
+    status: list[Status] = Field(
+        default=[], description="Only jobs with this status. Repeat it for several."
+    )
+    model: str | None = Field(
+        default=None,
+        pattern=f"^{NAME}$",
+        description="Only jobs that fit or score with the model of this name.",
+    )
 
 
 class Step(BaseModel):

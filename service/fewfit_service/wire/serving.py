@@ -9,7 +9,7 @@ from fewfit_service.wire.common import RequestBody, Solver
 from fewfit_service.wire.reading import Dialect, Shape
 
 # Client generators take `anyOf`, and fail on a list of types.
-_ROW_SHAPES = [{"type": "object"}, {"type": "array", "items": {}}]
+_ROW_SHAPES = [{"type": "object", "additionalProperties": True}, {"type": "array", "items": {}}]
 # Rows, targets and ids are checked by the encoder, which can name the row and the column.
 Rows = Annotated[
     list[Any],

@@ -179,9 +179,9 @@ def import_files(
     request: ImportRequest, output: Output, settings: Settings, scratch: Path, report: Report
 ) -> NewImport:
     require_cluster()
-    from fewfit_service.cluster import connection, importing, tables
+    from fewfit_service.cluster import connection, importing, listing
 
-    entries = tables.list_files(request.source, "source", settings.data_roots)
+    entries = listing.list_files(request.source, "source", settings.data_roots)
     with _removed_on_failure(output), connection.connect(settings, scratch, report) as cluster:
         return importing.run(cluster, request, entries, output.workspace, settings)
 
@@ -190,13 +190,13 @@ def score_files(
     request: ScoreRequest, output: Output, settings: Settings, scratch: Path, report: Report
 ) -> ScoreResult:
     require_cluster()
-    from fewfit_service.cluster import connection, scoring, tables
+    from fewfit_service.cluster import connection, listing, scoring
 
     for earlier in range(1, output.run):  # one may have died while it published
         replace(output, run=earlier).remove()
     output.delivery.check_free()
     urls = folders.inputs(request).items()
-    entries = {field: tables.list_files(url, field, settings.data_roots) for field, url in urls}
+    entries = {field: listing.list_files(url, field, settings.data_roots) for field, url in urls}
     snapshot = patiently(scoring.Snapshot.load, Database(settings.database_url), request.model)
     with _removed_on_failure(output), connection.connect(settings, scratch, report) as cluster:
         return scoring.run(cluster, request, snapshot, entries, output.delivery, settings)

@@ -4,12 +4,12 @@ import shutil
 import signal
 import threading
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import psutil
 import sqlalchemy as sa
@@ -25,6 +25,8 @@ from fewfit_service.wire.errors import ServiceError
 from fewfit_service.wire.jobs import Failure, ImportRequest, Job, ScoreRequest, Step
 from fewfit_service.worker.forks import ForkServer, JobProcess
 from fewfit_service.worker.forkserver import Channel
+
+T = TypeVar("T")
 
 BEAT_SECONDS = 0.25
 # Libraries and thread stacks, which a job needs whatever its size.
@@ -51,7 +53,8 @@ class Attempt:
         # A process that is killed cannot remove its own temporary files.
         scratch = ensure_scratch() / f"{job.id}-{self.run.number}"
         try:
-            ending = self._supervise(job, scratch)
+            with self._tidying(job):
+                ending = self._supervise(job, scratch)
         finally:
             shutil.rmtree(scratch, ignore_errors=True)
         if ending is not None:
@@ -61,11 +64,37 @@ class Attempt:
 
     def _claim(self, conn: sa.Connection) -> Job | None:
         job = store.claim(conn, self.run)
-        if job and isinstance(job.request, ImportRequest | ScoreRequest):
-            with suppress(ServiceError):  # the job's process meets the same refusal, and says so
-                output = folders.Output.of(job.id, self.run.number, job.request, self.settings)
-                folders.note(conn, output)
+        if job and (output := self._output(job)):
+            folders.note(conn, output)
         return job
+
+    def _output(self, job: Job) -> folders.Output | None:
+        if isinstance(job.request, ImportRequest | ScoreRequest):
+            with suppress(ServiceError):  # the job's process meets the same refusal, and says so
+                return folders.Output.of(job.id, self.run.number, job.request, self.settings)
+        return None
+
+    @contextmanager
+    def _tidying(self, job: Job) -> Iterator[None]:
+        """Cleans up after a run that was cancelled or taken over, once its process has ended.
+
+        While this worker was cut off from the database, that process may have gone on writing long
+        after the last sweep of its folder.
+        """
+        output, n_new = self._output(job), 0
+        with suppress(ServiceError):
+            n_new = output.folder.count_missing() if output else 0
+        yield
+        if output and self._write(self._note_if_lost, output) and n_new:
+            with suppress(ServiceError, OSError):  # a published result forgets its new folders
+                output.remove()
+                output.folder.prune(n_new)
+
+    def _note_if_lost(self, conn: sa.Connection, output: folders.Output) -> bool:
+        if is_lost := not store.beat(conn, self.run, self.step):
+            folders.forget(conn, output.job, output.run)
+            folders.note(conn, output)
+        return is_lost
 
     def _supervise(self, job: Job, scratch: Path) -> Callable[..., None] | None:
         """Returns the write that ends this run; None if it was cancelled or taken over."""
@@ -119,7 +148,7 @@ class Attempt:
                 return Failure(code="memory_limit", detail=detail)
         return None
 
-    def _write(self, change: Callable[..., Job | None], *args: Any) -> Job | None:
+    def _write(self, change: Callable[..., T], *args: Any) -> T | None:
         """Retries through a database outage. If this worker stops first, another takes the job."""
         while True:
             try:

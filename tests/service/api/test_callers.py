@@ -20,6 +20,8 @@ from tests.service.helpers import ok, refused, shop_rows, submit_long, to_csv
 PREDICT = "/v1/models/flights/predict"
 BODY = json.dumps({"x": [FLIGHT], "task": "EWR-IAD"}).encode()
 GENERATOR = Path(sys.prefix, "generator/bin")
+TYPESCRIPT = Path(__file__).parents[2] / "typescript"
+NODE_TOOLS = TYPESCRIPT / "node_modules/.bin"
 
 JAVA = """
 import java.net.URI;
@@ -120,6 +122,14 @@ def test_a_generated_client_adapts_and_predicts(one_server, api, tmp_path):
 
     operations = [o for path in api.get("/openapi.json").json()["paths"].values() for o in path]
     assert len(list(tmp_path.glob("made/api/*/[a-z]*.py"))) == len(operations)
+
+
+@pytest.mark.skipif(not NODE_TOOLS.exists(), reason="needs `make callers`")
+def test_a_typescript_caller_compiles_against_generated_types(api, tmp_path):
+    (tmp_path / "openapi.json").write_bytes(api.get("/openapi.json").content)
+    shutil.copy(TYPESCRIPT / "caller.ts", tmp_path)
+    run(NODE_TOOLS / "openapi-typescript", "openapi.json", "--output=fewfit.ts", cwd=tmp_path)
+    run(NODE_TOOLS / "tsc", "--strict", "--noEmit", "--lib", "es5", "caller.ts", cwd=tmp_path)
 
 
 def test_no_schema_has_a_list_of_types(api):

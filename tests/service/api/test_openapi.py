@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -76,6 +77,9 @@ def breaks(old, new, where=""):
             old = {"anyOf": [{"type": kind} for kind in old["type"]]}
         if is_schema and where.endswith("Request") and new.get("required") != old.get("required"):
             yield f"{where}/required"
+        if is_schema and "default" in old and "default" not in new:  # the same promise, in words
+            said = re.search(r"Default: `(.*)`\.$", new.get("description", ""))
+            new = new | {"default": json.loads(said[1]) if said else None}
         for key, value in old.items():
             if not (is_schema and key in PROSE):
                 yield from breaks(value, new.get(key), f"{where}/{key}")
@@ -104,3 +108,5 @@ def test_the_comparison_tells_a_break_from_an_addition():
     assert changed(properties={})
     assert changed(properties={"title": {"enum": [2]}})
     assert changed(required=["a", "b"])
+    assert not list(breaks({"default": 3}, {"description": "Splits. Default: `3`."}))
+    assert list(breaks({"default": 3}, {"description": "Splits. Default: `4`."}))

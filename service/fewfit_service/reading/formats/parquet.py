@@ -4,7 +4,7 @@ import json
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from typing import cast
+from typing import Any, cast
 
 import polars as pl
 
@@ -28,18 +28,47 @@ _DAYS = (-719_162, 2_932_896)
 
 
 def open_parquet(raw: RawFile) -> Source:
-    table = pl.scan_parquet(raw.path, glob=False, hive_partitioning=False, low_memory=True)
     try:
-        schema = table.collect_schema()
+        schema = _scan(raw).collect_schema()
         pl.DataFrame(schema=schema)  # a schema can name types that no column can have
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
         return _open_with_arrow(raw)
     check_width(len(schema), raw.settings)
+    schema = _with_int96_in_microseconds(schema, raw)
+    table = _scan(raw, schema)
     n_rows = table.select(pl.len()).collect().item()
     # Run-length and dictionary encoding let a tiny file hold any number of rows.
     check_size(n_rows * len(schema) * CELL_BYTES, _WHAT, raw.settings)
     source = _source(schema, lambda: table.collect_batches(chunk_size=batch_rows(len(schema))), raw)
     return replace(source, labelled=_labelled(table, raw))
+
+
+def _scan(raw: RawFile, schema: pl.Schema | None = None) -> pl.LazyFrame:
+    return pl.scan_parquet(
+        raw.path, schema=schema, glob=False, hive_partitioning=False, low_memory=True
+    )
+
+
+def _with_int96_in_microseconds(schema: pl.Schema, raw: RawFile) -> pl.Schema:
+    """Spark's INT96 times reach the year 9999, which polars' default of nanoseconds cannot hold.
+
+    polars reads INT96 in whichever unit it is asked for, and refuses that for true nanoseconds.
+    """
+    for place, (name, dtype) in enumerate(schema.items()):
+        if (coarser := _in_microseconds(dtype)) != dtype:
+            with suppress(pl.exceptions.SchemaError):
+                asked = pl.Schema({**schema, name: coarser})
+                _scan(raw, asked).select(pl.nth(place)).head(1).collect()
+                schema = asked
+    return schema
+
+
+def _in_microseconds(dtype: Any) -> Any:
+    if isinstance(dtype, pl.List):
+        return pl.List(_in_microseconds(dtype.inner))
+    if isinstance(dtype, pl.Struct):
+        return pl.Struct({field.name: _in_microseconds(field.dtype) for field in dtype.fields})
+    return pl.Datetime("us") if dtype == pl.Datetime("ns", None) else dtype
 
 
 def _open_with_arrow(raw: RawFile) -> Source:

@@ -141,3 +141,21 @@ def test_a_field_of_several_types_is_named_plainly(http):
 def test_a_parameter_too_large_to_store_is_refused(api):
     wanted = {"dataset": simulate(api)["id"], "model": "m", "params": {"max_iter": 2**64}}
     assert "max_iter" in refused(api.post("/v1/jobs", json=wanted), 422)
+
+
+def test_jobs_are_listed_by_status_and_by_model(api, name):
+    def listed(**filters):
+        return [job["id"] for job in every_item(api, "/v1/jobs", limit=1, **filters)]
+
+    first, longer = submit_long(api, name), submit_long(api, f"{name}-2")
+    second = submit_long(api, name)
+    ok(api.post(f"/v1/jobs/{second}/cancel"))
+    try:
+        assert listed(model=name) == [second, first]
+        assert listed(model=name.upper()) == []
+        assert listed(model=name, status="cancelled") == [second]
+        assert listed(status=["queued", "running"])[:2] == [longer, first]
+        refused(api.get("/v1/jobs", params={"status": "done"}), 422)
+    finally:
+        for job_id in longer, first:
+            ok(api.post(f"/v1/jobs/{job_id}/cancel"))
