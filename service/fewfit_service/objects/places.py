@@ -96,7 +96,7 @@ class Place(ABC):
 
     @abstractmethod
     def names(self) -> Iterator[str]:
-        """Of the files and folders right inside this folder, listed only as far as they are read."""
+        """Of the files and folders right inside this folder, listed as far as they are read."""
 
     @abstractmethod
     def exists(self) -> bool:

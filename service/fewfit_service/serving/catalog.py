@@ -22,6 +22,7 @@ from fewfit.pipeline.ranges import Ranges
 from fewfit_service.datasets import store as datasets
 from fewfit_service.models import store as models
 from fewfit_service.models.served import Served
+from fewfit_service.serving import groups
 from fewfit_service.storage.db import Database
 from fewfit_service.storage.failures import DatabaseUnavailableError
 from fewfit_service.tasks import merging, store
@@ -102,9 +103,38 @@ class Catalog:
                 self._drop(ref)
         return await work(await self.version(ref))
 
+    async def in_groups(self, served: Served, ids: Collection[str]) -> list[Collection[str]]:
+        """These ids in groups that are small enough to ask `tasks` for.
+
+        The cached ones make the first group, before loading the others can push them out.
+        """
+        if len(ids) <= 1:
+            return [ids]
+        epoch, cached, others = self.epoch(served.name), [], []
+        is_trusted = self._is_trusted()
+        for number, task in enumerate(ids, 1):
+            entry = self._entries.get((served.job, task))
+            is_usable = entry and self._is_usable(task, entry, epoch, is_trusted)
+            (cached if is_usable else others).append(task)
+            if not number % TASKS_AT_A_TIME:
+                await asyncio.sleep(0)
+        if len(others) <= 1:
+            return [ids]
+        try:
+            planned = await self._db.read(groups.plan, served, others)
+        except DatabaseUnavailableError:
+            if not all((served.job, task) in self._entries for task in others):
+                raise
+            return [ids]
+        return [cached, *planned] if cached else [*planned]
+
+    def _is_usable(self, task: str, entry: Entry, epoch: Epoch, is_trusted: bool) -> bool:
+        return self._is_down or (is_trusted and _is_current(task, entry, epoch))
+
     async def tasks(
         self, served: Served, ids: Collection[str], min_revision: int = 0
     ) -> dict[str, Loaded]:
+        """All of them are held at once, so take many ids through `in_groups` first."""
         epoch, is_trusted = self.epoch(served.name), self._is_trusted()
         found: dict[str, Loaded] = {}
         known: dict[str, TaskState] = {}
@@ -114,7 +144,7 @@ class Catalog:
             if (
                 entry
                 and entry.value.head.revision >= min_revision
-                and (self._is_down or (is_trusted and _is_current(task, entry, epoch)))
+                and self._is_usable(task, entry, epoch, is_trusted)
             ):
                 found[task] = entry.value
             else:

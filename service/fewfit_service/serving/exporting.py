@@ -1,7 +1,6 @@
 """Exports of a version: the archive that `fewfit.load` reads, and every task's coefficients."""
 
 from collections.abc import Iterator, Sequence
-from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +15,7 @@ from fewfit.pipeline.known import TaskRows
 from fewfit_service.models import store as models
 from fewfit_service.models.served import Served
 from fewfit_service.reading.export import write_table
+from fewfit_service.serving.groups import as_loaded
 from fewfit_service.storage.db import Database
 from fewfit_service.tasks import merging, store
 from fewfit_service.tasks import state as task_state
@@ -97,7 +97,7 @@ def _coefficients(db: Database, served: Served, ids: Sequence[str]) -> pl.DataFr
     with db.reading() as conn:
         places = merging.locate(conn, served.name, served.dataset, ids)
         states = task_state.load_found(conn, served, places, {})
-        while some := list(islice(states, TASKS_AHEAD)):
+        for some in as_loaded(states, TASKS_AHEAD):
             found: dict[int, AdaptedTask] = {}
             for task, state in some:
                 if isinstance(state, ServiceError):

@@ -1,15 +1,15 @@
 """Predictions: the one path behind /predict and the inference protocol."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import fewfit
 from fewfit import Notice
-from fewfit.arrays import Floats
-from fewfit_service.models.served import Served
+from fewfit.arrays import Floats, Ints
+from fewfit_service.models.served import Predicted, Served
 from fewfit_service.reading import task_id
 from fewfit_service.serialising import in_pieces, to_json
 from fewfit_service.serving.catalog import Catalog
@@ -40,17 +40,56 @@ class Forecast(NamedTuple):
 
 async def predict(catalog: Catalog, request: PredictRequest, served: Served) -> Forecast:
     task, n_rows = request.task, len(request.x)
-    groups: Mapping[str, list[int] | None]
+    rows: Mapping[str, list[int] | None]
     if isinstance(task, list):
-        groups = await offload(len(task) * ID_SECONDS, _rows_by_task, task, n_rows)
+        rows = await offload(len(task) * ID_SECONDS, _rows_by_task, task, n_rows)
     else:
-        groups = {} if task is None else {task_id(task): None}
-    states = await catalog.tasks(served, groups, request.min_revision or 0)
+        rows = {} if task is None else {task_id(task): None}
+    groups = await catalog.in_groups(served, rows)
+    if len(groups) > 1:
+        return await _predict_by_group(catalog, request, served, rows, groups)
+    states = await catalog.tasks(served, rows, request.min_revision or 0)
+    seconds = _seconds(served, request, n_rows, states)
+    return await offload(seconds, _forecast, served, request, rows, states)
+
+
+async def _predict_by_group(
+    catalog: Catalog,
+    request: PredictRequest,
+    served: Served,
+    rows: Mapping[str, list[int] | None],
+    groups: Sequence[Collection[str]],
+) -> Forecast:
+    """Loads one group of tasks at a time, and lets go of it before the next."""
+    n_rows = len(request.x)
+    x, warnings = await offload(served.seconds_to_predict(n_rows), _encoded, served, request)
+    values: dict[str, Floats] = defaultdict(lambda: np.empty(n_rows))
+
+    is_capped = np.zeros(n_rows, dtype=bool)
+
+    async def fill(group: Collection[str]) -> None:
+        states = await catalog.tasks(served, group, request.min_revision or 0)
+        own = {task: rows[task] or [] for task in group}
+        seconds = _seconds(served, request, sum(map(len, own.values())), states)
+        places, found = await offload(seconds, _predict_tasks, served, request, x, own, states)
+        for name, some in found.values.items():
+            values[name][places] = some
+        is_capped[places[found.capped]] = True
+
+    for group in groups:
+        await fill(group)
+    whole = Predicted(dict(values), np.flatnonzero(is_capped))
+    return Forecast(served, whole.values, warnings + whole.warnings)
+
+
+def _seconds(
+    served: Served, request: PredictRequest, n_rows: int, states: Mapping[str, Loaded]
+) -> float:
+    """A rough guess, for `offload`."""
     seconds = served.seconds_to_predict(n_rows)
     if seconds <= QUICK_SECONDS and (request.level or len(states) > 1):
-        for state in states.values():
-            seconds += _seconds_for(served, state, request)
-    return await offload(seconds, _forecast, served, request, groups, states)
+        seconds += sum(_seconds_for(served, state, request) for state in states.values())
+    return seconds
 
 
 def _seconds_for(served: Served, state: Loaded, request: PredictRequest) -> float:
@@ -107,22 +146,40 @@ def _rows_by_task(task: list[TaskId], n_rows: int) -> dict[str, list[int] | None
     return dict(groups)
 
 
+def _encoded(served: Served, request: PredictRequest) -> tuple[Floats, list[Notice]]:
+    x = served.encode(request.x, request.unknown_level)
+    return x, served.pipeline.outside(x) + key_warnings(served, request.x, request.task)
+
+
 def _forecast(
     served: Served,
     request: PredictRequest,
-    groups: Mapping[str, list[int] | None],
+    rows: Mapping[str, list[int] | None],
     states: Mapping[str, Loaded],
 ) -> Forecast:
-    """In `groups`, None stands for every row."""
-    x = served.encode(request.x, request.unknown_level)
-    tasks = [adapted(served, states[t], request.unknown_task, request.min_revision) for t in groups]
-    warnings = served.pipeline.outside(x) + key_warnings(served, request.x, request.task)
+    """`rows` has the numbers of each task's rows, where None stands for every row."""
+    x, warnings = _encoded(served, request)
+    tasks = [adapted(served, states[t], request.unknown_task, request.min_revision) for t in rows]
     if len(tasks) <= 1:
         task = tasks[0] if tasks else served.pipeline.population
         found = served.forecast(task, x, request.level)
         return Forecast(served, found.values, warnings + found.warnings)
     owner = np.empty(len(x), dtype=np.int64)
-    for number, rows in enumerate(groups.values()):
-        owner[rows] = number
+    for number, own in enumerate(rows.values()):
+        owner[own] = number
     found = served.forecast_many(served.stack(tasks), x, owner, request.level)
     return Forecast(served, found.values, warnings + found.warnings)
+
+
+def _predict_tasks(
+    served: Served,
+    request: PredictRequest,
+    x: Floats,
+    rows: Mapping[str, list[int]],
+    states: Mapping[str, Loaded],
+) -> tuple[Ints, Predicted]:
+    """The places in `x` of some tasks' rows, and their values."""
+    tasks = [adapted(served, states[t], request.unknown_task, request.min_revision) for t in rows]
+    places = np.array([row for own in rows.values() for row in own], dtype=np.int64)
+    owner = np.repeat(np.arange(len(tasks)), [len(own) for own in rows.values()])
+    return places, served.forecast_many(served.stack(tasks), x[places], owner, request.level)

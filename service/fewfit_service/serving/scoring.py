@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import compress, islice
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +22,7 @@ from fewfit_service.reading import Queries, read_queries, task_id, write_scores
 from fewfit_service.reading.queries import with_totals
 from fewfit_service.serving.catalog import TASKS_AT_A_TIME
 from fewfit_service.serving.column_warnings import find_task_column
+from fewfit_service.serving.groups import as_loaded
 from fewfit_service.serving.predicting import adapted
 from fewfit_service.settings import Settings
 from fewfit_service.storage.db import Database
@@ -136,7 +137,7 @@ def _groups(
     with db.reading() as conn:
         found = merging.find(conn, served.name, served.dataset, list(places))
         states = task_state.load_found(conn, served, found, {})
-        while some := list(islice(states, TASKS_AT_A_TIME)):
+        for some in as_loaded(states, TASKS_AT_A_TIME):
             yield [(_or_error(served, s, unknown_task), np.array(places[t])) for t, s in some]
 
 

@@ -69,6 +69,12 @@ def test_every_example_works_and_no_request_gets_an_undocumented_answer(postgres
                 assert api.delete(path).is_success, path
 
 
+def with_default(schema):
+    """A default that is given in words is the same promise."""
+    said = re.search(r"Default: `(.*)`\.$", str(schema.get("description")))
+    return {"default": json.loads(said[1])} | schema if said else schema
+
+
 def breaks(old, new, where=""):
     """A promise may be added to. Anything else needs a look, and is reported by its place."""
     if isinstance(old, dict) and isinstance(new, dict):
@@ -77,9 +83,7 @@ def breaks(old, new, where=""):
             old = {"anyOf": [{"type": kind} for kind in old["type"]]}
         if is_schema and where.endswith("Request") and new.get("required") != old.get("required"):
             yield f"{where}/required"
-        if is_schema and "default" in old and "default" not in new:  # the same promise, in words
-            said = re.search(r"Default: `(.*)`\.$", new.get("description", ""))
-            new = new | {"default": json.loads(said[1]) if said else None}
+        new = with_default(new) if is_schema else new
         for key, value in old.items():
             if not (is_schema and key in PROSE):
                 yield from breaks(value, new.get(key), f"{where}/{key}")
