@@ -110,8 +110,8 @@ class Catalog:
         """
         if len(ids) <= 1:
             return [ids]
-        epoch, cached, others = self.epoch(served.name), [], []
-        is_trusted = self._is_trusted()
+        epoch, is_trusted = self.epoch(served.name), self._is_trusted()
+        cached, others = list[str](), list[str]()
         for number, task in enumerate(ids, 1):
             entry = self._entries.get((served.job, task))
             is_usable = entry and self._is_usable(task, entry, epoch, is_trusted)

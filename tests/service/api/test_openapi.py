@@ -83,7 +83,7 @@ def breaks(old, new, where=""):
             old = {"anyOf": [{"type": kind} for kind in old["type"]]}
         if is_schema and where.endswith("Request") and new.get("required") != old.get("required"):
             yield f"{where}/required"
-        new = with_default(new) if is_schema else new
+        new = with_default(new) if is_schema and "default" in old else new
         for key, value in old.items():
             if not (is_schema and key in PROSE):
                 yield from breaks(value, new.get(key), f"{where}/{key}")
