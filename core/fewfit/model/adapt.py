@@ -147,7 +147,7 @@ class AdaptedTask:
             return self.predictive(x).mean
         else:
             rows = as_query(model, x)
-            given, predictions = rows.x, posterior.straight_mean(posterior.read(rows))
+            given, predictions = rows.x, gaps.straight_mean(posterior, rows)
         if not math.isfinite(np.add.reduce(predictions)):
             lacking = ~np.isfinite(given).all(axis=1)
             if model.unknowns and lacking.any():

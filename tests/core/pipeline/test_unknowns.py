@@ -233,11 +233,11 @@ def test_filled_gaps_names_the_columns_and_the_first_row():
 def test_a_capped_prediction_warns_and_keeps_its_interval():
     rng = np.random.default_rng(0)
     rows = [
-        {"shop": shop, "day": day, "y": (50 + 10 * shop) * 1.05**day * rng.lognormal(0, 0.01)}
+        {"shop": shop, "day": day, "y": rng.lognormal(4 + (0.1 - 0.03 * shop) * day, 0.02)}
         for shop in range(8)
         for day in range(20)
     ]
-    options = {"time": "day", "method": "flexible", "log": ["y"]}
+    options = {"method": "flexible", "log": ["y"]}
     pipeline, asked = (
         Pipeline.fit(rows, task="shop", target="y", **options),
         [{"day": 21}, {"day": 300}],
@@ -249,3 +249,18 @@ def test_a_capped_prediction_warns_and_keeps_its_interval():
         assert notices[-1].code == "capped_prediction"
         assert notices[-1].message.startswith("In row 2,")
     assert pipeline.check(asked[:1], task=0) == []
+
+
+def test_a_row_without_its_date_is_about_the_present_with_the_weekday_unknown():
+    rng = np.random.default_rng(0)
+    days = [(date(2024, 1, 1) + timedelta(days=n)).isoformat() for n in range(42)]
+    rows = [
+        {"shop": shop, "day": day, "y": shop - 20 * (n % 7 > 4) + rng.normal()}
+        for shop in range(8)
+        for n, day in enumerate(days)
+    ]
+    options = {"time": "day", "missing": "keep", "method": "flexible"}
+    pipeline = Pipeline.fit(rows, task="shop", target="y", **options)
+    assert pipeline.predict([{}], task=0) == pytest.approx(-20 * 2 / 7, abs=2)
+    (lower,), (upper,) = pipeline.interval([{}], task=0)
+    assert lower < -19 < -1 < upper

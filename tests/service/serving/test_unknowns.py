@@ -52,11 +52,11 @@ def test_a_blank_price_widens_the_interval_alike_on_every_route(http):
 def test_a_capped_prediction_warns_on_every_route(http):
     rng = np.random.default_rng(0)
     rows = [
-        {"task": shop, "day": day, "y": (50 + 10 * shop) * 1.05**day * rng.lognormal(0, 0.01)}
+        {"task": shop, "day": day, "y": rng.lognormal(4 + (0.1 - 0.03 * shop) * day, 0.02)}
         for shop in range(6)
         for day in range(16)
     ]
-    fit(http, upload(http, rows, time="day")["id"], "rising", method="flexible", log=["y"])
+    fit(http, upload(http, rows)["id"], "rising", method="flexible", log=["y"])
     model, asked = "/v1/models/rising", [{"day": 17}, {"day": 300}]
     for answer in (
         http.post(f"{model}/predict", json={"x": asked, "task": 0}),
