@@ -13,10 +13,12 @@ from dask.sizeof import sizeof
 from numpy.testing import assert_allclose
 
 import fewfit
+from fewfit.carried import Carried
 from fewfit.cluster import DaskTasks, on_workers, task_set
 from fewfit.cluster.on_workers import HeldTasks, HeldValues
 from fewfit.linear import pursuit
 from fewfit.passes import sampling
+from fewfit.tasks import ColumnRoles
 from tests.core.problems import ragged
 from tests.harness import until
 
@@ -63,6 +65,21 @@ def test_partitions_that_fit_in_memory_are_bundled_and_keep_their_order(
     numbers = parted.map(lambda part: part.y[0])
     assert numbers.map(int).gather(str) == list("0123456")
     assert numbers.reduce(pow, 2) == 91
+
+
+def test_weights_count_on_dask_as_they_do_in_memory(dask, monkeypatch):
+    monkeypatch.setattr(sampling, "ROWS", 600)
+    world, rng = fewfit.simulate(200, 6, 4, 2).tasks, np.random.default_rng(0)
+    weight = rng.choice([0.0, 1.0, 50.0], world.n_rows) * (world.owner > 0)
+    y = world.y + rng.normal(0, 5, world.n_rows) / np.sqrt(weight + 0.01)
+    roles = ColumnRoles(carried=Carried(("weight",)))
+    tasks = fewfit.Tasks(np.column_stack([world.x, weight]), y, world.offsets, world.ids, roles)
+    parts = [tasks.select(np.digitize(tasks.owner, [1, 90]) == k) for k in range(3)]
+    parted = DaskTasks(dask.client, [delayed(pickle.loads)(pickle.dumps(p)) for p in parts])
+    there, here = (fewfit.fit(own, "meta_sp_ml", 2) for own in (parted, tasks))
+    assert there.carried == roles.carried
+    assert_allclose(there.prior.noise_variance, here.prior.noise_variance, rtol=0.02)
+    assert_allclose(there.mean, here.mean, atol=0.01)
 
 
 def test_a_step_runs_once_however_often_its_results_are_used(dask):

@@ -218,9 +218,10 @@ def adapt_each(
                     found.update(zip(own, AdaptedTasks(model, rows, sizes, solver), strict=True))
         for number, (rows, solver) in enumerate(some):
             try:
-                yield found.pop(number, None) or AdaptedTask.fit(
-                    model, as_rows(model, rows, None), solver
-                )
+                if number in found:
+                    yield found.pop(number)
+                else:
+                    yield AdaptedTask.fit(model, as_rows(model, rows, None), solver)
             except InputError as error:
                 yield error
 

@@ -12,7 +12,7 @@ from fewfit_service.wire.models import ModelVersion
 RIVALS = {"pooled": "one pooled model", "task_mean": "each task's mean"}
 USUAL_ROWS = 5
 NEW_TASKS = "test-test"
-MEASURES = {"binary": "log loss", "count": "Poisson error"}
+MEASURES = {"binary": "log loss", "count": "Poisson error", "binomial": "binomial error"}
 
 
 def figure(value: float | None, digits: int = 3) -> str:
@@ -47,7 +47,7 @@ def headline(model: ModelVersion) -> str:
     ahead = " on its next four rows" if model.diagnostics.forward else ""
     measure = MEASURES.get(model.diagnostics.family, "error")
     opening = f"With {count(at.rows, 'row')}, a new task's"
-    if model.diagnostics.family == "count" and at.rmse is not None:
+    if model.diagnostics.family in ("count", "binomial") and at.rmse is not None:
         return (
             f"{opening} error in {model.target} is {figure(at.rmse)}{ahead}. "
             f"Its {measure} is {ours}; {rival} gives {theirs}."

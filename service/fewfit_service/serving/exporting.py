@@ -91,7 +91,7 @@ def _column_names(served: Served) -> list[str]:
 
 
 def _coefficients(db: Database, served: Served, ids: Sequence[str]) -> pl.DataFrame:
-    numbers = np.full((len(ids), 3 + 2 * served.width), np.nan)
+    numbers = np.full((len(ids), 3 + 2 * served.pipeline.model.n_features), np.nan)
     errors: list[str | None] = [None] * len(ids)
     lines = {task: line for line, task in enumerate(ids)}
     with db.reading() as conn:

@@ -63,6 +63,17 @@ def test_no_rows_can_turn_an_effect_round(family, link):
         assert task.coefficients["price"] <= 0 <= task.coefficients["ads"]
 
 
+def test_later_times_and_gaps_cannot_either():
+    rows = table(20, 15).with_columns(week=pl.int_range(pl.len()) % 15)
+    options = {"method": "flexible", "params": {"monotone": SIGNS, "family": "count"}}
+    pipeline = Pipeline.fit(rows, task="task", target="y", time="week", missing="keep", **options)
+    task = pipeline.adapt(rows[:15], (rows["price"][:15] ** 2).round())
+    for week, other in (3, 0.5), (17, 0.5), (17, None):
+        query = [{"price": price, "ads": 0, "other": other, "week": week} for price in PRICES]
+        found = task.predict(query)
+        assert (np.diff(found) < 1e-10 * found[1:]).all()
+
+
 def test_without_it_the_same_table_is_not_monotone():
     assert worst_step(fit(table(), family="count"), np.random.default_rng(0)) > 0.01
 
