@@ -16,7 +16,7 @@ from fewfit_service.storage.db import Database, new_id
 from fewfit_service.storage.migrate import migrate
 from fewfit_service.wire.jobs import FitRequest, Step
 from fewfit_service.worker import job_process, training
-from tests.service.helpers import shop_rows, upload
+from tests.service.helpers import ok, shop_rows, upload
 
 _fitted_shops = []  # holds the one fit that `add_shops` makes
 
@@ -42,6 +42,26 @@ def api_in_thread(database_url, **settings):
 def new_version(db, request):
     """What a job's process makes of a fit request."""
     return job_process.fit(request, training.load(db, request, Settings()), ignore)
+
+
+def run_job(api, database_url, meanwhile=None, **fields):
+    """Submits a fit to an API that has no worker, does a worker's part, and returns the job."""
+    run = jobs.Run(ok(api.post("/v1/jobs", json=fields), 202)["id"], 1)
+    with closing(Database(database_url)) as db:
+        request = db.writing_with(jobs.claim, run).request
+        outcome = job_process.learn(db, request, Settings(), None, ignore)
+        if meanwhile:
+            meanwhile()
+        db.writing_with(jobs.finish, run, Step(), outcome)
+    job = ok(api.get(f"/v1/jobs/{run.job}"))
+    # The API hears of the job's writes at its next poll, or of any write of its own at once.
+    ok(
+        api.put(
+            f"/v1/models/{outcome.name}/aliases/spare", json={"version": job["result"]["version"]}
+        )
+    )
+    ok(api.delete(f"/v1/models/{outcome.name}/aliases/spare"))
+    return job
 
 
 def add_shops(server, name):

@@ -33,6 +33,11 @@ class TaskRows:
     def extended(self, x: Floats, y: Floats) -> "TaskRows":
         return replace(self, x=np.concatenate([self.x, x]), y=np.concatenate([self.y, y]))
 
+    def without(self, column: int, times: Floats) -> "TaskRows":
+        """Without the rows whose encoded `column` holds one of the times."""
+        is_kept = ~np.isin(self.x[:, column], times)
+        return replace(self, x=self.x[is_kept], y=self.y[is_kept])
+
 
 class KnownTasks(Mapping[str, AdaptedTask]):
     """Each task's regression by its id, as text. A task is adapted when it is first asked for."""
@@ -82,8 +87,13 @@ class KnownTasks(Mapping[str, AdaptedTask]):
         advice = 'Adapt to its rows, or pass unknown_task="population" for an average task.'
         return InputError(f"{cause} {advice}", "unknown_task")
 
-    def extended(self, x: Floats, y: Floats, task: Any) -> dict[str, TaskRows]:
-        """The rows of these tasks and of any new ones, with more. `task` is as for `group`."""
+    def extended(
+        self, x: Floats, y: Floats, task: Any, time: int | None = None
+    ) -> dict[str, TaskRows]:
+        """The rows of these tasks and of any new ones, with more. `task` is as for `group`.
+
+        Given the column of the `time`, a new row replaces its task's rows at the same time.
+        """
         if len(x) != len(y):
             raise InputError(f"There are {len(x)} rows but {len(y)} targets. Give one for each.")
         grown = KnownTasks(self.model, rows := dict(self.rows))
@@ -92,6 +102,7 @@ class KnownTasks(Mapping[str, AdaptedTask]):
             if not (id_ := grown._find(name)):
                 raise InputError(f"Row {where[0] + 1} names no task.", "invalid_task")
             before = rows.get(id_) or TaskRows(x[:0], y[:0])
+            before = before if time is None else before.without(time, x[where, time])
             rows[id_] = before.extended(x[where], y[where])
         # Bad rows are refused now, and not when predicting.
         new = (Rows(x[where], y[where]) for where in places.values())
@@ -99,6 +110,15 @@ class KnownTasks(Mapping[str, AdaptedTask]):
             if isinstance(adapted, InputError):
                 raise adapted
         return rows
+
+    def without(self, task: object, column: int, time: float) -> dict[str, TaskRows]:
+        """The rows of these tasks, without those of one task at one encoded time."""
+        if (id_ := self._find(task)) not in self.rows:
+            raise self.refuse_unknown(id_)
+        left = self.rows[id_].without(column, np.array([time]))
+        if len(left.y) == len(self.rows[id_].y):
+            raise InputError(f"Task {show(id_)} has no row at that time.", "row_not_found")
+        return {**self.rows, id_: left}
 
     def _find(self, task: object) -> str:
         id_ = spell_id(task)

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from fewfit.arrays import Floats, Ints
 from fewfit.errors import InputError, Notice
 from fewfit.features import Encoder, Rows, UnknownLevel
+from fewfit.features.columns import as_rows, is_frame
 from fewfit.features.spelling import show
 from fewfit.fitting import Rank, fit
 from fewfit.fitting.unknowns import with_unknowns
@@ -212,14 +213,43 @@ class Pipeline:
         return self.target.decode_interval(lower, upper)
 
     def extend(
-        self, rows: Rows, y: ArrayLike, *, task: Any, unknown_level: UnknownLevel = "error"
+        self,
+        rows: Rows,
+        y: ArrayLike,
+        *,
+        task: Any,
+        overwrite: bool = False,
+        unknown_level: UnknownLevel = "error",
     ) -> Self:
         """A pipeline whose tasks also have these rows. `task` is one id, or one for each row.
 
         A new id starts a task. What the tasks share stays as it is, and so does this pipeline.
+        With `overwrite`, a row replaces its task's rows at the same time.
         """
         x, targets = self.encode(rows, unknown_level), self.target.encode(y)
-        return replace(self, task_rows=self.tasks.extended(x, targets, task))
+        column = None
+        if overwrite:
+            self._times(rows)  # refuses a row that has none
+            column = self.encoder.roles.time
+        return replace(self, task_rows=self.tasks.extended(x, targets, task, column))
+
+    def delete_rows(self, *, task: Any, time: Any) -> Self:
+        """A pipeline in which one task lacks its rows at a `time`, a value of that column."""
+        (moment,), column = self._times([{self.encoder.time: time}]), self.encoder.roles.time
+        assert column is not None
+        return replace(self, task_rows=self.tasks.without(task, column, moment))
+
+    def _times(self, rows: Rows) -> Floats:
+        """(n,) the rows' encoded times."""
+        encoder = self.encoder
+        time = next((feature for feature in encoder.features if feature.name == encoder.time), None)
+        if time is None:
+            message = "A row is known by its task and its time, and this pipeline has no `time`."
+            raise InputError(message, "no_time")
+        if not is_frame(rows):
+            rows = encoder.name_rows(as_rows(rows))
+        needed = time.model_copy(update={"optional": False, "has_gaps": False})
+        return replace(encoder, features=[needed]).encode(rows)[:, 0]
 
     @cached_property
     def tasks(self) -> KnownTasks:

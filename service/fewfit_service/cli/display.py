@@ -30,7 +30,7 @@ from fewfit_service.wire.datasets import Dataset
 from fewfit_service.wire.jobs import EvaluationResult, FitResult, Job, Step
 from fewfit_service.wire.models import ModelVersion, Monitor
 from fewfit_service.wire.reading import Feature
-from fewfit_service.wire.serving import Adaptation, TableAdaptation
+from fewfit_service.wire.serving import Adaptation, TableAdaptation, TaskRow
 
 T = TypeVar("T")
 
@@ -191,8 +191,30 @@ def monitor(found: Monitor, model: ModelVersion) -> None:
             f"On the latest {count(found.n_rows, 'appended row')} its {measure} is {error}, "
             f"where {expected} was expected."
         )
-    if found.advice:
-        say(as_flags(found.advice))
+    for lines, label in (found.by_time[-8:], "time"), (found.worst_tasks[:5], "task"):
+        figures = [(getattr(e, label), e.n_rows, e.rmse, e.last_value, e.bias) for e in lines]
+        table((label, "rows", "RMSE", "of the last value", "bias"), figures)
+    if words := found.advice or (found.n_rows and found.note):
+        say(as_flags(words))
+
+
+def promotion(found: FitResult, alias: str | None) -> None:
+    made = f"{found.model}@{found.version}"
+    if found.promoted is None:
+        say(f"Fitted {made}. Next: fewfit models {made}")
+    else:
+        outcome = "Promoted" if found.promoted else "Did not promote"
+        say(f"{outcome} {made} to {alias}. {found.reason}")
+
+
+def task_rows(found: Sequence[TaskRow], target: str) -> None:
+    names = list(dict.fromkeys(name for row in found for name in row.x))
+    lines = [
+        [*(row.x.get(name) for name in names), row.y, "stored" if row.stored else "training"]
+        for row in found
+    ]
+    as_written = [[None if cell is None else str(cell) for cell in line] for line in lines]
+    table([*names, target, "from"], as_written, most=len(lines))
 
 
 def job(found: Job, url: str) -> None:
@@ -202,6 +224,8 @@ def job(found: Job, url: str) -> None:
     elif isinstance(found.result, EvaluationResult):
         evaluation(found, url)
     elif isinstance(found.result, FitResult):
+        if found.promote:
+            promotion(found.result, found.promote)
         say(f"Next: fewfit models {found.result.model}@{found.result.version}")
 
 

@@ -12,7 +12,7 @@ from typer import Option
 _OPTION = re.compile(r"`([a-z_]+)(?:=([^`]*))?`")
 _LIST = re.compile(r"GET /v1/(models|datasets|jobs)(?![/?\w])")
 _VERSIONS = re.compile(r"GET /v1/models/([\w.-]+)/versions")
-_SWITCHES = ("dates", "wide", "append", "keep_training", "include_stored_tasks")
+_SWITCHES = ("dates", "wide", "append", "overwrite", "keep_training", "include_stored_tasks")
 # Besides those of `Upload`.
 _OTHERS = ("log", "method", "rank", "solver", "level", "query", "unknown_level", "unknown_task")
 

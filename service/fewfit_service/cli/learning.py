@@ -31,6 +31,10 @@ Standardize = Annotated[
     bool, Option(help="Scale the columns for the fit. Results are in your units either way.")
 ]
 Seed = Annotated[int, Option(help="Fixes the random choices, so that a run can be repeated.")]
+Promote = Annotated[
+    str | None,
+    Option(metavar="ALIAS", help="Move this alias to the new version, unless that is worse."),
+]
 
 
 @flags.with_groups
@@ -89,6 +93,7 @@ def fit(
     include_stored_tasks: Annotated[
         bool, Option("--include-stored-tasks", help="Also learn from the model's stored rows.")
     ] = False,
+    promote: Promote = None,
     intercept: Intercept = True,
     standardize: Standardize = True,
     seed: Seed = 0,
@@ -106,6 +111,7 @@ def fit(
         "params": dict(map(_parameter, param or ())),
         "log": log,
         "include_stored_tasks": include_stored_tasks,
+        **({"promote": promote} if promote else {}),
         "intercept": intercept,
         "standardize": standardize,
         "seed": seed,
@@ -117,6 +123,45 @@ def fit(
         version = client.model(f"{result.model}@{result.version}")
     display.show(version, as_json, lambda version: display.model(version, client.url))
     display.notices(notice for notice in version.warnings if notice not in shown)
+    if promote and not as_json:
+        display.promotion(result, promote)
+
+
+def refit(
+    ref: common.Ref,
+    promote: Promote = None,
+    dataset: Annotated[str | None, Option(help="The id of another dataset to fit on.")] = None,
+    method: Annotated[str | None, Option(help="Another method to fit with.")] = None,
+    rank: Annotated[str | None, Option(help="Another number of shared directions.")] = None,
+    param: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=VALUE", help="Other parameters of the method. May be repeated."),
+    ] = None,
+    seed: Annotated[int | None, Option(help="Another seed.")] = None,
+    url: Url = None,
+    as_json: AsJson = False,
+) -> None:
+    """Fit a model again as it was fitted before, and with the rows that were stored since.
+
+    With --promote, a bare name stands for the version that has that alias, if one does.
+    """
+    from fewfit_service.cli import display
+    from fewfit_service.wire.jobs import FitResult
+
+    fields = {
+        "promote": promote,
+        "dataset": dataset,
+        "method": method,
+        "rank": rank and _value(rank),
+        "params": dict(map(_parameter, param)) if param else None,
+        "seed": seed,
+    }
+    with connect(url) as client:
+        if promote and "@" not in ref and any(promote in v.aliases for v in client.versions(ref)):
+            ref = f"{ref}@{promote}"
+        result = common.follow(client, client.submit_refit(ref, **fields)).result
+    assert isinstance(result, FitResult)
+    display.show(result, as_json, lambda result: display.promotion(result, promote))
 
 
 @flags.with_groups

@@ -38,6 +38,21 @@ def models(
         display.notices(version.warnings)
 
 
+def rows(
+    ref: Ref,
+    task: Annotated[str, Option(help="The task's id.")],
+    url: Url = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show a task's rows. `adapt --overwrite` corrects one, and `delete --time` removes one."""
+    from fewfit_service.cli import display
+
+    with connect(url) as client:
+        version = client.model(ref)
+        found = client.rows(version, task)
+    display.show(found, as_json, lambda found: display.task_rows(found, version.target))
+
+
 def datasets(
     id: Annotated[str | None, Argument(help="Show the dataset with this id.")] = None,
     url: Url = None,
@@ -135,6 +150,9 @@ def delete(
         Argument(help="A dataset's or job's id; name for a whole model; name@3; name@alias."),
     ],
     task: Annotated[str | None, Option(help="Delete only this task of the model.")] = None,
+    time: Annotated[
+        str | None, Option(help="With --task: delete only its rows at this time.")
+    ] = None,
     keep_training: Annotated[
         bool, Option("--keep-training", help="With --task: keep the task's training rows.")
     ] = False,
@@ -142,13 +160,18 @@ def delete(
     url: Url = None,
     as_json: AsJson = False,
 ) -> None:
-    """Delete a dataset, a job, a model, a version, an alias or a task."""
+    """Delete a dataset, a job, a model, a version, an alias, a task or a task's row."""
     from fewfit_service.cli import display
 
     if keep_training and task is None:
         fail("--keep-training needs --task.", Exit.USAGE)
+    if time is not None and (task is None or keep_training):
+        fail("--time needs --task, and does not go with --keep-training.", Exit.USAGE)
     with connect(url) as client:
         described, remove = _deletion(client, what, task, keep_training)
+        if task is not None and time is not None:
+            described = f"the rows of task {task!r} at {time} from every version"
+            remove = partial(client.delete_rows, what, task, time)
         if sys.stdin.isatty() and not yes:
             typer.confirm(f"Delete {described}?", abort=True, err=True)
         remove()

@@ -51,6 +51,9 @@ def adapt(
     append: Annotated[
         bool, Option("--append", help="Add to the task's rows instead of replacing them.")
     ] = False,
+    overwrite: Annotated[
+        bool, Option("--overwrite", help="Append, but replace a task's rows at the same times.")
+    ] = False,
     query: Annotated[
         Path | None, Option(exists=True, dir_okay=False, help="A file of rows to predict.")
     ] = None,
@@ -95,6 +98,7 @@ def adapt(
             one = None
         shared: dict[str, Any] = {
             "append": append,
+            **({"overwrite": True} if overwrite else {}),
             "solver": solver,
             "unknown_level": unknown_level,
         }

@@ -128,6 +128,8 @@ class Client:
     dataset = _blocking(flows.get_dataset)
     delete_dataset = _blocking(flows.delete_dataset)
     fit = _blocking(flows.fit)
+    refit = _blocking(flows.refit)
+    submit_refit = _blocking(flows.submit_refit)
     evaluate = _blocking(flows.evaluate)
     submit = _blocking(flows.submit)
     wait = _blocking(flows.wait)
@@ -157,6 +159,9 @@ class Client:
     delete_task = _blocking(task_flows.delete_task)
     coefficients = _blocking(task_flows.coefficients)
     monitor = _blocking(task_flows.monitor)
+    compare = _blocking(task_flows.compare)
+    rows = _blocking(task_flows.rows)
+    delete_rows = _blocking(task_flows.delete_rows)
 
 
 class AsyncClient:
@@ -201,6 +206,8 @@ class AsyncClient:
     dataset = _awaitable(flows.get_dataset)
     delete_dataset = _awaitable(flows.delete_dataset)
     fit = _awaitable(flows.fit)
+    refit = _awaitable(flows.refit)
+    submit_refit = _awaitable(flows.submit_refit)
     evaluate = _awaitable(flows.evaluate)
     submit = _awaitable(flows.submit)
     wait = _awaitable(flows.wait)
@@ -230,6 +237,9 @@ class AsyncClient:
     delete_task = _awaitable(task_flows.delete_task)
     coefficients = _awaitable(task_flows.coefficients)
     monitor = _awaitable(task_flows.monitor)
+    compare = _awaitable(task_flows.compare)
+    rows = _awaitable(task_flows.rows)
+    delete_rows = _awaitable(task_flows.delete_rows)
 
 
 async def _from_thread(blocks: Iterator[bytes]) -> AsyncIterator[bytes]:

@@ -141,6 +141,8 @@ def fit(
         rank: How many directions the tasks share. By default it is chosen on held-out tasks.
         params: The method's own parameters, which `methods()` describes.
         include_stored_tasks: Also learn from the rows that `adapt` stored under the model's name.
+        promote: An alias to move to the new version, unless it is worse than the alias's. It is
+            then among the version's `aliases`. `refit` also tells why.
         seed: Fixes the random choices, so that a run can be repeated.
         intercept: Whether each task has an intercept, as by default.
         standardize: Whether to scale the columns, as by default. Results are in your units.
@@ -150,6 +152,30 @@ def fit(
     result = (yield from wait(queued, progress=progress)).result
     assert isinstance(result, FitResult)
     return (yield from get_model(f"{result.model}@{result.version}"))
+
+
+def refit(
+    like: ModelVersion | str, *, progress: OnStep | None = None, **given: Unpack[options.Refit]
+) -> Flow[FitResult]:
+    """Fit a model again, with its stored rows, and wait. Raises JobError if the fit fails.
+
+    Args:
+        like: The version whose model, dataset, method and options to use, such as `name@live`.
+        progress: Called with each `Step` that the job reports.
+        promote: An alias to move to the new version, unless it is worse than the alias's. The
+            result has `promoted`, the `reason` and both errors.
+        given: To override the version's: `model`, `dataset`, `method`, `rank`, `params`, `seed`,
+            `intercept`, `standardize`, `log` and `include_stored_tasks`.
+    """
+    queued = yield from submit_refit(like, **given)
+    result = (yield from wait(queued, progress=progress)).result
+    assert isinstance(result, FitResult)
+    return result
+
+
+def submit_refit(like: ModelVersion | str, **given: Any) -> Flow[Job]:
+    """Queue `refit` for the version `like`, with the options `given`, without waiting."""
+    return _submit({"like": ref_of(like), **given})
 
 
 def evaluate(

@@ -55,6 +55,12 @@ class Fit(Job, total=False):
     rank: int | Literal["auto"]
     params: Mapping[str, Any]
     include_stored_tasks: bool
+    promote: str | None
+
+
+class Refit(Fit, total=False):
+    model: str
+    dataset: str
 
 
 class Evaluate(Job, total=False):
@@ -73,6 +79,7 @@ class Forecast(TypedDict, total=False):
 class Adapt(Forecast, total=False):
     task: str | int | None
     append: bool
+    overwrite: bool
     solver: Solver | None
     query: RowsLike | None
 
@@ -80,6 +87,7 @@ class Adapt(Forecast, total=False):
 class AdaptTable(Shape, Dialect, total=False):
     task: str | Sequence[str] | None
     append: bool
+    overwrite: bool
     solver: Solver | None
     unknown_level: Literal["error", "average"]
 

@@ -1,6 +1,7 @@
 """The clients' methods that adapt, predict and look after stored tasks."""
 
 import json
+from datetime import date
 from typing import Self, Unpack
 
 import httpx
@@ -11,13 +12,14 @@ from fewfit_service.client import options
 from fewfit_service.client.calls import Call, Flow, fetch, fetch_all, json_call, path, ref_of, send
 from fewfit_service.client.payloads import OnBytes, RowsLike, TableLike, file_body
 from fewfit_service.wire.common import Page
-from fewfit_service.wire.models import ModelVersion, Monitor
+from fewfit_service.wire.models import Comparison, ModelVersion, Monitor
 from fewfit_service.wire.serving import (
     Adaptation,
     Predictions,
     TableAdaptation,
     TableFormat,
     TaskDetail,
+    TaskRow,
     TaskSummary,
 )
 
@@ -47,6 +49,7 @@ def adapt(
         y: The target of each row.
         task: Store the rows under this id. Without it, nothing is stored.
         append: Add to the task's rows instead of replacing them.
+        overwrite: Append, but let a row replace the task's rows at the same time.
         solver: `posterior`, the default, also uses what other tasks showed; `least_squares` is the
             paper's. An append keeps the task's own.
         query: Rows to predict in the same call.
@@ -76,6 +79,7 @@ def adapt_table(
         progress: Called with the bytes sent so far, and their total.
         task: The column of task ids, if it is named neither `task` nor as in training.
         append: Add to each task's rows instead of replacing them.
+        overwrite: Append, but let a row replace its task's rows at the same time.
         solver: As for `adapt`.
         wide: Columns named by dates or numbered periods become rows of the model's time and target.
         absent: With `zero`, a period without a row has the target 0, from a task's first row to the
@@ -185,13 +189,49 @@ def coefficients(model: ModelVersion | str, *, format: TableFormat = "csv") -> F
 
 
 def monitor(model: ModelVersion | str) -> Flow[Monitor]:
-    """How well a version predicted the latest rows appended through it, and whether it is `stale`.
+    """How well a version predicted the latest appended rows, and whether it is `stale`.
 
     Args:
         model: A version that the service returned, or `name` for the newest, `name@3` or
             `name@alias`.
     """
     return fetch(Monitor, Call("GET", path("models", ref_of(model), "monitor")))
+
+
+def compare(model: ModelVersion | str, other: int | str) -> Flow[Comparison]:
+    """Two versions' errors on the same latest appended rows, which neither was fitted on.
+
+    Args:
+        model: A version that the service returned, or `name` for the newest, `name@3` or
+            `name@alias`.
+        other: The other version's number or alias.
+    """
+    where = path("models", ref_of(model), "comparison")
+    return fetch(Comparison, Call("GET", where, {"other": other}))
+
+
+def rows(model: ModelVersion | str, task: str | int) -> Flow[list[TaskRow]]:
+    """A task's training rows and stored rows, in the order of their times.
+
+    Args:
+        model: A version that the service returned, or `name` for the newest, `name@3` or
+            `name@alias`.
+        task: The task's id.
+    """
+    return fetch_all(Page[TaskRow], "models", ref_of(model), "rows", task=task, limit=1_000)
+
+
+def delete_rows(model: ModelVersion | str, task: str | int, time: date | str | float) -> Flow[None]:
+    """Delete a task's rows at one time, training rows too, in every version.
+
+    Args:
+        model: A version that the service returned, or `name` for the newest, `name@3` or
+            `name@alias`.
+        task: The task's id.
+        time: A value of the model's `time` column.
+    """
+    asked = {"task": task, "time": time.isoformat() if isinstance(time, date) else str(time)}
+    yield from send(Call("DELETE", path("models", ref_of(model), "rows"), asked))
 
 
 def delete_task(

@@ -7,7 +7,7 @@ from fewfit.features.encoder import check_log
 from fewfit.passes.sampling import sample_size
 from fewfit.pipeline.target import log_as_link
 from fewfit_service.datasets import store as datasets
-from fewfit_service.jobs import folders, store
+from fewfit_service.jobs import folders, refits, store
 from fewfit_service.jobs.queue import JobQueue
 from fewfit_service.models import store as models
 from fewfit_service.reading.roles import find_columns
@@ -24,6 +24,7 @@ from fewfit_service.wire.jobs import (
     ImportRequest,
     Job,
     JobRequest,
+    RefitRequest,
     ScoreRequest,
 )
 
@@ -35,7 +36,7 @@ ON_CLUSTER = ("auto", "meta_sp_ml", "meta_sp", "flexible")
 
 def submit(
     conn: sa.Connection,
-    request: JobRequest,
+    request: JobRequest | RefitRequest,
     ticket: idempotency.Ticket | None,
     queue: JobQueue,
     settings: Settings,
@@ -51,8 +52,14 @@ def submit(
 
 
 def admit(
-    conn: sa.Connection, job_id: str, request: JobRequest, queue: JobQueue, settings: Settings
+    conn: sa.Connection,
+    job_id: str,
+    request: JobRequest | RefitRequest,
+    queue: JobQueue,
+    settings: Settings,
 ) -> Job:
+    if isinstance(request, RefitRequest):
+        request = refits.resolve(conn, request)
     needed = None
     if isinstance(request, ImportRequest | ScoreRequest):
         folders.output_folder(request, settings)

@@ -12,7 +12,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from fewfit_service.datasets.publishing import NewImport, add_import
-from fewfit_service.jobs import folders
+from fewfit_service.jobs import folders, refits
 from fewfit_service.models import store as models
 from fewfit_service.storage import idempotency
 from fewfit_service.storage.db import Row, window
@@ -54,12 +54,15 @@ def create(
     conn: sa.Connection, job_id: str, request: JobRequest, dataset: str | None = None
 ) -> Job:
     """`dataset` is the one that the job needs, if its request names none."""
+    promote = (
+        {"promote": request.promote} if isinstance(request, FitRequest) and request.promote else {}
+    )
     row = jobs.insert().values(
         id=job_id,
         kind=request.kind,
         status="queued",
         dataset=dataset or getattr(request, "dataset", ""),
-        request=request.model_dump(mode="json"),
+        request=request.model_dump(mode="json") | promote,
         run=1,
         beat=0,
         attempts=0,
@@ -148,7 +151,10 @@ def finish(conn: sa.Connection, run: Run, step: Step, outcome: Outcome) -> None:
     if isinstance(outcome, models.NewVersion):
         assert isinstance(job.request, FitRequest)
         version = models.add(conn, job.request.dataset, job.id, outcome)
-        result = FitResult(model=outcome.name, version=version)
+        decided = {}
+        if (alias := job.request.promote) and (found := outcome.promotion):
+            decided = refits.promote(conn, outcome.name, alias, version, found).model_dump()
+        result = FitResult(model=outcome.name, version=version, **decided)
     elif isinstance(outcome, NewImport):
         add_import(conn, outcome)
         result = ImportResult(dataset=outcome.dataset.id)
@@ -171,7 +177,9 @@ def update(
 
 
 def _job(row: Row) -> Job:
-    return Job.model_validate({**row._asdict(), **(row.step or {})})
+    return Job.model_validate(
+        {**row._asdict(), **(row.step or {}), "promote": row.request.get("promote")}
+    )
 
 
 def delete_job(conn: sa.Connection, job_id: str) -> None:

@@ -18,6 +18,7 @@ from fewfit_service.wire.errors import (
     ConflictError,
     NotFoundError,
 )
+from fewfit_service.wire.jobs import Promotion
 from fewfit_service.wire.models import ModelVersion
 
 REF = re.compile(rf"({NAME})(?:@(?:([0-9]{{1,9}})|({ALIAS})))?")
@@ -44,6 +45,7 @@ class NewVersion:
     encoder: dict[str, Any]
     arrays: bytes
     explanation: str | None = None
+    promotion: Promotion | None = None  # for the job's result, if it asked for one
 
 
 def lock(conn: sa.Connection, name: str) -> None:
@@ -115,6 +117,12 @@ def numbers(conn: sa.Connection, name: str) -> Sequence[int]:
     return conn.scalars(sa.select(number).filter_by(name=name).order_by(number)).all()
 
 
+def aliased(conn: sa.Connection, name: str) -> dict[str, int]:
+    """The version of each alias."""
+    query = sa.select(aliases.c.alias, aliases.c.version).filter_by(name=name)
+    return dict(conn.execute(query).all())
+
+
 def newest_of_each(conn: sa.Connection, paging: Paging) -> Page[ModelVersion]:
     other = versions.alias()
     newest = sa.select(sa.func.max(other.c.version)).where(other.c.name == versions.c.name)
@@ -152,6 +160,7 @@ def add(conn: sa.Connection, dataset: str, job: str, new: NewVersion) -> int:
     )
     number: int = conn.execute(count.returning(models.c.last_version)).scalar_one()
     row = {"version": number, "dataset": dataset, "job": job, **vars(new)}
+    del row["promotion"]
     conn.execute(versions.insert().values(**row, created_at=time.time()))
     return number
 

@@ -24,6 +24,7 @@ from fewfit_service.pages.charts import (
 )
 from fewfit_service.pages.phrases import Units
 from fewfit_service.pages.wording import USUAL_ROWS, count
+from fewfit_service.wire.models import Comparison as SameRows
 from fewfit_service.wire.models import ModelVersion
 
 MOST_COLUMNS, MOST_DIRECTIONS, MOST_EIGENVALUES = 20, 8, 12
@@ -56,10 +57,27 @@ class Comparison:
         ]
         return cls(versions, errors, units[0].measure if len(targets) == 1 else None)
 
-    def verdict(self) -> str:
-        """Which of two versions predicts new tasks better."""
+    @property
+    def is_one_test(self) -> bool:
+        """Whether the versions' own diagnostics rest on the same table."""
+        tables = {version.dataset for version in self.versions}
+        has_stored = any(version.include_stored_tasks for version in self.versions)
+        return len(self.versions) < 2 or (len(tables) == 1 and not has_stored)
+
+    def verdict(self, same_rows: SameRows) -> str:
+        """Which of two versions predicts better: appended rows if there are any, or new tasks."""
         if self.measure is None:
             return "These versions predict different columns, so their errors do not compare."
+        if same_rows.n_rows:
+            given = f"On the same {count(same_rows.n_rows, 'appended row')}"
+            (low, better), (high, worse) = sorted(
+                zip(same_rows.errors, same_rows.versions, strict=True)
+            )
+            if same_rows.better is None:
+                return f"{given}, neither version clearly errs less."
+            return f"{given}, version {better} errs {1 - low / high:.0%} less than version {worse}."
+        if not self.is_one_test:
+            return "No rows have been appended since both were fitted, so they do not compare yet."
         if not (shared := self.errors[0].keys() & self.errors[1].keys()):
             return "One of these versions had too few tasks to be tested."
         rows = min(sorted(shared), key=lambda rows: abs(rows - USUAL_ROWS))

@@ -18,6 +18,7 @@ from fewfit_service.models.served import Served
 from fewfit_service.pages.figures import Comparison, Figures, compare_errors, loadings
 from fewfit_service.pages.rendering import form_fields, page, page_router, see
 from fewfit_service.storage.db import Database
+from fewfit_service.tasks import replaying
 from fewfit_service.wire.common import Paging
 from fewfit_service.wire.errors import ALIAS, RULES, InvalidError, NotFoundError
 from fewfit_service.wire.models import ModelVersion
@@ -42,7 +43,7 @@ async def model_report(ref: Ref, request: Request, service: Service) -> Response
         "model.html",
         model=model,
         dataset=await service.db.read(datasets.get, model.dataset),
-        monitor=await service.db.read(monitoring.get, exact),
+        monitor=await service.db.read(monitoring.get, served),
         figures=Figures(model, await explanation_of(service, model)),
         loadings=await asyncio.to_thread(loadings, served.pipeline),
     )
@@ -102,7 +103,11 @@ async def versions_page(
     rival = max(others, key=lambda v: (USUAL_ALIAS in v.aliases, bool(v.aliases)), default=None)
     numbers = (a, b) if a and b else sorted(v.version for v in (model, rival) if v)
     compared = [await db.read(models.get, f"{model.name}@{number}") for number in numbers]
-    comparison = Comparison.of(compared)
+    comparison, same_rows = Comparison.of(compared), None
+    if len(compared) == 2:
+        pair = [await service.catalog.version(f"{v.name}@{v.version}") for v in compared]
+        async with service.table_slots:
+            same_rows = await db.read(replaying.compare, pair[0], pair[1])
     return await page(
         request,
         "versions.html",
@@ -110,7 +115,8 @@ async def versions_page(
         history=history,
         sides=[Figures(version, await explanation_of(service, version)) for version in compared],
         comparison=comparison,
-        errors=compare_errors(comparison),
+        same_rows=same_rows,
+        errors=compare_errors(comparison) if comparison.is_one_test else None,
         alias=USUAL_ALIAS,
     )
 

@@ -1,7 +1,7 @@
 """Adapting to tasks: from one request's rows, stored or not, or from a file of many tasks.
 
-Every write to a stored task goes through `commit` or `delete`, which wait for their turn and then
-update the cache.
+Every write to a stored task goes through `commit`, `delete` or `delete_rows`, which wait for their
+turn and then update the cache.
 """
 
 import asyncio
@@ -18,23 +18,23 @@ import fewfit
 from fewfit import Notice
 from fewfit.arrays import Floats, Ints
 from fewfit.features import NamedRows, RowError
-from fewfit.features.columns import read_values
-from fewfit.features.spelling import count, fold, show, show_all
+from fewfit.features.columns import as_value, read_values
+from fewfit.features.spelling import count, fold, plain_number, show, show_all
 from fewfit.model.outliers import outlier_notices
 from fewfit_service.models.served import MAX_REQUEST_CELLS, Served
 from fewfit_service.reading import Queries, read_queries
 from fewfit_service.reading.source import ROW, simplified
 from fewfit_service.serialising import in_pieces, to_json
-from fewfit_service.serving.catalog import TASKS_AT_A_TIME, Catalog
+from fewfit_service.serving.catalog import TASKS_AT_A_TIME, Catalog, Epoch
 from fewfit_service.serving.column_warnings import find_task_column, key_warnings
 from fewfit_service.serving.predicting import no_task
 from fewfit_service.settings import Settings
 from fewfit_service.storage import idempotency
 from fewfit_service.storage.db import Database
-from fewfit_service.tasks import merging, store, writing
+from fewfit_service.tasks import correcting, merging, store, writing
 from fewfit_service.tasks.writing import NewRows, Update, Write
 from fewfit_service.threads import Gate, offload
-from fewfit_service.wire.errors import MAX_FAULTS, Fault, InvalidError, ServiceError
+from fewfit_service.wire.errors import MAX_FAULTS, Fault, InvalidError, NotFoundError, ServiceError
 from fewfit_service.wire.serving import AdaptRequest, AdaptTableOptions, TableAdaptation
 
 # Limits on a file. It is stored in one transaction, during which SQLite takes no other write.
@@ -98,8 +98,11 @@ def _encode(served: Served, rows: list[Any], request: AdaptRequest) -> tuple[Flo
 
 async def adapt(served: Served, request: AdaptRequest) -> bytes:
     """The answer as JSON. Stores nothing."""
-    if request.append:
-        raise ServiceError(422, "invalid_request", "`append` needs a `task` to add the rows to.")
+    if request.append or request.overwrite:
+        detail = (
+            f"`{'append' if request.append else 'overwrite'}` needs a `task` to add the rows to."
+        )
+        raise ServiceError(422, "invalid_request", detail)
     n_rows = len(request.x)
     seconds = served.seconds_to_adapt(n_rows)
     if request.query:
@@ -135,11 +138,30 @@ async def adapt_and_store(
         head, state = updates[task].head, updates[task].state
         adapted = state.adapted if state else None
         assert adapted is not None  # since the task is written alone
-        warnings = write_warnings(served, updates, append=request.append)
+        warnings = write_warnings(served, updates, append=write.append)
         return sent.answer(adapted, *warnings, task=head.task, revision=head.revision).decode()
 
-    write = Write(served, {task: rows}, request.append, request.solver, settings)
+    write = _write(served, {task: rows}, request, settings)
     return await commit(db, catalog, write, ticket, describe)
+
+
+def _write(
+    served: Served,
+    rows: Mapping[str, NewRows],
+    asked: AdaptRequest | AdaptTableOptions,
+    settings: Settings,
+) -> Write:
+    if asked.overwrite:
+        time = correcting.time_feature(served)
+        for task, own in rows.items() if time.optional else ():
+            if own.times is not None and np.isnan(own.times).any():
+                detail = (
+                    f"A row of task {show(task)} has no {show(time.name)}, which `overwrite` needs "
+                    "to find the row to replace."
+                )
+                raise InvalidError("missing_value", detail)
+    append = asked.append or asked.overwrite
+    return Write(served, rows, append, asked.solver, settings, asked.overwrite)
 
 
 def _to_store(served: Served, request: AdaptRequest, settings: Settings) -> tuple[Encoded, NewRows]:
@@ -199,7 +221,7 @@ async def adapt_file(
     table = await asyncio.to_thread(_split_by_task, served, queries, queries.tasks, settings)
 
     def describe(updates: Mapping[str, Update]) -> str:
-        replaced = write_warnings(served, updates, append=options.append)
+        replaced = write_warnings(served, updates, append=write.append)
         return TableAdaptation(
             model=served.name,
             version=served.version,
@@ -208,7 +230,7 @@ async def adapt_file(
             warnings=[*table.warnings, *_outliers(served, table, updates), *replaced],
         ).model_dump_json()
 
-    write = Write(served, table.rows, options.append, options.solver, settings)
+    write = _write(served, table.rows, options, settings)
     return await commit(db, catalog, write, ticket, describe)
 
 
@@ -296,9 +318,11 @@ async def commit(
     served = write.served
     alone = next(iter(write.rows)) if len(write.rows) == 1 else None
     own_turn = nullcontext() if alone is None else _task_writes.turn((served.name, alone))
+    write.others = await catalog.other_aliased(served) if write.append else []
     async with own_turn, _model_writes.turn(served.name):
         epoch = catalog.epoch(served.name)
-        write.known = {} if alone is None else catalog.last_seen(served, alone)
+        if alone is not None:
+            write.known = {own: catalog.last_seen(own, alone) for own in (served, *write.others)}
         answer = await db.run(write.commit, db, ticket, describe)
     if len(write.updates) > TASKS_AT_A_TIME:
         catalog.invalidate(served.name)
@@ -307,6 +331,9 @@ async def commit(
     for task, update in write.updates.items():
         if update.state is not None:
             catalog.keep(served, task, update.state, epoch)
+            for other in write.others:  # outdated, but the next append then reads only these rows
+                if state := write.known[other].get(task):
+                    catalog.keep(other, task, state, Epoch())
     return answer
 
 
@@ -319,6 +346,23 @@ async def delete(
         head = await db.write(writing.delete, served, found[task], keep_training)
     if head is None:
         raise no_task(served, task)
+    catalog.note(served.name, [head])
+
+
+async def delete_rows(db: Database, catalog: Catalog, task: str, time: str, served: Served) -> None:
+    feature = correcting.time_feature(served).model_copy(update={"optional": False})
+    number = None if feature.date else plain_number(time)
+    try:
+        moment = as_value(time if number is None else number, 0, feature)
+    except RowError as error:
+        raise InvalidError(error.code, f"`time`: {error.cells[0].message}.") from None
+    found = (await db.read(merging.find, served.name, served.dataset, [task]))[task]
+    if not found.is_taken:
+        raise no_task(served, task)
+    async with _task_writes.turn((served.name, task)), _model_writes.turn(served.name):
+        head = await db.write(writing.delete_rows, served, found, moment)
+    if head is None:
+        raise NotFoundError("row_not_found", f"Task {show(task)} has no row at {show(time)}.")
     catalog.note(served.name, [head])
 
 
@@ -339,7 +383,7 @@ def _repeated_times(served: Served, updates: Mapping[str, Update]) -> list[Notic
     message = (
         f"This added {count(sum(map(len, repeats.values())), 'row')} at a time that its task "
         f"already had, as for {show(task)}{example}. The old row and the new one both count. To "
-        "correct a row, send all the task's rows without `append`."
+        "replace the old row instead, set `overwrite`."
     )
     return [Notice("repeated_times", message)]
 

@@ -12,6 +12,7 @@ import asyncio
 import time
 from collections import OrderedDict, defaultdict
 from collections.abc import Awaitable, Callable, Collection, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
@@ -60,6 +61,7 @@ class Catalog:
         # A ref leads to its version, and (a version's job, a task's id) to that task's state.
         self._entries: OrderedDict[str | tuple[str, str], Entry] = OrderedDict()
         self._refs: defaultdict[str, set[str]] = defaultdict(set)  # those entries, by name
+        self._aliased: dict[str, tuple[Epoch, set[int]]] = {}  # those versions, by name
         self._epochs: dict[str, Epoch] = {}
         self._seen: dict[str, models.Changes] = {}  # at the last poll
         self._trusted_until = 0.0
@@ -130,6 +132,18 @@ class Catalog:
 
     def _is_usable(self, task: str, entry: Entry, epoch: Epoch, is_trusted: bool) -> bool:
         return self._is_down or (is_trusted and _is_current(task, entry, epoch))
+
+    async def other_aliased(self, served: Served) -> list[Served]:
+        """The name's other versions that have an alias."""
+        name, epoch = served.name, self.epoch(served.name)
+        if (entry := self._aliased.get(name)) is None or entry[0] is not epoch:
+            numbers = set((await self._db.read(models.aliased, name)).values())
+            entry = self._aliased[name] = epoch, numbers
+        found = []
+        for number in entry[1] - {served.version}:
+            with suppress(NotFoundError):
+                found.append(await self.version(f"{name}@{number}"))
+        return found
 
     async def tasks(
         self, served: Served, ids: Collection[str], min_revision: int = 0

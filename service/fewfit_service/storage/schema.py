@@ -139,10 +139,13 @@ tasks = sa.Table(
     sa.Column("keeps_training", sa.Boolean, nullable=False, server_default=sa.false()),
     # The model's `task_changes` when this row was last written.
     sa.Column("change", sa.BigInteger, nullable=False, server_default=sa.text("0")),
+    # The revision that last overwrote or deleted single rows, or 0 if none has since the reset.
+    sa.Column("corrected_revision", sa.BigInteger, nullable=False, server_default=sa.text("0")),
     sa.Index("ix_tasks_name", "name", "change"),
 )
 
 # The rows of one adapt call, as they were sent: JSON {target, x: [{column: value}], y: [value]}.
+# Revision 0 holds the corrections to a task's training rows: see `tasks.store.Batch`.
 task_batches = sa.Table(
     "task_batches",
     metadata,
@@ -154,14 +157,30 @@ task_batches = sa.Table(
     sa.ForeignKeyConstraint(["name", "task"], ["tasks.name", "tasks.task"]),
 )
 
-# How well a version predicted the rows that were appended through it.
+# How well a version predicted the rows that one write appended to one task.
+scores = sa.Table(
+    "scores",
+    metadata,
+    sa.Column("name", Key, primary_key=True),
+    sa.Column("version", sa.Integer, primary_key=True),
+    sa.Column("change", sa.BigInteger, primary_key=True),  # the write, as in `tasks`
+    sa.Column("place", sa.Integer, primary_key=True),  # orders the tasks of one write
+    sa.Column("task", Key, nullable=False),
+    sa.Column("revision", sa.BigInteger, nullable=False),  # of the batch that has the rows
+    sa.Column("packed", sa.LargeBinary, nullable=False),  # an array of `models.staleness.SCORE`
+    sa.ForeignKeyConstraint(
+        ["name", "version"], ["versions.name", "versions.version"], ondelete="CASCADE"
+    ),
+)
+
+# The scores that release 0.2.0 kept. They are only read, and come before those in `scores`.
 monitors = sa.Table(
     "monitors",
     metadata,
     sa.Column("name", Key, primary_key=True),
     sa.Column("version", sa.Integer, primary_key=True),
     sa.Column("n_rows", sa.BigInteger, nullable=False),  # that were ever scored
-    sa.Column("earliest", sa.LargeBinary, nullable=False),  # arrays of `models.monitoring.SCORE`
+    sa.Column("earliest", sa.LargeBinary, nullable=False),  # arrays of `staleness.OLD_SCORE`
     sa.Column("latest", sa.LargeBinary, nullable=False),
     sa.ForeignKeyConstraint(
         ["name", "version"], ["versions.name", "versions.version"], ondelete="CASCADE"

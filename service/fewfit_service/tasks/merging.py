@@ -1,9 +1,11 @@
 """Which rows a task has, in serving (`Located`) and in a refit (`MergedDataset`) alike.
 
-A task has its training rows, unless it was replaced or deleted, and then its stored rows. A newer
-upload often holds rows that were appended earlier. So a row that was stored before the upload, and
-equals one of its rows, is taken for a copy. Each training row cancels at most one copy. A row that
-was stored after the upload is always new: counts and yes/no answers repeat all the time.
+A task has its training rows, unless it was replaced or deleted, and then its stored rows. A
+correction hides the training rows at some times.
+
+A newer upload often holds rows that were appended earlier. So a row that was stored before the
+upload, and equals one of its rows, is taken for a copy. Each training row cancels at most one copy.
+A row that was stored after the upload is always new: counts and yes/no answers repeat all the time.
 """
 
 from bisect import bisect_right
@@ -18,8 +20,9 @@ import polars as pl
 import sqlalchemy as sa
 
 import fewfit
-from fewfit.arrays import Floats
-from fewfit.features.spelling import other_spellings
+from fewfit.arrays import Floats, Ints
+from fewfit.features.moments import DAY
+from fewfit.features.spelling import fold, other_spellings
 from fewfit_service.datasets import store as datasets
 from fewfit_service.reading import rows_to_frame
 from fewfit_service.storage.db import Database
@@ -106,6 +109,39 @@ def training_rows(
     return (datasets.rows_in(conn, dataset, list(spans.values())) if spans else None), parts
 
 
+def uncorrected(training: pl.DataFrame, batches: Sequence[Batch], uploaded_at: float) -> Ints:
+    """The indices of a task's training rows that no correction hides."""
+    is_shown = np.ones(training.height, dtype=bool)
+    hides = [h for h in (batches[0].hides if batches else ()) if _reaches(h, uploaded_at)]
+    for column in {hidden.column for hidden in hides}:
+        spans = np.array([(h.first, h.last) for h in hides if h.column == column])
+        is_shown &= period_of(column_values(training, column), spans) < 0
+    return np.flatnonzero(is_shown)
+
+
+def _reaches(hidden: store.Hidden, uploaded_at: float) -> bool:
+    return hidden.uploaded_before is None or uploaded_at <= hidden.uploaded_before
+
+
+def column_values(rows: pl.DataFrame, name: str) -> Floats:
+    """(n,) a dataset's column, with dates in days since 1970. NaN if it has no such numbers."""
+    column = next((c for c in rows.iter_columns() if fold(c.name) == fold(name)), None)
+    if column is None or column.dtype == pl.String:
+        return np.full(rows.height, np.nan)
+    values = column.to_physical().cast(pl.Float64).to_numpy()
+    return values / DAY if column.dtype.is_temporal() else values
+
+
+def period_of(times: Floats, periods: Floats) -> Ints:
+    """(n,) the index of a period that holds each time, or −1. `periods` (k, 2) has their ends."""
+    if not len(periods):
+        return np.full(len(times), -1)
+    order = np.argsort(periods[:, 0], kind="stable")
+    reach = np.maximum.accumulate(periods[order, 1])  # periods may overlap
+    place = np.searchsorted(periods[order, 0], times, "right") - 1
+    return np.where((place >= 0) & (times <= reach[place]), order[place], -1)
+
+
 def n_earlier(batches: Sequence[Batch], uploaded_at: float) -> int:
     """How many of a task's stored rows predate the upload. They are its first ones."""
     earlier = takewhile(lambda batch: batch.stored_at < uploaded_at, batches)
@@ -116,11 +152,16 @@ def without_copies(stored: TaskRows, n_earlier: int, training: TaskRows) -> Task
     """The stored rows that count beside a task's training rows."""
     if not (n_earlier and len(training)):
         return stored
+    return stored[not_copies(stored, n_earlier, training)]
+
+
+def not_copies(stored: TaskRows, n_earlier: int, training: TaskRows) -> Ints:
+    """The indices of the rows that `without_copies` keeps."""
     unmatched, kept = Counter(_keys(training)), np.ones(len(stored), dtype=bool)
     for index, key in enumerate(_keys(stored[:n_earlier])):
         unmatched[key] -= 1
         kept[index] = unmatched[key] < 0
-    return stored[np.flatnonzero(kept)]
+    return np.flatnonzero(kept)
 
 
 def check_target(task: str, batch: Batch, target: str) -> None:
@@ -150,8 +191,9 @@ class MergedDataset:
 
     db: Database
     dataset: Dataset
-    hidden: list[str]  # tasks whose training rows no longer count
-    appended: dict[int, pl.DataFrame]  # stored rows, by the row where their task's training ends
+    hidden: list[str]  # tasks whose training rows no longer count, or were corrected
+    # By the row where a task's training ends: its stored rows, or all if it was corrected.
+    appended: dict[int, pl.DataFrame]
     others: list[pl.DataFrame]  # tasks that have only stored rows
 
     @classmethod
@@ -166,16 +208,17 @@ class MergedDataset:
 
         Stored rows that do not suit the dataset are refused, or noted in `unsuited` if it is given.
         """
-        appended, others = {}, {}
+        appended, others, corrected = {}, {}, []
+        uploaded_at = dataset.created_at.timestamp()
         with db.reading() as conn:
             heads = store.all_heads(conn, model)
-            places = locate(conn, model, dataset.id, [h.task for h in heads if h.n_rows])
+            places = locate(conn, model, dataset.id, [h.task for h in heads if h.has_batches])
             for group in in_groups(places.values(), dataset.width):
                 batches = store.batches(conn, model, {place.head.task: 0 for place in group})
                 training, parts = training_rows(conn, dataset.id, group)
                 for task, some in batches.items():
                     try:
-                        stored = _typed(task, some, dataset)
+                        stored = typed(task, some, dataset)
                     except ServiceError as error:
                         if unsuited is None:
                             raise
@@ -184,27 +227,35 @@ class MergedDataset:
                     if training is None or task not in parts:
                         others[task] = stored
                         continue
-                    earlier = n_earlier(some, dataset.created_at.timestamp())
-                    kept = without_copies(stored, earlier, training[parts[task]])
+                    own = training[parts[task]]
+                    if places[task].head.corrected_revision:
+                        own = own[uncorrected(own, some, uploaded_at)]
+                    kept = without_copies(stored, n_earlier(some, uploaded_at), own)
+                    if own.height < len(places[task].span):
+                        corrected.append(task)
+                        kept = pl.concat([own, kept])
                     appended[places[task].span.stop] = kept
         hidden = [head.task for head in heads if head.hides_training]
-        return cls(db, dataset, hidden, appended, list(others.values()))
+        return cls(
+            db, dataset, hidden + corrected, appended, [r for r in others.values() if r.height]
+        )
 
     def chunks(self) -> Iterator[pl.DataFrame]:
         """Every row, a chunk at a time: the dataset's tasks in order, and then the others."""
         ends, stop = sorted(self.appended), 0
         for chunk in datasets.chunks(self.db, self.dataset):
             start, stop = stop, stop + chunk.height
-            pieces, done = [], 0
+            is_shown, pieces, done = ~chunk[self.dataset.task].is_in(self.hidden), [], 0
             for end in ends[bisect_right(ends, start) : bisect_right(ends, stop)]:
-                pieces += [chunk[done : end - start], self.appended[end]]
+                part = slice(done, end - start)
+                pieces += [chunk[part].filter(is_shown[part]), self.appended[end]]
                 done = end - start
-            merged = pl.concat([*pieces, chunk[done:]], rechunk=True)
-            yield merged.filter(~merged[self.dataset.task].is_in(self.hidden))
+            yield pl.concat([*pieces, chunk[done:].filter(is_shown[done:])], rechunk=True)
         yield from self.others
 
 
-def _typed(task: str, batches: list[store.Batch], dataset: Dataset) -> pl.DataFrame:
+def typed(task: str, batches: list[store.Batch], dataset: Dataset) -> pl.DataFrame:
+    """A task's stored rows as rows of the dataset."""
     for batch in batches:
         check_target(task, batch, dataset.target)
     try:
@@ -214,4 +265,4 @@ def _typed(task: str, batches: list[store.Batch], dataset: Dataset) -> pl.DataFr
         detail = f"The stored rows of task {task!r} do not suit this dataset. {error}"
         raise ServiceError(409, error.code, detail) from None
     y = pl.Series(dataset.target, values, pl.Float64)
-    return pl.DataFrame([pl.Series(dataset.task, [task] * len(y)), *features, y])
+    return pl.DataFrame([pl.Series(dataset.task, [task] * len(y), pl.String), *features, y])

@@ -5,12 +5,14 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+import polars as pl
 import sqlalchemy as sa
 
 import fewfit
 from fewfit.arrays import Floats
 from fewfit.model.batches import adapt_each
 from fewfit_service.models import store as models
+from fewfit_service.models.scoring import LastValue
 from fewfit_service.models.served import Served
 from fewfit_service.tasks import merging, store
 from fewfit_service.tasks.merging import Located
@@ -29,6 +31,7 @@ class TaskState:
     head: Head
     adapted: fewfit.AdaptedTask | None  # None: the version knows no such task
     times: Floats = field(default_factory=lambda: NO_TIMES)  # encoded, and ascending
+    last: LastValue = field(default_factory=LastValue)
 
     @property
     def nbytes(self) -> int:
@@ -70,13 +73,28 @@ def load_found(
                 yield task, state
 
 
+def batches_of(conn: sa.Connection, served: Served, group: list[Located]) -> dict[str, list[Batch]]:
+    """All the batches of those tasks that have any."""
+    return store.batches(conn, served.name, {p.head.task: 0 for p in group if p.head.has_batches})
+
+
+def as_rows(table: Floats) -> fewfit.Rows:
+    """Of a table from `rows_of`."""
+    return fewfit.Rows(table[:, :-1], table[:, -1])
+
+
 def rows_of(
-    conn: sa.Connection, served: Served, group: list[Located]
+    conn: sa.Connection,
+    served: Served,
+    group: list[Located],
+    batches: Mapping[str, Sequence[Batch]] | None = None,
 ) -> Iterator[tuple[Head, Floats | ServiceError]]:
-    """The rows that `load` would adapt each task to, for a group from `merging.in_groups`."""
-    stored = {place.head.task: 0 for place in group if place.head.n_rows}
-    batches = store.batches(conn, served.name, stored)
-    training = _training_rows(conn, served, group)
+    """The rows that `load` would adapt each task to, for a group from `merging.in_groups`.
+
+    `batches` stand in for the stored ones.
+    """
+    batches = batches_of(conn, served, group) if batches is None else batches
+    training = _training_rows(conn, served, group, batches)
     for head in (place.head for place in group):
         rows: Floats | ServiceError
         try:
@@ -93,9 +111,11 @@ def _load_group(
 ) -> Iterator[Loaded]:
     heads = {place.head.task: place.head for place in group}
     grown = {t: earlier[t] for t, head in heads.items() if t in earlier and _grew(earlier[t], head)}
-    after = {t: grown[t].head.revision if t in grown else 0 for t, h in heads.items() if h.n_rows}
+    after = {
+        t: grown[t].head.revision if t in grown else 0 for t, h in heads.items() if h.has_batches
+    }
     batches = store.batches(conn, served.name, after)
-    training = _training_rows(conn, served, [p for p in group if p.head.task not in grown])
+    training = _training_rows(conn, served, [p for p in group if p.head.task not in grown], batches)
     model = served.pipeline.model.latent
 
     def new_rows(task: str) -> fewfit.Rows | ServiceError:
@@ -106,7 +126,7 @@ def _load_group(
             return error
         except fewfit.InputError as error:
             return merging.unsuited(task, error.code, str(error))
-        return fewfit.Rows(rows[:, :-1], rows[:, -1])
+        return as_rows(rows)
 
     rows = {place.head.task: new_rows(place.head.task) for place in group if place.exists}
     anew = {t: own for t, own in rows.items() if t not in grown and isinstance(own, fewfit.Rows)}
@@ -120,15 +140,22 @@ def _load_group(
         if isinstance(found, fewfit.InputError):
             yield merging.unsuited(head.task, found.code, str(found))
         else:
-            before = grown[head.task].times if head.task in grown else NO_TIMES
-            yield TaskState(head, found, latest_times(served, before, own))
+            yield advanced(served, grown.get(head.task), head, found, own)
 
 
-def latest_times(served: Served, before: Floats, rows: fewfit.Rows) -> Floats:
-    """The `times` of a task's state once it has these rows too."""
+def advanced(
+    served: Served,
+    before: TaskState | None,
+    head: Head,
+    adapted: fewfit.AdaptedTask,
+    rows: fewfit.Rows,
+) -> TaskState:
+    """The state of a task once it has these rows too."""
     if served.time_column is None:
-        return NO_TIMES
-    return np.sort(np.append(before, rows.x[:, served.time_column]))[-LATEST_TIMES:].copy()
+        return TaskState(head, adapted)
+    before = before or TaskState(head, None)
+    times = np.sort(np.append(before.times, rows.x[:, served.time_column]))[-LATEST_TIMES:].copy()
+    return TaskState(head, adapted, times, before.last.after(served, rows))
 
 
 def extended(
@@ -143,22 +170,23 @@ def extended(
 
 def _grew(before: TaskState, head: Head) -> bool:
     """Whether the task has only gained rows since."""
+    rewritten = max(head.reset_revision, head.corrected_revision)
     same = before.adapted is not None and before.head.solver == head.solver
-    return same and head.reset_revision <= before.head.revision < head.revision
+    return same and rewritten <= before.head.revision < head.revision
 
 
 def _merged(
     served: Served, task: str, training: Floats | None, batches: Sequence[Batch] | None
 ) -> Floats:
     """Rows are encoded, with the target as their last column."""
-    rows = _encode(served, task, batches) if batches else np.empty((0, served.width + 1))
+    rows = encode(served, task, batches) if batches else np.empty((0, served.width + 1))
     if training is None:
         return rows
     n_earlier = merging.n_earlier(batches or (), served.uploaded_at)
     return np.concatenate([training, merging.without_copies(rows, n_earlier, training)])
 
 
-def _encode(served: Served, task: str, batches: Sequence[Batch]) -> Floats:
+def encode(served: Served, task: str, batches: Sequence[Batch]) -> Floats:
     encoder, target = served.pipeline.row_encoder, served.pipeline.target
     for batch in batches:
         merging.check_target(task, batch, target.name)
@@ -167,10 +195,24 @@ def _encode(served: Served, task: str, batches: Sequence[Batch]) -> Floats:
     return np.column_stack([x, target.encode([value for batch in batches for value in batch.y])])
 
 
-def _training_rows(conn: sa.Connection, served: Served, group: list[Located]) -> dict[str, Floats]:
+def encode_training(served: Served, rows: pl.DataFrame) -> Floats:
+    encoder, target = served.pipeline.row_encoder, served.pipeline.target
+    return np.column_stack([encoder.encode(rows, "average"), target.encode(rows[target.name])])
+
+
+def _training_rows(
+    conn: sa.Connection,
+    served: Served,
+    group: list[Located],
+    batches: Mapping[str, Sequence[Batch]],
+) -> dict[str, Floats]:
     frame, parts = merging.training_rows(conn, served.dataset, group)
     if frame is None:
         return {}
-    encoder, target = served.pipeline.row_encoder, served.pipeline.target
-    rows = np.column_stack([encoder.encode(frame, "average"), target.encode(frame[target.name])])
-    return {task: rows[part] for task, part in parts.items()}
+    rows = encode_training(served, frame)
+    found = {task: rows[part] for task, part in parts.items()}
+    for task, some in batches.items():
+        if some and some[0].hides and task in parts:
+            shown = merging.uncorrected(frame[parts[task]], some, served.uploaded_at)
+            found[task] = found[task][shown]
+    return found

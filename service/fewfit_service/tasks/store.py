@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cache
 from itertools import islice
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import pydantic_core
 import sqlalchemy as sa
@@ -36,6 +36,11 @@ class Head:
     solver: Solver = "posterior"
     n_rows: int = 0
     keeps_training: bool = False
+    corrected_revision: int = 0
+
+    @property
+    def has_batches(self) -> bool:
+        return bool(self.n_rows or self.corrected_revision)
 
     @property
     def is_stored(self) -> bool:
@@ -57,23 +62,51 @@ class Head:
         )
 
 
+class Hidden(NamedTuple):
+    """Training rows whose `column` lies from `first` to `last` do not count.
+
+    Dates are in days since 1970. With `uploaded_before`, later tables keep their rows.
+    """
+
+    column: str
+    first: float
+    last: float
+    uploaded_before: float | None = None
+
+
 @dataclass(frozen=True)
 class Batch:
-    """The rows of one call, as they were sent."""
+    """The rows of one call, as they were sent or since corrected.
+
+    A dataset never changes, so its corrections are a task's batch of revision 0. That one `hides`
+    training rows, and holds the rows that replace them.
+    """
 
     target: str
     x: list[dict[str, Any]]
     y: list[float | str]
-    stored_at: float
+    stored_at: float = 0.0
+    revision: int = 0
+    hides: Sequence[Hidden] = ()
+
+    @classmethod
+    def of(cls, text: str, stored_at: float = 0.0, revision: int = 0) -> "Batch":
+        stored = from_json(text)
+        hides = [Hidden(*hidden) for hidden in stored.get("hides", ())]
+        return cls(stored["target"], stored["x"], stored["y"], stored_at, revision, hides)
+
+    def text(self) -> str:
+        stored = {"target": self.target, "x": self.x, "y": self.y}
+        return _to_json(stored | ({"hides": self.hides} if self.hides else {})).decode()
 
 
 # Statements that every append runs. They are built once, since that takes longer than a run.
 _NAME, _IDS = sa.bindparam("model", type_=Key), sa.bindparam("ids", type_=Key, expanding=True)
-_HEADS = sa.select(*(tasks.c[field.name] for field in fields(Head))).where(tasks.c.name == _NAME)
+_HEADS = sa.select(*(tasks.c[part.name] for part in fields(Head))).where(tasks.c.name == _NAME)
 _SOME_HEADS = _HEADS.where(tasks.c.task.in_(_IDS))
 _OF_TASKS = sa.and_(task_batches.c.name == _NAME, task_batches.c.task.in_(_IDS))
 _BATCHES = (
-    sa.select(*task_batches.c["task", "batch", "stored_at"])
+    sa.select(*task_batches.c["task", "batch", "stored_at", "revision"])
     .where(_OF_TASKS, task_batches.c.revision > sa.bindparam("after"))
     .order_by(task_batches.c.task, task_batches.c.revision)
 )
@@ -102,6 +135,12 @@ def changed_since(conn: sa.Connection, name: str, change: int, limit: int) -> li
     return [Head(*row) for row in conn.execute(query, {"model": name})]
 
 
+def latest_written(conn: sa.Connection, name: str, limit: int) -> list[Head]:
+    """At most `limit` tasks that have stored rows, the one that was written last first."""
+    query = _HEADS.where(tasks.c.n_rows > 0).order_by(tasks.c.change.desc(), tasks.c.task)
+    return [Head(*row) for row in conn.execute(query.limit(limit), {"model": name})]
+
+
 def totals(conn: sa.Connection, name: str) -> tuple[int, int]:
     """How many tasks and rows are stored."""
     query = sa.select(sa.func.count(), sa.func.sum(tasks.c.n_rows)).where(~tasks.c.deleted)
@@ -110,16 +149,16 @@ def totals(conn: sa.Connection, name: str) -> tuple[int, int]:
 
 
 def batches(conn: sa.Connection, name: str, after: Mapping[str, int]) -> dict[str, list[Batch]]:
-    """Each task's batches after the revision given for it, the oldest first."""
+    """Each task's batches after the revision given for it, or for 0 all. The oldest is first."""
     by_revision = defaultdict(list)
     for task, revision in after.items():
-        by_revision[revision].append(task)
+        by_revision[revision or -1].append(task)
     found: dict[str, list[Batch]] = {task: [] for task in after}
     for revision, ids in by_revision.items():
         for some in in_slices(ids):
             rows = conn.execute(_BATCHES, {"model": name, "ids": some, "after": revision})
-            for task, text, stored_at in rows:
-                found[task].append(Batch(**from_json(text), stored_at=stored_at))
+            for task, *stored in rows:
+                found[task].append(Batch.of(*stored))
     return found
 
 
@@ -147,6 +186,19 @@ def write(
         ]
         if added:
             conn.execute(_ADD_BATCH, added)
+
+
+def rewrite(conn: sa.Connection, name: str, changed: Sequence[tuple[str, Batch]]) -> None:
+    """Replaces some tasks' batches, after `write`. One that is left empty is deleted."""
+    keyed = [({"name": name, "task": task, "revision": b.revision}, b) for task, b in changed]
+    if not keyed:
+        return
+    same = (task_batches.c[column] == sa.bindparam(column) for column in keyed[0][0])
+    conn.execute(task_batches.delete().where(*same), [key for key, _ in keyed])
+    if rows := [
+        k | {"batch": b.text(), "stored_at": b.stored_at} for k, b in keyed if b.y or b.hides
+    ]:
+        conn.execute(_ADD_BATCH, rows)
 
 
 @cache

@@ -21,19 +21,23 @@ from fewfit.features.spelling import show
 from fewfit.model.batches import TASKS_AHEAD, adapt_each
 from fewfit_service.models import monitoring
 from fewfit_service.models import store as models
-from fewfit_service.models.monitoring import LATEST_ROWS, Scores
+from fewfit_service.models.scoring import Appended, run_length, score
 from fewfit_service.models.served import Served
+from fewfit_service.models.staleness import LATEST_ROWS, Scores
 from fewfit_service.settings import Settings
 from fewfit_service.storage import idempotency
 from fewfit_service.storage.db import Database
-from fewfit_service.tasks import merging, store
+from fewfit_service.tasks import correcting, merging, replaying, store
 from fewfit_service.tasks import state as task_state
+from fewfit_service.tasks.correcting import Correction
 from fewfit_service.tasks.merging import Located
 from fewfit_service.tasks.state import NO_TIMES, TaskState
-from fewfit_service.tasks.store import Head
+from fewfit_service.tasks.store import Batch, Head
 from fewfit_service.wire.common import Solver
-from fewfit_service.wire.errors import InvalidError, ServiceError
+from fewfit_service.wire.errors import InvalidError, NotFoundError, ServiceError
 
+# The monitor scores about SCORED_ROWS rows of one write, from evenly spaced tasks.
+SCORED_ROWS = 2_000
 # After RACES retries, a writer redoes its work while it holds the lock, where it cannot lose.
 RACES = 3
 
@@ -55,19 +59,27 @@ class Update:
     head: Head
     state: TaskState | None
     outliers: Sequence[int]
-    scores: Scores
+    scores: dict[Served, Scores]
     twin: str | None  # the existing task that this id was another spelling of, as 12 is of 12.0
     repeats: Floats  # the times of appended rows that the task already had
+    correction: Correction | None
 
 
 class _Start(NamedTuple):
-    """A task before the write. It has no `adapted` if the write starts it afresh."""
+    """A task before the write. It has no `state` if the write starts it afresh.
+
+    With a `correction`, the state is without the rows that are overwritten.
+    """
 
     task: str
     place: Located
-    adapted: fewfit.AdaptedTask | None
-    twin: str | None
-    times: Floats = NO_TIMES
+    state: TaskState | None
+    twin: str | None = None
+    correction: Correction | None = None
+
+    @property
+    def adapted(self) -> fewfit.AdaptedTask | None:
+        return self.state.adapted if self.state else None
 
 
 class _LostRaceError(Exception):
@@ -76,14 +88,20 @@ class _LostRaceError(Exception):
 
 @dataclass
 class Write:
-    """New rows for tasks, by id. `known` is what the caller has already read of those tasks."""
+    """New rows for tasks, by id.
+
+    `others` are further versions whose monitors score appended rows. `known` is what the caller has
+    already read of those tasks under each version, and for the others it is brought up to date.
+    """
 
     served: Served
     rows: Mapping[str, NewRows]
     append: bool
     solver: Solver | None
     settings: Settings
-    known: Mapping[str, TaskState] = field(default_factory=dict)
+    overwrite: bool = False
+    others: Sequence[Served] = ()
+    known: dict[Served, dict[str, TaskState]] = field(default_factory=dict)
     updates: dict[str, Update] = field(default_factory=dict)
 
     def commit(
@@ -132,6 +150,7 @@ class Write:
                 if start.adapted is None
             ]
             adapted = adapt_each(self.served.pipeline.model.latent, fresh)
+            scores = self._scores(conn, some, heads)
             for start, head in zip(some, heads, strict=True):
                 rows = self.rows[start.task].encoded
                 found = task_state.extended(start.adapted, rows) if start.adapted else next(adapted)
@@ -139,17 +158,13 @@ class Write:
                     raise InvalidError(found.code, f"Task {show(start.task)}: {found}")
                 state = None
                 if len(self.rows) == 1:
-                    times = task_state.latest_times(self.served, start.times, rows)
-                    state = TaskState(head, found, times)
-                scores, repeats = self._scores(start, head), self._repeats(start)
-                yield (
-                    start.task,
-                    Update(start.place, head, state, found.outliers, scores, start.twin, repeats),
-                )
+                    state = task_state.advanced(self.served, start.state, head, found, rows)
+                seen = found.outliers, scores[start.task], start.twin, self._repeats(start)
+                yield start.task, Update(start.place, head, state, *seen, start.correction)
 
     def _repeats(self, start: _Start) -> Floats:
         """A task of events, in which a third of the rows share their time, has none to report."""
-        new, old = self.rows[start.task].times, start.times
+        new, old = self.rows[start.task].times, start.state.times if start.state else NO_TIMES
         if new is None or not len(old):
             return NO_TIMES
         if np.count_nonzero(old[1:] == old[:-1]) > max(3, len(old) / 3):
@@ -167,19 +182,46 @@ class Write:
                 yield _Start(task, own, None, twin)
             return
         _refuse_two_spellings(places)
+        if self.overwrite:
+            yield from self._corrected(conn, places)
+            return
         wanted = places
         if self.solver:  # a task that changes its solver is adapted anew, to all its rows
             wanted = {
                 t: replace(p, head=replace(p.head, solver=self.solver)) for t, p in places.items()
             }
-        for task, state in task_state.load_found(conn, served, wanted, self.known):
+        for task, state in task_state.load_found(conn, served, wanted, self.known.get(served, {})):
             if isinstance(state, ServiceError):
                 raise state
-            yield _Start(task, places[task], state.adapted, None, state.times)
+            yield _Start(task, places[task], state)
+
+    def _corrected(self, conn: sa.Connection, places: Mapping[str, Located]) -> Iterator[_Start]:
+        served, asked_as = self.served, {place.head.task: task for task, place in places.items()}
+        for group in merging.in_groups(places.values(), served.width):
+            new = {p.head.task: Batch.of(self.rows[asked_as[p.head.task]].batch) for p in group}
+            times = correcting.times_in(served, [x for batch in new.values() for x in batch.x])
+            ends = np.cumsum([len(batch.y) for batch in new.values()])
+            spans = np.split(correcting.periods(served, times), ends[:-1])
+            asked = {task: (own, new[task]) for task, own in zip(new, spans, strict=True)}
+            found = dict(zip(new, correcting.correct(conn, served, group, asked), strict=True))
+            kept = {task: correction.kept for task, correction in found.items()}
+            left = []
+            for head, table in task_state.rows_of(conn, served, group, kept):
+                if isinstance(table, ServiceError):
+                    raise table
+                left.append((task_state.as_rows(table), self.solver or head.solver))
+            adapted = adapt_each(served.pipeline.model.latent, left)
+            for place, (rows, _), own in zip(group, left, adapted, strict=True):
+                task = place.head.task
+                if isinstance(own, fewfit.InputError):
+                    raise merging.unsuited(task, own.code, str(own))
+                state = task_state.advanced(served, None, place.head, own, rows)
+                yield _Start(asked_as[task], place, state, None, found[task])
 
     def _next_head(self, start: _Start) -> Head:
         n_rows = len(self.rows[start.task].encoded.y)
         head = start.place.head.grown(n_rows, self.solver, append=self.append)
+        head = start.correction.applied_to(head) if start.correction else head
         if head.n_rows > self.settings.max_task_rows:
             detail = (
                 f"Task {show(start.task)} would have {head.n_rows:,} stored rows, over the limit "
@@ -188,19 +230,79 @@ class Write:
             raise InvalidError("too_many_task_rows", detail)
         return head
 
-    def _scores(self, start: _Start, head: Head) -> Scores:
-        # The diagnostics promise nothing for least squares.
-        if not (self.append and head.solver == "posterior" and start.task in self._monitored):
-            return monitoring.NO_SCORES
-        rows, at_most = self.rows[start.task].encoded, -(-LATEST_ROWS // len(self._monitored))
-        given = start.adapted or self.served.pipeline.population
-        return monitoring.score(self.served, head.task, given, rows.x, rows.y, at_most)
+    def _scores(
+        self, conn: sa.Connection, starts: list[_Start], heads: list[Head]
+    ) -> dict[str, dict[Served, Scores]]:
+        """The scores of each task's appended rows, by version."""
+        appended = {
+            start.task: self._appended(start, head)
+            for start, head in zip(starts, heads, strict=True)
+            # The diagnostics promise nothing for least squares.
+            if self.append and head.solver == "posterior" and start.task in self._monitored
+        }
+        found: dict[str, dict[Served, Scores]] = {start.task: {} for start in starts}
+        for served in (self.served, *self.others):
+            own = appended if served is self.served else self._under(conn, served, starts, appended)
+            for task, scores in zip(own, score(served, [*own.values()]), strict=True):
+                found[task][served] = scores
+        return found
+
+    def _appended(self, start: _Start, head: Head) -> Appended:
+        """All the task's new rows are scored if that takes one solve, and else its last ones."""
+        assert start.state is not None
+        rows, n_tasks = self.rows[start.task].encoded, len(self._monitored)
+        rows = rows.take(start.correction.fresh) if start.correction else rows
+        is_one_run = len(rows.y) <= run_length(start.adapted.n_rows if start.adapted else 0)
+        at_most = min(LATEST_ROWS, -(-(SCORED_ROWS if is_one_run else LATEST_ROWS) // n_tasks))
+        first = max(0, len(rows.y) - at_most)
+        return Appended(head.task, start.adapted, rows, first, start.state.last)
+
+    def _under(
+        self,
+        conn: sa.Connection,
+        other: Served,
+        starts: list[_Start],
+        appended: Mapping[str, Appended],
+    ) -> dict[str, Appended]:
+        """The same rows under another version, for the tasks whose rows suit it."""
+        try:
+            states = task_state.load(conn, other, [*appended], self.known.get(other, {}))
+        except NotFoundError:  # the version has just been deleted
+            return {}
+        found = {}
+        for start in starts:
+            if not isinstance(state := states.get(start.task), TaskState):
+                continue
+            if len(self.rows) == 1 and state.adapted:
+                self.known[other] = {start.task: state}
+            if (text := self._new_batch(start.task, start.correction)) is None:
+                continue
+            with suppress(fewfit.InputError, ServiceError):
+                rows = task_state.as_rows(task_state.encode(other, start.task, [Batch.of(text)]))
+                first = appended[start.task].first
+                found[start.task] = Appended(
+                    state.head.task, state.adapted, rows, first, state.last
+                )
+        return found
 
     @cached_property
-    def _monitored(self) -> frozenset[str]:
-        """The tasks whose rows the monitor scores: at most LATEST_ROWS, evenly spaced."""
-        ids = list(self.rows)
-        return frozenset(ids[:: -(-len(ids) // LATEST_ROWS)])
+    def _monitored(self) -> dict[str, None]:
+        """The tasks whose rows are scored, in the order in which the monitor gets them.
+
+        It judges by its latest LATEST_ROWS rows, so that many evenly spaced tasks come last.
+        """
+        ids, n_rows = list(self.rows), sum(len(own.encoded.y) for own in self.rows.values())
+        judged = ids[:: -(-len(ids) // LATEST_ROWS)]
+        others = set(ids[:: -(-n_rows // SCORED_ROWS) or 1]).difference(judged)
+        return dict.fromkeys([*(task for task in ids if task in others), *judged])
+
+    def _new_batch(self, task: str, correction: Correction | None) -> str | None:
+        """The JSON of the rows that take no other row's place, if there are any."""
+        if correction is None:
+            return self.rows[task].batch
+        new, fresh = Batch.of(self.rows[task].batch), correction.fresh
+        appended = replace(new, x=[new.x[i] for i in fresh], y=[new.y[i] for i in fresh])
+        return appended.text() if fresh else None
 
     def _outdated(self, conn: sa.Connection, updates: Mapping[str, Update]) -> list[str]:
         now = store.heads(conn, self.served.name, [u.head.task for u in updates.values()])
@@ -208,11 +310,33 @@ class Write:
 
     def _write(self, conn: sa.Connection, change: int, updates: dict[str, Update]) -> None:
         served = self.served
-        revisions = [(update.head, self.rows[task].batch) for task, update in updates.items()]
+        revisions = [(u.head, self._new_batch(task, u.correction)) for task, u in updates.items()]
         # This machine's clock may be behind that of the one which took the upload.
-        store.write(conn, served.name, change, revisions, max(time.time(), served.uploaded_at))
-        monitoring.record(conn, served, np.concatenate([u.scores for u in updates.values()]))
+        now = max(time.time(), *(version.uploaded_at for version in (served, *self.others)))
+        store.write(conn, served.name, change, revisions, now)
+        monitored = [updates[task] for task in self._monitored]
+        alive = models.numbers(conn, served.name) if self.others else [served.version]
+        for version in (served, *self.others):
+            entries = [
+                monitoring.Entry(update.head.task, update.head.revision, update.scores[version])
+                for update in monitored
+                if version in update.scores
+            ]
+            if version.version in alive:
+                monitoring.record(conn, version, change, entries)
+        if self.overwrite:
+            _apply(
+                conn, served, {u.head.task: u.correction for u in updates.values() if u.correction}
+            )
         self.updates = updates
+
+
+def _apply(conn: sa.Connection, served: Served, corrections: Mapping[str, Correction]) -> None:
+    changed = [(task, batch) for task, own in corrections.items() for batch in own.changed]
+    store.rewrite(conn, served.name, changed)
+    replaying.rescore(
+        conn, served, {t: own.since for t, own in corrections.items() if own.n_removed}
+    )
 
 
 def _refuse_two_spellings(places: Mapping[str, Located]) -> None:
@@ -236,4 +360,25 @@ def delete(conn: sa.Connection, served: Served, found: Located, keep_training: b
     head = place.head.emptied(keep_training=keep_training)
     store.write(conn, served.name, change, [(head, None)], time.time())
     idempotency.forget(conn, idempotency.Subject("model", served.name, head.task))
+    return head
+
+
+def delete_rows(conn: sa.Connection, served: Served, found: Located, moment: float) -> Head | None:
+    """Removes a task's rows at one time, in every version. `moment` is from `times_in`.
+
+    Returns its head, or None if it has no row at that time and never had. A retry changes nothing.
+    """
+    change, task = models.lock_tasks(conn, served.name, served.version), found.head.task
+    place = replace(found, head=store.heads(conn, served.name, [task])[task])
+    asked = {task: (correcting.periods(served, np.array([moment])), None)}
+    (correction,) = correcting.correct(conn, served, [place], asked)
+    if not correction.n_removed:
+        return place.head if correction.is_repeat else None
+    head = correction.applied_to(place.head.grown(0, None, append=True))
+    is_plain = not (head.n_rows or head.hides_training) and head.solver == "posterior"
+    if is_plain and (correction.n_training or not place.span):
+        # With nothing stored, the task exists only in the versions that have training rows for it.
+        head = replace(head, deleted=True, keeps_training=True)
+    store.write(conn, served.name, change, [(head, None)], time.time())
+    _apply(conn, served, {task: correction})
     return head

@@ -7,9 +7,10 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, Field, field_validator
 
 from fewfit import Cell, Notice, Rival
+from fewfit.features.feature import rarely
 from fewfit_service.wire.common import Paging, RequestBody, Seed, Solver, validate
 from fewfit_service.wire.datasets import UploadOptions
-from fewfit_service.wire.errors import NAME, InvalidError
+from fewfit_service.wire.errors import ALIAS, NAME, InvalidError
 from fewfit_service.wire.reading import Dialect, UnknownLevel
 from fewfit_service.wire.serving import Level, TaskColumn, UnknownTask
 
@@ -19,6 +20,7 @@ Kind = Literal["fit", "evaluate", "import", "score"]
 
 Count = Annotated[int, Field(ge=1, le=10**6)]
 MAX_URL_LENGTH = 2_000
+_PROMOTE = "An alias to move to the new version, unless that is worse than the alias's version."
 
 
 class _JobRequest(RequestBody):
@@ -42,6 +44,10 @@ class FitRequest(_JobRequest):
     include_stored_tasks: bool = Field(
         default=False, description="Also learn from the rows stored under the model's name."
     )
+    # Release 0.1.0's client refuses a job whose request has a new field, so `Job` shows this one.
+    promote: str | None = Field(
+        default=None, pattern=f"^{ALIAS}$", description=_PROMOTE, exclude_if=lambda _: True
+    )
 
     @field_validator("params")
     @classmethod
@@ -50,6 +56,24 @@ class FitRequest(_JobRequest):
             if isinstance(value, int) and abs(value) >= 2**63:
                 raise ValueError(f"{name[:50]} is too large")
         return params
+
+
+class RefitRequest(RequestBody):
+    """Fit a model again, with its stored rows. A field that is left out is as in `like`."""
+
+    kind: Literal["fit"] = "fit"
+    like: str = Field(pattern=r"^[ -~]{1,300}$", description="NAME, NAME@VERSION or NAME@ALIAS.")
+    promote: str | None = Field(default=None, pattern=f"^{ALIAS}$", description=_PROMOTE)
+    include_stored_tasks: bool = True
+    model: str | None = None
+    dataset: str | None = None
+    method: str | None = None
+    rank: Count | Literal["auto"] | None = None
+    params: dict[str, Any] | None = None
+    seed: Seed | None = None
+    intercept: bool | None = None
+    standardize: bool | None = None
+    log: list[str] | None = None
 
 
 class EvaluationRequest(_JobRequest):
@@ -98,9 +122,11 @@ class ScoreRequest(RequestBody, Dialect):
 JobRequest = FitRequest | EvaluationRequest | ImportRequest | ScoreRequest
 
 
-def job_request(fields: Mapping[str, object]) -> JobRequest:
+def job_request(fields: Mapping[str, object]) -> JobRequest | RefitRequest:
     """Checked as the kind that it names, so that an error speaks of that kind's fields alone."""
     match fields.get("kind", "fit"):
+        case "fit" if "like" in fields:
+            return validate(RefitRequest, fields)
         case "fit":
             return validate(FitRequest, fields)
         case "evaluate":
@@ -136,9 +162,24 @@ class Step(BaseModel):
     loss: float | None = None
 
 
-class FitResult(BaseModel):
+class Promotion(BaseModel):
+    """What came of a fit's `promote`. Errors are RMSEs on the same rows, which neither learned."""
+
+    promoted: bool | None = rarely(None, "Whether the alias moved to the new version.")
+    reason: str | None = rarely(None, "Why it did, or did not.")
+    old_version: int | None = rarely(None, "The version that had the alias.")
+    new_error: float | None = rarely(None, "The new version's RMSE on the latest rows.")
+    old_error: float | None = rarely(None, "The old version's, on the same rows.")
+    n_rows: int | None = rarely(None, "How many rows those were.")
+
+
+class _NewVersion(BaseModel):
     model: str
     version: int
+
+
+class FitResult(Promotion, _NewVersion):
+    pass
 
 
 class EvaluationResult(BaseModel):
@@ -175,6 +216,7 @@ class Job(Step, _JobHead):
     result: FitResult | EvaluationResult | ImportResult | ScoreResult | None
     error: Failure | None
     request: JobRequest
+    promote: str | None = rarely(None, "The alias that a fit was asked to move.")
     created_at: datetime
     started_at: datetime | None
     ended_at: datetime | None

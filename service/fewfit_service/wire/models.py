@@ -6,6 +6,7 @@ from typing import Any
 from pydantic import BaseModel, Field
 
 from fewfit import Diagnostics, Notice, Subspace
+from fewfit.features.feature import rarely
 from fewfit_service.wire.common import RequestBody
 from fewfit_service.wire.reading import Feature, TableRoles
 
@@ -51,6 +52,26 @@ class ModelSubspace(Subspace):
     log: list[str] = Field(description="Columns whose logarithm the model takes first.")
 
 
+_RMSE = "The root mean square error, in the target's units."
+_BIAS = "The mean of the prediction less the target: above 0, predictions were too high."
+_LAST_VALUE = "With a `time`, the RMSE of predicting each task's last value."
+
+
+class Errors(BaseModel):
+    n_rows: int
+    rmse: float | None = rarely(None, _RMSE)
+    bias: float | None = rarely(None, _BIAS)
+    last_value: float | None = rarely(None, _LAST_VALUE)
+
+
+class PeriodErrors(Errors):
+    time: str | int | float
+
+
+class TaskErrors(Errors):
+    task: str
+
+
 class Monitor(BaseModel):
     """How well a version predicted the latest appended rows, each before it was learned."""
 
@@ -65,6 +86,26 @@ class Monitor(BaseModel):
     level: float = Field(description="The level of those intervals.")
     stale: bool = Field(description="Whether the errors have grown by more than chance explains.")
     advice: str | None = Field(description="If it is stale: why, and what to do.")
+    note: str | None = rarely(None, "Set while there are too few rows to judge.")
+    rmse: float | None = rarely(None, _RMSE)
+    bias: float | None = rarely(None, _BIAS)
+    last_value: float | None = rarely(None, _LAST_VALUE)
+    by_time: list[PeriodErrors] = Field(
+        default=[], description="With a `time`: the latest 60 periods, the oldest first."
+    )
+    worst_tasks: list[TaskErrors] = Field(
+        default=[], description="The 10 with the largest RMSE. A read key gets none."
+    )
+
+
+class Comparison(BaseModel):
+    """Two versions on the same appended rows, which neither was fitted on."""
+
+    model: str
+    versions: list[int]
+    n_rows: int
+    errors: list[float] = Field(description="Each version's RMSE. Empty if `n_rows` is 0.")
+    better: int | None = Field(description="The version that errs less, by more than chance.")
 
 
 class AliasRequest(RequestBody):

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, Field, WithJsonSchema
 
 from fewfit import Notice
-from fewfit_service.wire.common import RequestBody, Solver
+from fewfit_service.wire.common import Paging, RequestBody, Solver
 from fewfit_service.wire.reading import Dialect, Shape
 
 # Client generators take `anyOf`, and fail on a list of types.
@@ -33,6 +33,9 @@ TaskColumn = Annotated[
     list[str] | str | None,
     Field(description="The column of task ids, or several; `task` or the training table's own."),
 ]
+Overwrite = Annotated[
+    bool, Field(description="Append, but let a row replace its task's rows at the same time.")
+]
 TableFormat = Literal["csv", "parquet"]
 Format = Annotated[
     TableFormat | None, Field(description="Of the answer. CSV, unless `Accept` asks for Parquet.")
@@ -47,6 +50,7 @@ class AdaptRequest(RequestBody):
     )
     task: TaskId | None = Field(default=None, description="Store the rows under this id.")
     append: bool = Field(default=False, description="Add to the task's rows, not replace them.")
+    overwrite: Overwrite = False
     query: Rows | None = None
     level: Level = None
     unknown_level: UnknownLevel = "error"
@@ -112,9 +116,20 @@ class TaskSummary(BaseModel):
     stored_rows: int
 
 
+class RowPaging(Paging):
+    task: str = Field(description="The task's id.")
+
+
+class TaskRow(BaseModel):
+    x: dict[str, Any] = Field(description="By column.")
+    y: float | str
+    stored: bool = Field(description="Whether it was sent through adapt, and not in training.")
+
+
 class AdaptTableOptions(Shape, Dialect):
     task: TaskColumn = None
     append: bool = Field(default=False, description="Add to each task's rows, not replace them.")
+    overwrite: Overwrite = False
     solver: Solver | None = Field(
         default=None, description="`posterior` by default; on an append, each task's own."
     )

@@ -46,7 +46,7 @@ from fewfit_service.wire.jobs import (
     Step,
 )
 from fewfit_service.wire.models import Fitted
-from fewfit_service.worker import training
+from fewfit_service.worker import promotion, training
 from fewfit_service.worker.training import Training, patiently
 
 REPORT_SECONDS = 0.05
@@ -87,24 +87,46 @@ def _work(
         if isinstance(request, ImportRequest):
             return import_files(request, output, settings, scratch, report)
         return score_files(request, output, settings, scratch, report)
-    db = Database(settings.database_url)
+    return learn(Database(settings.database_url), request, settings, scratch, report)
+
+
+def learn(
+    db: Database,
+    request: FitRequest | EvaluationRequest,
+    settings: Settings,
+    scratch: Path,
+    report: Report,
+) -> NewVersion | EvaluationResult:
     dataset = training.patiently(db.reading_with, datasets.get, request.dataset)
-    if isinstance(request, FitRequest) and needs_cluster(request, dataset, settings):
+    if not isinstance(request, FitRequest):
+        return evaluate(request, patiently(training.load, db, request, settings), report)
+    fitting = part_of(report, 0.0, 0.65) if request.promote else report
+    new = _new_version(db, request, dataset, settings, scratch, fitting)
+    if not request.promote:
+        return new
+    found = patiently(promotion.judge, db, request, new, settings, part_of(report, 0.65, 0.99))
+    return replace(new, promotion=found)
+
+
+def _new_version(
+    db: Database,
+    request: FitRequest,
+    dataset: Dataset,
+    settings: Settings,
+    scratch: Path,
+    report: Report,
+) -> NewVersion:
+    if needs_cluster(request, dataset, settings):
         with training_on_cluster(db, request, dataset, settings, scratch, report) as data:
             return fit(request, data, report)
-    data = training.patiently(training.load, db, request, settings)
-    if isinstance(request, FitRequest):
-        return fit(request, data, report)
-    return evaluate(request, data, report)
+    return fit(request, patiently(training.load, db, request, settings), report)
 
 
 def fit(request: FitRequest, data: training.Training, report: Report) -> NewVersion:
-    options = request.model_dump(include={"params", "seed", "intercept", "standardize"})
+    options = request.model_dump(include=training.OPTIONS)
     # First, since the fit rescales x in place.
     ranges = Ranges.measure(data.encoder, np.concatenate(data.tasks.gather(extremes)))
-    model = fewfit.fit(
-        data.tasks, request.method, request.rank, **options, progress=part_of(report, 0.02, 0.6)
-    )
+    model = training.fit(request, data, part_of(report, 0.02, 0.6))
     diagnostics = fewfit.diagnose(
         data.tasks,
         model,

@@ -10,11 +10,13 @@ from typing import TypeVar
 import numpy as np
 import polars as pl
 
+import fewfit
 from fewfit.arrays import Floats
 from fewfit.features import Encoder
 from fewfit.features.summary import is_learned
 from fewfit.in_place import InPlaceTasks
 from fewfit.pipeline import Target
+from fewfit.progress import Report
 from fewfit.tasks import TaskSet
 from fewfit_service.datasets import store as datasets
 from fewfit_service.reading import check_features
@@ -27,6 +29,9 @@ from fewfit_service.wire.errors import ServiceError
 from fewfit_service.wire.jobs import EvaluationRequest, FitRequest
 
 Result = TypeVar("Result")
+
+# The fields of a fit's request that the library takes as keywords.
+OPTIONS = {"params", "seed", "intercept", "standardize"}
 
 # Reads a table's chunks from the start, grouped by task. Its argument names the columns that are
 # needed, or is None for all.
@@ -54,15 +59,20 @@ def load(db: Database, request: FitRequest | EvaluationRequest, settings: Settin
     dataset = db.reading_with(datasets.get, request.dataset)
     if isinstance(request, FitRequest) and request.include_stored_tasks:
         merged = MergedDataset.load(db, dataset, request.model)
-        return _encode(lambda _: merged.chunks(), dataset, request.log, None, settings)
+        return encode(lambda _: merged.chunks(), dataset, request.log, None, settings)
     truth = None
     if packed := db.reading_with(datasets.truth, dataset.id):
         world = unpack_arrays(packed)
         truth = world["weights"] @ world["basis"]
-    return _encode(partial(datasets.chunks, db, dataset), dataset, request.log, truth, settings)
+    return encode(partial(datasets.chunks, db, dataset), dataset, request.log, truth, settings)
 
 
-def _encode(
+def fit(request: FitRequest, data: Training, report: Report) -> fewfit.Model:
+    options = request.model_dump(include=OPTIONS)
+    return fewfit.fit(data.tasks, request.method, request.rank, **options, progress=report)
+
+
+def encode(
     frames: Frames, dataset: Dataset, log: list[str], truth: Floats | None, settings: Settings
 ) -> Training:
     """Two passes: the columns that the encoder learns from, then the matrix itself."""

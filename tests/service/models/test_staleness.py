@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import fewfit
-from fewfit_service.models import monitoring
-from fewfit_service.models.monitoring import EARLIEST_ROWS, LATEST_ROWS, why_stale
+from fewfit_service.models.scoring import Appended, score
 from fewfit_service.models.served import Served
+from fewfit_service.models.staleness import EARLIEST_ROWS, LATEST_ROWS, NO_SCORES, why_stale
 
 N_TASKS = 80
 
@@ -23,7 +23,7 @@ class Shops:
         held_out = fewfit.diagnose(fewfit.Tasks.from_rows(x, y, ids), pipeline.model).held_out
         self.served = Served("shops", 1, "job", "dataset", pipeline, held_out=held_out)
         self.tasks = {task: pipeline.model.adapt(*part) for task, part in enumerate(parts)}
-        self.scores = monitoring.NO_SCORES
+        self.scores = NO_SCORES
 
     def draw(self, task, n, times=1):
         x = self.rng.normal(size=(n, 2))
@@ -36,7 +36,8 @@ class Shops:
         """Why the version is stale afterwards, if it is."""
         x, y = self.draw(task, n, times)
         before = self.tasks.get(task, self.served.pipeline.population)
-        scores = monitoring.score(self.served, str(task), before, x, y, LATEST_ROWS)
+        appended = Appended(str(task), before, fewfit.Rows(x, y), max(0, n - LATEST_ROWS))
+        (scores,) = score(self.served, [appended])
         self.tasks[task], self.scores = before.extend(x, y), np.concatenate([self.scores, scores])
         earliest = self.scores[:-LATEST_ROWS][:EARLIEST_ROWS]
         return why_stale(earliest, self.scores[-LATEST_ROWS:])
@@ -69,6 +70,29 @@ def test_a_new_task_that_brings_many_rows_does_not_repeat_its_first_error():
     assert len(shops.scores) == 20 * LATEST_ROWS
 
 
+def test_a_few_rows_count_only_if_their_evidence_is_overwhelming():
+    shops = Shops("spiky")
+    assert not any(shops.append(task, 1, times=2) for task in range(49))
+    shops.scores = NO_SCORES
+    verdicts = [shops.append(task, 1, times=200) for task in range(50, 65)]
+    assert not any(verdicts[:5])
+    assert "held only" in verdicts[-1]
+
+
+def test_tasks_that_are_scored_together_get_the_scores_that_they_would_alone():
+    shops = Shops("gaussian")
+    appended = [
+        Appended(str(task), shops.tasks.get(task), fewfit.Rows(*shops.draw(task, n)), first)
+        for task, n, first in [(0, 1, 0), (1, 30, 4), (2, 0, 0), (200, 9, 0), (201, 9, 5)]
+    ]
+    for own, together in zip(appended, score(shops.served, appended), strict=True):
+        before = own.before or shops.served.pipeline.population
+        (alone,) = score(shops.served, [own._replace(before=before)])
+        assert len(together) == len(own.rows.y) - own.first
+        for field in ("task", "excess", "missed", "expected_error"):
+            assert together[field] == pytest.approx(alone[field], rel=1e-5)
+
+
 def test_a_flexible_model_also_promises_a_median_error():
     rng, ids = np.random.default_rng(0), np.repeat(range(30), 12)
     x = rng.normal(size=(len(ids), 1))
@@ -90,12 +114,10 @@ def test_yes_and_no_is_judged_by_its_deviance_alone():
 
     def scored(answers):
         parts = zip(np.split(x[600:], 200), np.split(answers, 200), strict=True)
-        return np.concatenate(
-            [monitoring.score(served, "t", pipeline.population, *part, 1) for part in parts]
-        )
+        return np.concatenate(score(served, [Appended("t", None, fewfit.Rows(*p)) for p in parts]))
 
     usual, p = scored(y[600:]), pipeline.population.predict(x[600:])
     assert usual["error"] ** 2 == pytest.approx(-2 * np.log(np.where(y[600:], p, 1 - p)), rel=1e-4)
     assert np.isnan(usual["missed"]).all()
-    assert why_stale(monitoring.NO_SCORES, usual) is None
-    assert why_stale(monitoring.NO_SCORES, scored(1 - y[600:])) is not None
+    assert why_stale(NO_SCORES, usual) is None
+    assert why_stale(NO_SCORES, scored(1 - y[600:])) is not None

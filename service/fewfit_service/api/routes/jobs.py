@@ -21,6 +21,7 @@ from fewfit_service.wire.jobs import (
     Job,
     JobPaging,
     MethodInfo,
+    RefitRequest,
     ScoreRequest,
     job_request,
 )
@@ -39,7 +40,9 @@ LONGEST_WAIT = 58  # seconds; many proxies give up on an answer at 60
         EvaluationRequest,
         ImportRequest,
         ScoreRequest,
+        RefitRequest,
         fit={"dataset": example.DATASET, "model": "my-flights"},
+        refit={"like": example.MODEL, "model": "my-flights", "promote": "live"},
         evaluate={
             "kind": "evaluate",
             "dataset": example.DATASET,
@@ -52,7 +55,7 @@ LONGEST_WAIT = 58  # seconds; many proxies give up on an answer at 60
 async def submit_job(
     request: Request, service: Service, idempotency_key: bodies.IdempotencyKey = None
 ) -> Response:
-    """Queue a fit, an evaluation, an import, or the scoring of Parquet files."""
+    """Queue a fit, a refit, an evaluation, an import, or the scoring of Parquet files."""
     body = await bodies.read_body(request, service.settings)
     wanted = job_request(bodies.parse_object(body, service.settings))
     ticket = bodies.ticket_for(request, idempotency_key, body)

@@ -1,20 +1,29 @@
 """/v1/models: versions, aliases, subspaces, monitors and exports."""
 
 import asyncio
+from functools import partial
 from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
 
-from fewfit_service.api import bodies, files, openapi
+from fewfit_service.api import auth, bodies, files, openapi
 from fewfit_service.api.context import Service
 from fewfit_service.api.openapi import Name, Ref
 from fewfit_service.jobs import store as jobs
 from fewfit_service.models import monitoring, store
 from fewfit_service.models.served import Served
 from fewfit_service.serving.exporting import write_archive
+from fewfit_service.tasks import replaying
 from fewfit_service.wire.common import Page, Paging
 from fewfit_service.wire.errors import ALIAS
-from fewfit_service.wire.models import Alias, AliasRequest, ModelSubspace, ModelVersion, Monitor
+from fewfit_service.wire.models import (
+    Alias,
+    AliasRequest,
+    Comparison,
+    ModelSubspace,
+    ModelVersion,
+    Monitor,
+)
 
 router = APIRouter(tags=["models"])
 
@@ -71,9 +80,34 @@ async def delete_alias(name: Name, alias: AliasName, service: Service) -> None:
 
 
 @router.get("/v1/models/{ref}/monitor")
-async def get_monitor(ref: Ref, service: Service) -> Monitor:
-    """How well the version predicted the latest rows appended through it, and whether to refit."""
-    return await service.db.read(monitoring.get, ref)
+async def get_monitor(ref: Ref, request: Request, service: Service) -> Monitor:
+    """How well the version predicted the latest appended rows, and whether to refit.
+
+    Rows count for the version that they were sent to, and for every version that has an alias.
+    """
+    found = await service.catalog.using(ref, partial(service.db.read, monitoring.get))
+    if auth.caller_of(request).access < auth.Access.PREDICT:
+        found.worst_tasks = []
+    return found
+
+
+@router.get("/v1/models/{ref}/comparison")
+async def compare_versions(
+    ref: Ref,
+    service: Service,
+    other: Annotated[
+        str | None,
+        Query(
+            pattern=f"^([0-9]{{1,9}}|{ALIAS})$",
+            description="The other version's number or alias. By default, the newest.",
+        ),
+    ] = None,
+) -> Comparison:
+    """Two versions' errors on the same latest appended rows, which neither was fitted on."""
+    first = await service.catalog.version(ref)
+    second = await service.catalog.version(f"{first.name}@{other}" if other else first.name)
+    async with service.table_slots:
+        return await service.db.read(replaying.compare, first, second)
 
 
 @router.get("/v1/models/{ref}/subspace", response_model=ModelSubspace)

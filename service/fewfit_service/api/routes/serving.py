@@ -18,7 +18,7 @@ from fewfit_service.serving import adapting, predicting
 from fewfit_service.serving.adapting import adapt_file
 from fewfit_service.serving.exporting import write_coefficients
 from fewfit_service.serving.scoring import score_file
-from fewfit_service.tasks import store as tasks
+from fewfit_service.tasks import rows
 from fewfit_service.threads import offload
 from fewfit_service.wire.common import Page, Paging
 from fewfit_service.wire.serving import (
@@ -28,9 +28,11 @@ from fewfit_service.wire.serving import (
     Format,
     Predictions,
     PredictRequest,
+    RowPaging,
     ScoreOptions,
     TableAdaptation,
     TaskDetail,
+    TaskRow,
     TaskSummary,
 )
 
@@ -163,7 +165,7 @@ async def list_tasks(
 ) -> Page[TaskSummary]:
     """The stored tasks, then the other tasks of the version's training table."""
     served = await service.catalog.version(ref)
-    return await service.db.read(tasks.listing, served.name, served.dataset, paging)
+    return await service.db.read(rows.listing, served, paging)
 
 
 @router.get("/v1/models/{ref}/tasks/{id:path}", response_model=TaskDetail)
@@ -184,4 +186,31 @@ async def delete_task(
 ) -> None:
     """Delete a task's stored rows and hide its training rows, in every version."""
     delete = partial(adapting.delete, service.db, service.catalog, task_id(id), keep_training)
+    await service.catalog.using(ref, delete)
+
+
+@router.get("/v1/models/{ref}/rows")
+async def list_rows(
+    ref: Ref, service: Service, asked: Annotated[RowPaging, Query()]
+) -> Page[TaskRow]:
+    """A task's training rows and stored rows, in the order of their times."""
+
+    async def read(served: Served) -> Page[TaskRow]:
+        if (page := await service.db.read(rows.page, served, task, asked)) is None:
+            raise predicting.no_task(served, task)
+        return page
+
+    task = task_id(asked.task)
+    return await service.catalog.using(ref, read)
+
+
+@router.delete("/v1/models/{ref}/rows", status_code=204)
+async def delete_rows(
+    ref: Ref,
+    service: Service,
+    task: Annotated[str, Query(description="The task's id.")],
+    time: Annotated[str, Query(description="A value of the model's `time` column.")],
+) -> None:
+    """Delete a task's rows at one time, training rows too, in every version."""
+    delete = partial(adapting.delete_rows, service.db, service.catalog, task_id(task), time)
     await service.catalog.using(ref, delete)
