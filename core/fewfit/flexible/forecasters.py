@@ -24,9 +24,6 @@ KINDS, KIND_TASKS, EM_STEPS = 14, 150, 30
 # Tasks with irregular times each need a solve of their own, so only this many of them are used.
 IRREGULAR_TASKS = 40
 
-# With more than this share of zeros, no logs are taken.
-MANY_ZEROS = 0.05
-
 # The lag models learn from up to ORIGINS latest rows for each length of history.
 ORIGINS = 1_200
 # The regression's penalty is that of RIDGE_ROWS rows, and the share RIDGE_SHARE of all rows.
@@ -67,8 +64,7 @@ class Timed:
 
 
 def log_scale(y: Floats) -> LogScale:
-    """None is taken where many targets are 0: a forecast of the log would be far below the mean."""
-    if y.min() < 0 or np.mean(y == 0) > MANY_ZEROS:
+    if y.min() < 0 or not y.any():
         return LogScale(0.0, 0.0)
     shift = 0.0 if y.min() > 0 else float(np.quantile(y[y > 0], 0.25))
     return LogScale(shift, (float(y.min()) + shift) / 2)
@@ -147,7 +143,9 @@ class Examples(NamedTuple):
         y = np.where(np.arange(rows.shape[1]) < n_given[ends, None], tasks.y[rows], np.nan)
         logs = scale.of(y)
         lags = lag_features(ages, logs - logs[:, :1], clock.period)
-        scaled, unit = Scaled.of(ages, y, clock.period, least_size(tasks.y))
+        scaled, unit = Scaled.of(
+            ages, y, clock.period, least_size(tasks.y), timed.times[ends] / clock.step
+        )
 
         origin, later = np.nonzero(np.arange(TESTED_STEPS) < n_left[ends, None])
         later += ends[origin] + 1

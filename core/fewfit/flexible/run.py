@@ -18,10 +18,10 @@ from fewfit.flexible.stacking import Stacking, fit_stack, stacked
 from fewfit.mixed.levels import hold_out, with_groups
 from fewfit.model import Model, Options, Prior
 from fewfit.model.latent import LatentModel
-from fewfit.model.mean import POOLED_CURVES
+from fewfit.model.mean import POOLED_CURVES, WITHIN
 from fewfit.model.monotone import Monotone
 from fewfit.model.predictive import Calibration
-from fewfit.model.terms import Covariance, Linear, Noise
+from fewfit.model.terms import Covariance, Extrapolation, Linear, Noise
 from fewfit.progress import Convergence, Report, StopReason, part_of
 from fewfit.tasks import Tasks, TaskSet
 from fewfit.validation.calibration import calibrate_on_recent, covered
@@ -29,6 +29,8 @@ from fewfit.validation.scores import HeldOut, Validation, held_out_line, reliabi
 
 # Grid for the per-task ridge: total slope variance / noise variance.
 RIDGES = (0.03, 0.3, 3.0, 100.0)
+# At this variance, a 90% interval reaches what the slopes would give by going on as a factor.
+EXTRAPOLATION_VARIANCE = 0.37
 
 
 def fit_flexible(table: TaskSet, options: Options, params: FlexibleParams, report: Report) -> Model:
@@ -189,6 +191,10 @@ def _record(
         if sample.monotone is not None:  # a slope that fades could let a task's own outweigh it
             limits[:, sample.monotone != 0] = [[-np.inf], [np.inf]]
         function = replace(function, limits=limits, log_scale=transform.scale)
+        if sample.monotone is None:
+            within = function.additive[1 : 1 + x.shape[1], WITHIN]
+            doubt = Extrapolation(EXTRAPOLATION_VARIANCE, limits, within, transform.scale)
+            covariance = replace(covariance, others=(*covariance.others, doubt))
     parts = transform, function, covariance, calibration
     latent = LatentModel(*parts, slopes, subspace.basis, level_slopes, sample.roles.time)
     if (signs := sample.monotone) is not None:

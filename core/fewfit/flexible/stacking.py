@@ -41,8 +41,13 @@ from fewfit.validation.splits import AHEAD
 # Up to TEST_TASKS tasks are tested, on histories of up to LONG rows. Each fold has origins every
 # ORIGIN_GAP rows from its cutoff on: at least two, and more while there are under EPISODES in all.
 TEST_TASKS, LONG, ORIGIN_GAP, EPISODES, MAX_ORIGINS = 120, 200, 3, 200, 6
-# The FORECASTERS' weights before any test, and the strength with which they are held there.
-PRIOR_WEIGHTS, SHRINKAGE = np.array([3, 1, 1, 1.5, 2, 1, 0.4, 0.3, 0.3]), 0.001
+# The FORECASTERS' weights before any test, and the strength with which they are held there where
+# tasks have SHRINKAGE_ROWS rows. Shorter tasks give fewer times to test at, and are held more.
+PRIOR_WEIGHTS = np.array([3, 1, 1, 1.5, 2, 1, 0.4, 0.3, 0.3])
+SHRINKAGE, SHRINKAGE_ROWS = 0.003, 30
+# A fold's posterior lacks the latest rows, which costs it most in a short table. So it gets the
+# further weight that POSTERIOR_ROWS have beside a task's rows.
+POSTERIOR_ROWS = 3
 # A forecaster with less weight than this is left out.
 MIN_WEIGHT = 0.03
 # The widths that are tried, as multiples of those that the posterior's calibration gives.
@@ -97,10 +102,8 @@ def fit_stack(
     sample, clock = candidate.sample, candidate.sample.clock
     if clock is None or not sample.is_forward or model.transform.family.bounds_probability:
         return None
-    # The other forecasters know nothing of groups, weights, exposures or trials.
-    if sample.roles.carried:
-        return None
-    if model.monotone:  # their own slopes could run either way
+    # The other forecasters know nothing of groups, weights, exposures, trials or constraints.
+    if sample.roles.carried or model.monotone:
         return None
     tasks, timed = sample.tasks, Timed(sample, clock)
     # A few tasks may run on, so the future starts where three in four have ended.
@@ -127,7 +130,7 @@ def fit_stack(
     if not len(tests.y):
         return None
 
-    weights = _weights_by_size(tests)
+    weights = _weights_by_size(timed, tests)
     mean = np.vecdot(weights[tests.size], tests.forecasts)
     stack = replace(stack, weights=weights, widening=_widening(model, tests, mean))
     if not weights[:, SERIES].any():
@@ -193,32 +196,42 @@ def _test(
     return Tests._make([*flat[:5], forecasts.mT[scored], *flat[5:]])
 
 
-def _weights_by_size(tests: Tests) -> Floats:
-    """(3, len(FORECASTERS)). A length of history that no task had takes the nearest one's."""
-    tested = np.unique(tests.size)
-    found = {size: _weights(tests.only(tests.size == size)) for size in tested}
-    return np.array([found[tested[np.abs(tested - size).argmin()]] for size in range(3)])
+def _of_size(tests: Tests, size: int) -> NDArray[np.bool_]:
+    """The tests of one length of history. A task's whole history also stands in for longer ones."""
+    own = (tests.size == size) | ((tests.size < size) & (tests.is_whole > 0))
+    return np.asarray(own | ~own.any())
 
 
-def _squares(tests: Tests) -> Floats:
-    """(T, E, E) each task's mean products of the forecasters' errors, over its usual move's.
+def _weights_by_size(timed: Timed, tests: Tests) -> Floats:
+    """(3, len(FORECASTERS))."""
+    tasks = timed.sample.tasks
+    moves = np.diff(tasks.y[timed.order], prepend=0.0)
+    moves[tasks.offsets[:-1]] = 0.0
+    usual = np.sqrt(np.bincount(tasks.owner, moves**2) / np.maximum(tasks.sizes - 1, 1))
+    usual += 0.1 * usual.mean() if np.median(usual) == 0 else 0.1 * np.median(usual)
+    n_rows = float(np.median(tasks.sizes))
+    return np.array(
+        [_weights(_squares(tests.only(_of_size(tests, k)), usual), n_rows) for k in range(3)]
+    )
 
-    So small tasks have a say beside large ones, and the mean is still the best forecast.
+
+def _squares(tests: Tests, usual: Floats) -> Floats:
+    """(T, E, E) each task's mean products of the forecasters' errors, over its `usual` move.
+
+    So small tasks have a say beside large ones. The unit does not depend on the errors, or it would
+    favour forecasts that are too low for tasks with rare peaks.
     """
-    errors = tests.forecasts - tests.y[:, None]
-    _, owner, counts = np.unique(tests.task, return_inverse=True, return_counts=True)
-    usual = np.sqrt(np.bincount(owner, np.median(errors, axis=1) ** 2) / counts)
-    errors /= (usual + 0.1 * np.median(usual) + 1e-300)[owner, None]
-    np.clip(errors, -1e3, 1e3, out=errors)
-    products = np.zeros((len(counts), len(FORECASTERS), len(FORECASTERS)))
-    np.add.at(products, owner, errors[:, :, None] * errors[:, None, :])
-    return products / counts[:, None, None]
+    errors = (tests.forecasts - tests.y[:, None]) / (usual[tests.task, None] + 1e-300)
+    errors = np.clip(errors, -1e3, 1e3) / np.maximum(tests.ahead, 1.0)[:, None] ** 0.25
+    order = np.argsort(tests.task, kind="stable")
+    by_task = np.split(errors[order], np.flatnonzero(np.diff(tests.task[order])) + 1)
+    return np.array([own.T @ own / len(own) for own in by_task])
 
 
-def _weights(tests: Tests) -> Floats:
-    """Those with the least squared error, held a little towards PRIOR_WEIGHTS."""
-    by_task, alone = _squares(tests), np.eye(len(FORECASTERS))[0]
-    squares = by_task.mean(axis=0) + 1e-12
+def _weights(by_task: Floats, n_rows: float) -> Floats:
+    """Those with the least squared error, held towards the prior's if tasks have few rows."""
+    alone, squares = np.eye(len(FORECASTERS))[0], by_task.mean(axis=0) + 1e-12
+    shrinkage = SHRINKAGE * (SHRINKAGE_ROWS / n_rows) ** 1.5
 
     def of(moves: Floats) -> Floats:
         weights = PRIOR_WEIGHTS * np.exp(moves - moves.max())
@@ -228,9 +241,10 @@ def _weights(tests: Tests) -> Floats:
         weights = of(moves)
         loss = weights @ squares @ weights
         slope = weights * (squares @ weights / loss - 1)
-        return (np.log(loss) + SHRINKAGE * moves @ moves) / 2, slope + SHRINKAGE * moves
+        return (np.log(loss) + shrinkage * moves @ moves) / 2, slope + shrinkage * moves
 
-    weights = of(minimize(objective, 0 * alone, jac=True, method="L-BFGS-B").x)
+    found = of(minimize(objective, 0 * alone, jac=True, method="L-BFGS-B").x)
+    weights = (n_rows * found + POSTERIOR_ROWS * alone) / (n_rows + POSTERIOR_ROWS)
     weights[weights < MIN_WEIGHT] = 0.0
     weights /= weights.sum()
     earns = is_beaten(by_task[:, 0, 0], by_task @ weights @ weights, 1.0)
@@ -252,7 +266,10 @@ def _width_that_holds(needed: Floats) -> float:
 
 
 def _widening(model: LatentModel, tests: Tests, mean: Floats) -> Floats:
-    """(3, 2) for each length of history, a power law through the widths that hold at each step."""
+    """(3, 2) for each length of history, a power law through the widths that hold at each step.
+
+    It never narrows an interval, since the next errors may be larger than any that were tested.
+    """
     # The posterior's calibration aims above LEVEL where tests are few or errors have lately grown.
     # That margin stays.
     first = tests.only((tests.size < 2) & (tests.ahead <= AHEAD))
@@ -262,15 +279,15 @@ def _widening(model: LatentModel, tests: Tests, mean: Floats) -> Floats:
             1.0, 1 / _width_that_holds(_needed_widths(model, first, first.forecasts[:, 0]))
         )
     needed, steps = _needed_widths(model, tests, mean), np.ceil(tests.ahead).clip(1, TESTED_STEPS)
-    tested, found = np.unique(tests.size), []
+    found = []
     for size in range(3):
-        own = tests.size == tested[np.abs(tested - size).argmin()]
+        own = _of_size(tests, size)
         ahead, counts = np.unique(steps[own], return_counts=True)
         widths = np.log([_width_that_holds(needed[own & (steps == step)]) for step in ahead])
         logs = np.log(ahead) - np.average(np.log(ahead), weights=counts)
         power = np.clip(counts @ (logs * widths) / (counts @ logs**2 + 1.0), 0.0, MAX_POWER)
         factor = np.exp(np.average(widths - power * np.log(ahead), weights=counts))
-        found.append((margin * factor, power))
+        found.append((max(1.0, margin * factor), power))
     return np.array(found)
 
 

@@ -76,8 +76,10 @@ class Scaled(NamedTuple):
     size: Floats
 
     @classmethod
-    def of(cls, ages: Floats, y: Floats, period: float, least: float) -> "Scaled":
-        """`least` is added to each size, so that a task near 0 is not blown up."""
+    def of(cls, ages: Floats, y: Floats, period: float, least: float, now: Floats) -> "Scaled":
+        """`now` (T,) is each latest row's time in steps. `least` is added to each size, so that a
+        task near 0 is not blown up.
+        """
         recent = np.abs(y[:, :6])
         size = (
             np.nansum(recent, axis=1, keepdims=True) / np.isfinite(recent).sum(1)[:, None] + least
@@ -87,8 +89,10 @@ class Scaled(NamedTuple):
         rough = np.nansum(moves, axis=1) / np.maximum(np.isfinite(moves).sum(axis=1), 1)
         n_rows = np.minimum(np.isfinite(y).sum(axis=1), 30)
         about = np.column_stack([np.log(size), y[:, :1] / size, rough, n_rows])
-        lags = lag_features(ages, changes, period)
-        return cls(np.concatenate([lags, about[:, None].repeat(LAG_STEPS, axis=1)], axis=-1), size)
+        parts = [lag_features(ages, changes, period), about[:, None].repeat(LAG_STEPS, axis=1)]
+        if period:  # the phases of the latest row and of each step ahead
+            parts.append((now[:, None, None] + _AHEAD[:, None] * [0, 1]) % period)
+        return cls(np.concatenate(parts, axis=-1), size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,8 +111,8 @@ class LagModels:
     forest: Forest
     least: float
 
-    def boosted(self, ages: Floats, y: Floats, period: float) -> Floats:
+    def boosted(self, ages: Floats, y: Floats, period: float, now: Floats) -> Floats:
         """(T, LAG_STEPS) the trees' forecasts of targets y (T, n)."""
-        features, size = Scaled.of(ages, y, period, self.least)
+        features, size = Scaled.of(ages, y, period, self.least, now)
         changes = self.forest.evaluate(features.reshape(-1, features.shape[-1]))
         return np.asarray(y[:, :1] + size * changes.reshape(len(y), LAG_STEPS))

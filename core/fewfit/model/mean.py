@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from fewfit.arrays import Floats, Ints
 from fewfit.model.prior import Scaling
+from fewfit.model.terms import held_back
 
 # A flexible mean function blends three components. WITHIN is learned beside the random effects, so
 # it describes changes within a task. The two pooled ones are learned as if each row were a task of
@@ -64,9 +65,8 @@ class MeanFunction:
         if self.forest:
             components += self.forest.evaluate(rows)
         if self.limits is not None:
-            beyond = rows - np.minimum(np.maximum(rows, self.limits[0]), self.limits[1])
-            rise = np.maximum(beyond.dot(self.additive[1 : 1 + rows.shape[1]]), 0.0)
-            components += np.log1p(self.log_scale * rise) / self.log_scale - rise
+            slopes = self.additive[1 : 1 + rows.shape[1]]
+            components -= held_back(rows, self.limits, slopes, self.log_scale)
         if self.level is None:
             return rows, components
         level = (components[:, WITHIN, None] - self.level[0]) / self.level[1]

@@ -139,7 +139,8 @@ class Stack:
             own = lag_features(ages, logs - logs[:, :1], period) @ self.lags.of_lags[size]
             table[:, REGRESSION, :LAG_STEPS] = own - latest @ self.lags.of_inputs[size, :, None]
         if self.lags and self.weights[size, TREES]:
-            table[:, TREES, :LAG_STEPS] = self.lags.boosted(ages, y, period)
+            now = latest[:, self.clock.column] / self.clock.step
+            table[:, TREES, :LAG_STEPS] = self.lags.boosted(ages, y, period, now)
         return table
 
     def forecasts(
@@ -173,7 +174,7 @@ class Stack:
     def widths(self, n_rows: int, ahead: Floats) -> Floats:
         """(T, m) what the intervals of later rows are multiplied by."""
         factor, power = self.widening[history_size(n_rows)]
-        return np.asarray(factor * np.clip(ahead, 1.0, 2 * TESTED_STEPS) ** power)
+        return np.asarray(factor * np.clip(ahead, 1.0, TESTED_STEPS) ** power)
 
 
 def history_size(n_rows: int) -> int:

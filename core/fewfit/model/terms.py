@@ -271,6 +271,42 @@ class RandomWalk(Term):
 
 
 @dataclass(frozen=True, eq=False)
+class Extrapolation(Term):
+    """Under a log link, the doubt whether slopes go on by a factor beyond the training range.
+
+    The mean function goes on along a line there. This term is a random share of what it holds back.
+
+    Attributes:
+        variance: Of that share.
+        limits, slopes, log_scale: The mean function's.
+    """
+
+    name = "extrapolation"
+    scope = "all"
+
+    variance: float
+    limits: Floats
+    slopes: Floats
+    log_scale: float
+
+    def covariance(self, a: Floats, b: Floats) -> Floats:
+        return self.variance * self._held_back(a)[..., None] * self._held_back(b)[..., None, :]
+
+    def diagonal(self, a: Floats) -> Floats:
+        return self.variance * self._held_back(a) ** 2
+
+    def _held_back(self, a: Floats) -> Floats:
+        return held_back(a[..., : len(self.slopes)], self.limits, self.slopes, self.log_scale)
+
+
+def held_back(rows: Floats, limits: Floats, slopes: Floats, log_scale: float) -> Floats:
+    """What a rise beyond the limits (2, p) loses, in logs, if the target goes on along a line."""
+    beyond = rows - np.minimum(np.maximum(rows, limits[0]), limits[1])
+    rise = np.maximum(beyond @ slopes, 0.0)
+    return np.asarray(rise - np.log1p(log_scale * rise) / log_scale)
+
+
+@dataclass(frozen=True, eq=False)
 class Noise(Term):
     """Independent in every row, with the variance σ² exp(γ level) + Σ_j κ_j a_j² + floor.
 

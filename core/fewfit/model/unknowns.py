@@ -196,7 +196,9 @@ class Unknowns:
         if self.is_binary[v]:
             return np.asarray(np.where(mean - low > (1 - ranks) * (high - low), high, low))
         errors = np.where(guess.never_known, self.errors[1, :, v], self.errors[0, :, v])
-        draws: Floats = mean + (np.sqrt(guess.variance)[..., None] * errors[..., None, :])[..., None]
+        draws: Floats = (
+            mean + (np.sqrt(guess.variance)[..., None] * errors[..., None, :])[..., None]
+        )
         if self.is_logged[v]:
             return np.asarray(np.exp(np.minimum(draws, np.maximum(np.log(high), mean) + 1)))
         # A price or a size is never drawn far below the least that has been seen.

@@ -35,6 +35,9 @@ PARTS = {
     "pooled": "What the features say about a task that has no rows",
     "own_slopes": "Each task's own slopes",
     "own_departure": "Each task's own bends, and its drift over time",
+    "own_series": "Each task's own trend and season, from its whole history",
+    "lags": "How series in this table go on from their latest values",
+    "naive": "Repeating the last value, the recent mean or the last season",
 }
 STAGES = {
     "load": "Loading the rows",
@@ -42,6 +45,7 @@ STAGES = {
     "trees": "Growing trees",
     "rank": "Finding what the tasks share",
     "fit": "Fitting",
+    "stack": "Testing forecasts from past dates",
     "diagnose": "Testing on tasks that were held out",
     "evaluate": "Comparing the methods",
 }

@@ -16,6 +16,7 @@ import numpy as np
 
 import fewfit
 from fewfit import kernels
+from fewfit.fitting.unknowns import with_unknowns
 from fewfit.inspection.explanation import explain
 from fewfit.passes.columns import extremes
 from fewfit.passes.sampling import is_taken_whole
@@ -154,10 +155,12 @@ def fit(request: FitRequest, data: training.Training, report: Report) -> NewVers
         warnings=own + data.dataset.warnings,
         diagnostics=diagnostics,
     )
-    pipeline = fewfit.Pipeline(data.encoder, data.target, model, ranges)
-    description, model_arrays = pipeline.to_saved()
+    sample = data.tasks.sample()
     with kernels.blocks.blas_threads(1):  # for thousands of small solves
-        explanation = explain(pipeline, data.tasks.sample())
+        model = with_unknowns(model, sample, data.encoder)
+        pipeline = fewfit.Pipeline(data.encoder, data.target, model, ranges)
+        explanation = explain(pipeline, sample)
+    description, model_arrays = pipeline.to_saved()
     return NewVersion(
         name=request.model,
         info=info.model_dump(mode="json"),
