@@ -3,9 +3,11 @@
 import sqlalchemy as sa
 
 import fewfit
-from fewfit.features.encoder import check_log
+from fewfit.features.encoder import carried_by, check_log
+from fewfit.fitting.methods import methods_for
 from fewfit.passes.sampling import sample_size
 from fewfit.pipeline.target import log_as_link
+from fewfit.tasks import ColumnRoles
 from fewfit_service.datasets import store as datasets
 from fewfit_service.jobs import folders, refits, store
 from fewfit_service.jobs.queue import JobQueue
@@ -88,6 +90,9 @@ def _with_logs(request: Learning, dataset: Dataset) -> Learning:
     logged = [names[place] for place in find_columns("log", request.log, names)]
     check_log(logged, dataset.features)
     if not isinstance(request, FitRequest):
+        if dataset.target in logged and (size := carried_by(dataset.features).size):
+            detail = f"A target with `{size}` cannot be logged. Take it out of `log`."
+            raise InvalidError("invalid_option", detail)
         return request.model_copy(update={"log": logged})
     log, params = log_as_link(request.method, dataset.target, logged, request.params)
     return request.model_copy(update={"log": log, "params": params})
@@ -96,6 +101,7 @@ def _with_logs(request: Learning, dataset: Dataset) -> Learning:
 def _check_options(conn: sa.Connection, request: Learning, dataset: Dataset) -> int:
     """Raises if the library would refuse the options. Returns the bytes that the job needs."""
     n_rows, n_tasks, width = dataset.n_rows, dataset.n_tasks, dataset.width
+    roles = _roles(dataset)
     if isinstance(request, FitRequest):
         if request.include_stored_tasks:
             more_tasks, more_rows = stored_tasks.totals(conn, request.model)
@@ -108,9 +114,10 @@ def _check_options(conn: sa.Connection, request: Learning, dataset: Dataset) -> 
             n_tasks=n_tasks,
             n_features=width,
             intercept=request.intercept,
+            roles=roles,
         )
     else:
-        methods, ranks = request.methods or list(fewfit.METHODS), request.ranks or ["auto"]
+        methods, ranks = request.methods or methods_for(roles.carried), request.ranks or ["auto"]
         fewfit.check_evaluation(
             request.methods,
             request.ranks,
@@ -119,6 +126,7 @@ def _check_options(conn: sa.Connection, request: Learning, dataset: Dataset) -> 
             max_rows=dataset.rows_per_task.max,
             n_features=width,
             intercept=request.intercept,
+            carried=roles.carried,
         )
     if dataset.source:
         _check_runs_on_cluster(request)
@@ -129,6 +137,14 @@ def _check_options(conn: sa.Connection, request: Learning, dataset: Dataset) -> 
         for method in methods
         for rank in ranks
     )
+
+
+def _roles(dataset: Dataset) -> ColumnRoles:
+    """As far as `check_fit` needs them. The columns' places are not yet known."""
+    numeric = (f for f in dataset.features if f.type == "numeric" and not (f.date or f.role))
+    names = [feature.name for feature in numeric if feature.name != dataset.time]
+    numbers = tuple((name, place) for place, name in enumerate(names))
+    return ColumnRoles(carried=carried_by(dataset.features), numbers=numbers)
 
 
 def _check_runs_on_cluster(request: Learning) -> None:

@@ -19,18 +19,24 @@ _LARGEST = float(np.finfo(np.float32).max)
 
 
 class LastValue(NamedTuple):
-    """The encoded time and target of a task's latest row: the simplest forecast there is."""
+    """The encoded time and target of a task's latest row: the simplest forecast there is.
+
+    With an exposure or trials, `y` is the target for one of them.
+    """
 
     time: float = -math.inf
     y: float = math.nan
 
     def after(self, served: Served, rows: fewfit.Rows) -> "LastValue":
         """Once the task has these rows too."""
+        rows = rows.split(served.pipeline.model.carried)
+        if (kept := rows.informative) is not None:
+            rows = rows.take(kept)
         if served.time_column is None or not len(rows.y):
             return self
         times = rows.x[:, served.time_column]
         index = len(times) - 1 - int(times[::-1].argmax())
-        latest = LastValue(float(times[index]), float(rows.y[index]))
+        latest = LastValue(float(times[index]), float(rows.rates[index]))
         return latest if latest.time >= self.time else self
 
 
@@ -126,6 +132,9 @@ def _score_runs(served: Served, appended: Sequence[Appended], runs: list[_Run]) 
     hashes = [zlib.crc32(appended[run.owner].task.encode()) for run in runs]
     scores["task"] = np.array(hashes)[owner]
     _add_promises(served, scores, np.array([run.adapted.n_rows for run in runs])[owner])
+    # As in the diagnostics, a row whose weight, exposure or trials are 0 is no test.
+    if (kept := rows.split(served.pipeline.model.carried).informative) is not None:
+        scores, sizes = scores[kept], np.bincount(owner[kept], minlength=len(runs)).tolist()
     return [scores[end - size : end] for end, size in zip(accumulate(sizes), sizes, strict=True)]
 
 
@@ -134,7 +143,9 @@ def _errors(served: Served, rows: fewfit.Rows, found: dict[str, Floats], last: F
     """`last` (n, 2) has each row's `LastValue`."""
     family, target = served.pipeline.model.family, served.pipeline.target
     actual, scores = target.decode(rows.y), np.empty(len(rows.y), SCORE)
-    scores["error"] = np.minimum(np.sqrt(family.deviance(actual, found["predictions"])), _LARGEST)
+    trials = rows.split(served.pipeline.model.carried).trials
+    deviances = family.deviance_of_totals(actual, found["predictions"], trials)
+    scores["error"] = np.minimum(np.sqrt(deviances), _LARGEST)
     scores["excess"] = found["predictions"] - actual
     is_outside = (actual < found["lower"]) | (actual > found["upper"])
     scores["missed"] = np.nan if family.kind == "binary" else is_outside
@@ -142,7 +153,7 @@ def _errors(served: Served, rows: fewfit.Rows, found: dict[str, Floats], last: F
         scores["time"] = scores["last_value_excess"] = np.nan
         return scores
     scores["time"] = times = rows.x[:, served.time_column]
-    excess = target.family.from_link(last[:, 1]) - actual
+    excess = target.family.from_link(last[:, 1]) * (1.0 if trials is None else trials) - actual
     scores["last_value_excess"] = np.where(times >= last[:, 0], excess, np.nan)
     return scores
 

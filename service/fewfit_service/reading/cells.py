@@ -13,7 +13,7 @@ from functools import partial
 import polars as pl
 
 from fewfit.features import Dates
-from fewfit.features.columns import as_value, gap_dates, row_cells
+from fewfit.features.columns import RowReader, as_value, gap_dates
 from fewfit.features.encodings import label_of
 from fewfit.features.feature import Levels
 from fewfit.features.moments import DAY, to_microseconds, why_not_a_date
@@ -237,9 +237,8 @@ def _each_distinct(
 
 def rows_to_frame(rows: Sequence[object], features: Sequence[Feature]) -> pl.DataFrame:
     """The features of JSON rows, typed as in `Table.frame`. New levels are allowed."""
-    names = [feature.name for feature in features]
-    optional = {feature.name for feature in features if feature.optional}
-    table = [row_cells(row, names, index, optional) for index, row in enumerate(rows)]
+    reader = RowReader(features)
+    table = [reader.cells(row, index) for index, row in enumerate(rows)]
     return pl.DataFrame(
         [_column([row[place] for row in table], feature) for place, feature in enumerate(features)]
     )

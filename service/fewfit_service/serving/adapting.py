@@ -66,6 +66,7 @@ class Encoded:
             raise ServiceError(422, "length_mismatch", detail)
         x, warnings = _encode(served, request.x, request)
         y = served.pipeline.target.encode(request.y)
+        served.pipeline.encoder.check_targets(x, y, served.pipeline.target.name)
         if request.query is None:
             return cls(served, x, y, None, None, warnings)
         try:

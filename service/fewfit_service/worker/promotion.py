@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 
 import fewfit
 from fewfit.arrays import Floats, Ints
+from fewfit.carried import ROLES
 from fewfit.features.spelling import count, fold, show
 from fewfit.passes.sampling import LEAST_TASKS, draws, sample_size
 from fewfit.progress import Report, part_of
@@ -59,6 +60,11 @@ class Rows:
 
     def where(self, mask: Mask) -> Self:
         return type(self)(self.frame.filter(mask), self.dataset)
+
+    def informative(self) -> Self:
+        """Without the rows whose weight, exposure or trials are 0, which test nothing."""
+        names = [feature.name for feature in self.dataset.features if feature.role in ROLES]
+        return self.where(self.frame[names].to_numpy().all(axis=1)) if names else self
 
     @property
     def ids(self) -> pl.Series:
@@ -141,7 +147,7 @@ class _Contest:
             paired = self.db.reading_with(paired_errors, served, old.served, max(at, old.until))
             if len(paired[0]) >= MIN_ROWS:
                 return self._verdict(*paired)
-        return self._by_trial(self._sample(dataset))
+        return self._by_trial(self._sample(dataset).informative())
 
     def _by_trial(self, table: Rows) -> Promotion:
         old, pipeline = self.old, self.old.served.pipeline

@@ -90,7 +90,7 @@ def encode(
     sizes, ids = outline[dataset.task].rle().struct.unnest()
     del outline  # with gaps kept, it is as large as the matrix
     offsets = np.concatenate([[0], np.cumsum(sizes.to_numpy(), dtype=np.int64)])
-    tasks, stop = InPlaceTasks(len(encoder.columns), offsets, ids.to_numpy(), encoder.roles), 0
+    tasks, stop = InPlaceTasks(encoder.width, offsets, ids.to_numpy(), encoder.roles), 0
     for frame in frames(None):
         start, stop = stop, stop + frame.height
         tasks.x[start:stop] = encoder.encode(frame)
