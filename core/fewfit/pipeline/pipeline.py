@@ -67,6 +67,9 @@ class Pipeline:
         positive: str | None = None,
         wide: bool = False,
         absent: Absent = "skip",
+        weight: str | None = None,
+        exposure: str | None = None,
+        trials: str | None = None,
         method: str = "auto",
         rank: Rank = "auto",
         **options: Any,
@@ -92,6 +95,9 @@ class Pipeline:
                 `target` then name the two new columns, by default "time" and "value".
             absent: With "zero", a period without a row has the target 0, from a task's first row
                 to the table's last time.
+            weight: The column that divides each row's noise variance. Later rows may lack it.
+            exposure: For `flexible`, the column that the target's mean is proportional to.
+            trials: For `flexible`, the column that the target counts successes out of.
             method: One of `fewfit.METHODS`.
             rank: The dimension of the shared subspace, or "auto" to choose it.
             options: The other arguments of `fewfit.fit`, such as `seed` and `params`.
@@ -111,6 +117,9 @@ class Pipeline:
             time=time,
             date_format=date_format,
             positive=positive,
+            weight=weight,
+            exposure=exposure,
+            trials=trials,
             wide=wide,
             absent=absent,
         )
@@ -140,6 +149,7 @@ class Pipeline:
     ) -> "AdaptedPipeline":
         """Fit one task to its n rows and their n targets `y`. `solver` is as in `Model.adapt`."""
         x, targets = self.encode(rows, unknown_level), self.target.encode(y)
+        self.encoder.check_targets(x, targets, self.target.name)
         task = self.model.adapt(x, targets, solver)
         return AdaptedPipeline(self, task, (*self.notices(task, targets), *self.outside(x)))
 
@@ -227,6 +237,7 @@ class Pipeline:
         With `overwrite`, a row replaces its task's rows at the same time.
         """
         x, targets = self.encode(rows, unknown_level), self.target.encode(y)
+        self.encoder.check_targets(x, targets, self.target.name)
         column = None
         if overwrite:
             self._times(rows)  # refuses a row that has none
@@ -279,7 +290,7 @@ class Pipeline:
     @cached_property
     def population(self) -> AdaptedTask:
         """The model adapted to no rows."""
-        return self.model.adapt(np.empty((0, self.model.n_features)), np.empty(0))
+        return self.model.adapt(np.empty((0, self.encoder.width)), np.empty(0))
 
     def save(self, file: archive.File, *, tasks: bool = False) -> None:
         """Write the archive that `fewfit.load` reads, to a path or a binary file.
@@ -366,10 +377,11 @@ def load(file: archive.File | bytes, *, max_bytes: int = archive.MAX_BYTES) -> P
             raise archive.newer(found, FORMAT)
         pipeline = Pipeline.from_saved(saved.description, saved.arrays)
         encoder, model = pipeline.encoder, pipeline.model
-        if sum(feature.width for feature in encoder.features) != model.n_features:
+        width = sum(feature.width for feature in encoder.features)
+        if (width, encoder.carried) != (model.n_features, model.carried):
             raise ValueError("its features are not those of its model")
         # Parts that do not fit together should fail here, and not at some later request.
-        middle = model.scaling.x_centre[None]
+        middle = np.append(model.scaling.x_centre, np.ones(len(model.carried)))[None]
         pipeline.outside(middle)
         pipeline.population.interval(middle)
         if model.unknowns:

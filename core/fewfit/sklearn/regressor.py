@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any, Self
 
 import numpy as np
@@ -137,8 +137,11 @@ class FewShotRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self.standardize = standardize
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any) -> Self:  # noqa: N803
-        """Learn from the n rows of all tasks, in any order, and their n targets."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:  # noqa: N803
+        """Learn from the n rows of all tasks, in any order, and their n targets.
+
+        `sample_weight` (n,) divides each row's noise variance. Intervals are for a weight of 1.
+        """
         self.__dict__.pop("pipeline_", None)  # a fit that fails must not leave half of the last one
         table = self._read(X, reset=True)
         targets, names = self._targets(table, y), table.columns
@@ -147,6 +150,10 @@ class FewShotRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         task = _names("task", self.task, names)
         if not task:
             raise InputError("`task` must name the column of X that holds each row's task.")
+        weight = None
+        if sample_weight is not None:
+            (weight,) = make_unique(["sample_weight"], taken=[*names, target])
+            table = _with_weights(table, weight, sample_weight)
         table, targets = self._with_a_task(table, targets, task)
         seed = self.random_state
         if not isinstance(seed, Integral):
@@ -161,6 +168,7 @@ class FewShotRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             dates=True,
             time=next(iter(_names("time", self.time, names)), None),
             date_format=self.date_format,
+            weight=weight,
             method=self.method,
             rank=self.rank,
             params=self.params,
@@ -173,11 +181,15 @@ class FewShotRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             warnings.warn(notice.message, UserWarning, stacklevel=2)
         return self
 
-    def partial_fit(self, X: Any, y: Any) -> Self:  # noqa: N803
+    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:  # noqa: N803
         """Add rows to their tasks, known or new. What tasks share stays. A first call fits."""
         if not self.__sklearn_is_fitted__():
-            return self.fit(X, y)
+            return self.fit(X, y, sample_weight)
         table, task = self._read(X, reset=False), self._task_columns
+        if sample_weight is not None:
+            if not self.pipeline_.encoder.carried:
+                raise InputError("`fit` had no `sample_weight`. Give it one, even if it is all 1.")
+            table = _with_weights(table, self.pipeline_.encoder.features[-1].name, sample_weight)
         table, targets = self._with_a_task(table, self._targets(table, y), task)
         ids = table.ids(task)
         self.pipeline_ = self.pipeline_.extend(table, targets, task=ids, unknown_level="average")
@@ -243,6 +255,15 @@ class FewShotRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     def _forecast(self, table: Table) -> dict[str, Any]:
         ids = table.ids(self._task_columns)
         return {"task": ids, "unknown_task": "population", "unknown_level": "average"}
+
+
+def _with_weights(table: Table, name: str, given: Any) -> Table:
+    """With a column of weights. One number stands for every row."""
+    weights = np.full(len(table), given) if isinstance(given, Real) else given
+    weights = check_array(weights, dtype=np.float64, ensure_2d=False, input_name="sample_weight")
+    if weights.shape != (len(table),):
+        raise InputError(f"sample_weight has the shape {weights.shape}, not ({len(table)},).")
+    return Table(table.by_name | {name: Cells(weights)})
 
 
 def _names(option: str, given: Columns | None, names: list[str], *others: str) -> list[str]:

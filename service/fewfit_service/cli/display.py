@@ -271,7 +271,9 @@ def scores(frame: "pl.DataFrame", n_added: int) -> None:
 
 
 def _kind(feature: Feature) -> str:
-    return ("date" if feature.date else feature.type) + ", with gaps" * feature.has_gaps
+    return (
+        feature.role or ("date" if feature.date else feature.type)
+    ) + ", with gaps" * feature.has_gaps
 
 
 def models(found: Sequence[ModelVersion]) -> None:

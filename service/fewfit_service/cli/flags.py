@@ -62,6 +62,13 @@ class _ColumnFlags(TypedDict):
     time: Annotated[
         str | None, Option(help="The column of dates or numbers that orders each task's rows.")
     ]
+    weight: Annotated[str | None, Option(help="The column that divides each row's noise variance.")]
+    exposure: Annotated[
+        str | None, Option(help="The column that the target's mean is proportional to.")
+    ]
+    trials: Annotated[
+        str | None, Option(help="The column that the target counts successes out of.")
+    ]
     name: Annotated[str | None, Option(help="A label for the dataset; by default the file's name.")]
     features: Annotated[
         list[str] | None, _reading("Use only these columns as features, in this order.", "A,B")

@@ -53,6 +53,9 @@ def upload(
             `error`.
         dates: Whether date columns become features: trend, season, weekday and time of day.
         time: The column of dates or numbers that orders each task's rows. It is a feature too.
+        weight: The column that divides each row's noise variance. Later rows may lack it.
+        exposure: For `flexible`, the column that the target's mean is proportional to.
+        trials: For `flexible`, the column that the target counts successes out of.
         positive: For a target of two words: the one that counts as 1.
         wide: Columns named by dates or numbered periods become rows. `time` and `target` name the
             two new columns; by default `time` and `value`.
@@ -354,8 +357,9 @@ def import_dataset(
         source: A `file://` or `s3://` URL of a file or a folder, under FEWFIT_DATA_ROOTS.
         progress: Called with each `Step` that the job reports.
         given: As for `upload`: `task`, `target`, `name`, `features`, `ignore`, `categorical`,
-            `exact`, `missing`, `dates`, `time`, `positive`, `wide`, `absent`, `decimal`,
-            `date_format` and `na_values`. Parquet needs no `delimiter`, `encoding` or `sheet`.
+            `exact`, `missing`, `dates`, `time`, `weight`, `exposure`, `trials`, `positive`, `wide`,
+            `absent`, `decimal`, `date_format` and `na_values`. Parquet needs no `delimiter`,
+            `encoding` or `sheet`.
     """
     queued = yield from submit_import(source, **given)
     result = (yield from wait(queued, progress=progress)).result

@@ -32,6 +32,9 @@ class Upload(Shape, Dialect, total=False):
     missing: Literal["drop", "keep", "error"] | None
     dates: bool | None
     time: str | None
+    weight: str | None
+    exposure: str | None
+    trials: str | None
     positive: str | None
 
 

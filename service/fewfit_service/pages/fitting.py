@@ -16,6 +16,7 @@ from fastapi import Query, Request, Response
 from pydantic import BaseModel
 
 import fewfit
+from fewfit.carried import ROLES
 from fewfit.features.spelling import make_unique, plain_number
 from fewfit.pipeline.wide import TIME, VALUE, wide_hint
 from fewfit_service.api import files, problems
@@ -112,7 +113,7 @@ class Choices(FitChoices, ReadOptions):
                 column.append(f"exact={feature.name}")
             elif any(plain_number(level) is not None for level in feature.levels or ()):
                 column.append(f"categorical={feature.name}")
-        gaps = {feature.name: feature.na_values for feature in features}
+        gaps = {feature.name: feature.na_values for feature in features if not feature.role}
         gaps[dataset.target] = dataset.target_na_values
         formats = [f.date.format for f in features if f.date and f.date.format in ("dmy", "mdy")]
         formats += [f.date.format for f in features if f.date and "%" in f.date.format]
@@ -121,6 +122,7 @@ class Choices(FitChoices, ReadOptions):
             task=[dataset.task],
             target=dataset.target,
             time=dataset.time,
+            **{role: getattr(dataset, role) for role in ROLES},
             positive=dataset.positive,
             wide=dataset.wide,
             absent=dataset.absent,
@@ -135,6 +137,11 @@ class Choices(FitChoices, ReadOptions):
         """The option for each column that has one."""
         pairs = (item.partition("=") for item in self.column)
         return {name: option for option, _, name in pairs if option in COLUMN_OPTIONS}
+
+    @property
+    def carried(self) -> dict[str, str]:
+        """The role of each column that is a weight, an exposure or trials."""
+        return {getattr(self, role): role for role in ROLES if getattr(self, role)}
 
     def fields(self) -> list[tuple[str, str]]:
         """The options for reading the file, as form fields."""
@@ -175,7 +182,8 @@ class Choices(FitChoices, ReadOptions):
         """`features` means "only these", so the caller works it out."""
         fields = self.model_dump(include=set(ReadOptions.model_fields))
         for option in COLUMN_OPTIONS:
-            fields[option] = [name for name, use in self.uses.items() if use == option]
+            named = (name for name, use in self.uses.items() if use == option)
+            fields[option] = [name for name in named if name not in self.carried]
         return validate(ReadOptions, fields | {"features": list(features)})
 
     def _apply(self, fields: dict[str, Any], option: str, value: str) -> None:
@@ -283,8 +291,9 @@ def _read(path: Path, sent: Choices, settings: Settings) -> Preview:
 def _table(path: Path, choices: Choices, settings: Settings) -> Table:
     with TemporaryDirectory(dir=path.parent) as scratch:
         table = read_table(path, choices.options(), settings, Path(scratch))
-    used = [feature.name for feature in table.features]
+    used = [feature.name for feature in table.features if not feature.role]
     wanted = [name for name, use in choices.uses.items() if use == "features" and name not in used]
+    wanted = [name for name in wanted if name not in choices.carried]
     if not wanted:
         return table
     del table

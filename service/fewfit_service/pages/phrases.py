@@ -86,6 +86,7 @@ class Units:
         return {
             "binary": "Log loss (a coin toss scores 0.69)",
             "count": "Poisson error: the root of the mean deviance (about 1 at best)",
+            "binomial": "Binomial error: the root of the mean deviance (about 1 at best)",
         }.get(self.model.diagnostics.family, f"Root mean square error in {self.model.target}")
 
     def error(self, held_out: float) -> float:
@@ -199,6 +200,8 @@ def largest_misses(task: TaskFit) -> list[Row]:
 
 def kind(feature: Feature) -> str:
     gaps = ", with gaps" * feature.has_gaps
+    if feature.role:
+        return f"numbers: the {feature.role}"
     if feature.date:
         return f"dates{_DATE_FORMATS.get(feature.date.format, '')}{gaps}"
     return count(len(feature.levels), "label") if feature.levels else f"numbers{gaps}"
@@ -206,6 +209,8 @@ def kind(feature: Feature) -> str:
 
 def target_kind(model: ModelVersion) -> str:
     found = model.diagnostics
+    if found.family == "binomial":
+        return f"a number of successes out of {model.trials}"
     if found.family != "number":
         return "yes or no; predictions are chances" if found.family == "binary" else "a count"
     return {

@@ -3,11 +3,13 @@
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import polars as pl
 
 from fewfit import Notice
+from fewfit.carried import bad_targets, bad_values
 from fewfit.features.cells import MAX_LEVEL
 from fewfit.features.columns import read_values
 from fewfit.features.encodings import count_hours, with_cycles
@@ -20,6 +22,10 @@ from fewfit_service.wire.errors import MAX_FAULTS, Fault, ServiceError
 from fewfit_service.wire.reading import Feature, Missing
 
 MAX_NAMED = 10
+
+
+def _breaks(rule: str, column: str, cell: object) -> str:
+    return f"it is {'empty' if cell is None else show(cell)}, but {rule}"
 
 
 @dataclass
@@ -50,6 +56,7 @@ class Converter:
         """The task, features and target of the rows that are kept."""
         numbers = self.notation.read(batch)
         self._refuse(batch, numbers.select(pl.all().is_nan()), "invalid_value", self._bad_cell)
+        self._check_carried(batch, numbers)
         ids = self._ids_by_run(batch) if self.roles.wide else self._ids(batch)
         typed = ids.to_frame().hstack(self.notation.typed(numbers))
         labelled = [column for column in self.features if column not in self.notation]
@@ -161,6 +168,17 @@ class Converter:
         rows = batch.get_column(ROW)
         return self._ids(batch.filter(rows.is_first_distinct())).gather(rows.rle_id())
 
+    def _check_carried(self, batch: pl.DataFrame, numbers: pl.DataFrame) -> None:
+        """Refuse a bad or missing weight, exposure or number of trials in a row with a target."""
+        target = str(self.roles.target)
+        for role, place in self.roles.carried.items():
+            values, y = numbers[str(place)].to_numpy(), numbers[target].to_numpy()
+            checks = {str(place): bad_values(role, values), target: bad_targets(role, values, y)}
+            for column, (is_bad, rule) in checks.items():
+                wrong = pl.DataFrame({column: is_bad & ~np.isnan(y)})
+                source = f" ({show(self.names[place])})" * (column == target)
+                self._refuse(batch, wrong, "invalid_value", partial(_breaks, rule + source))
+
     def _ids(self, batch: pl.DataFrame) -> pl.Series:
         columns = list(map(str, self.roles.tasks))
         ids, unfit = read_ids(batch, columns)
@@ -267,6 +285,8 @@ class Converter:
             return f"{message}. Rename that column, or name it in `ignore`"
         if self.roles.wide and int(column) == self.roles.target:
             return f"{message}. Correct the cell, or {gap}"
+        if int(column) in self.roles.carried.values():
+            return f"{message}. Correct the cell"
         if int(column) == self.roles.target:
             return f"{message}. Correct the cell, {gap}, or set `target`"
         return (

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from fewfit import Notice
 from fewfit.arrays import Floats
+from fewfit.carried import bad_targets, bad_values
 from fewfit.features import Encoder
 from fewfit.features.cells import MAX_LEVEL
 from fewfit.features.date_formats import DateSurvey, check_format
@@ -298,11 +299,13 @@ class KnownColumns:
         features: By their keys in a batch. The target is the last, if one is wanted.
         absent: Optional features that the file lacks.
         notation: How it writes them. Its `codes` are the model's `na_values` and the request's.
+        target: The target's key, if one is wanted.
     """
 
     features: Mapping[str, Feature]
     absent: list[Feature]
     notation: Notation
+    target: str | None = None
 
     @classmethod
     def find(
@@ -330,14 +333,15 @@ class KnownColumns:
         given = in_plain(given, marks)
         codes = {column: [*f.na_values, *given[column]] for column, f in found.items()}
         notation = Notation(marks, trained | scan.dates(surveys), numbered, answers, codes)
-        return cls(found, [f for f in features if f not in found.values()], notation)
+        absent = [feature for feature in features if feature not in found.values()]
+        return cls(found, absent, notation, list(found)[-1] if target else None)
 
     @property
     def warnings(self) -> list[Notice]:
-        if not self.absent:
+        if not (absent := [feature.name for feature in self.absent if not feature.role]):
             return []
         message = (
-            f"The file lacks {show_all([feature.name for feature in self.absent])}, so every row "
+            f"The file lacks {show_all(absent)}, so every row "
             "has a gap there. If the file has it under another name, rename it."
         )
         return [Notice("absent_column", message)]
@@ -358,6 +362,7 @@ class KnownColumns:
             for values in numbers
             if not clean.item(0, values.name) or self.features[values.name].name in log
         ]
+        faults += self._carried_faults(numbers, batch)
         if levels:
             faults += map(self._level_fault, labels)
         shortened = labels.select(_shortened(pl.col(column)) for column in labelled)
@@ -390,6 +395,22 @@ class KnownColumns:
             .when((value <= 0) & (feature.name in log))
             .then(pl.lit(place + "the model takes its log, so it must be above 0"))
         )
+
+    def _carried_faults(self, numbers: pl.DataFrame, batch: pl.DataFrame) -> Iterator[pl.Expr]:
+        """Of each weight, exposure or number of trials, and of a target that contradicts it."""
+        for column, feature in self.features.items():
+            if not feature.role:
+                continue
+            values, name = numbers[column].to_numpy(), show(feature.name)
+            is_bad, rule = bad_values(feature.role, values)
+            is_given = batch[column].cast(pl.String).str.strip_chars().fill_null("") != ""
+            yield pl.when(pl.lit(is_given & pl.Series(is_bad))).then(
+                pl.lit(f"column {name}: {rule}")
+            )
+            if self.target:
+                is_bad, rule = bad_targets(feature.role, values, numbers[self.target].to_numpy())
+                place = f"column {show(self.features[self.target].name)}"
+                yield pl.when(pl.lit(pl.Series(is_bad))).then(pl.lit(f"{place}: {rule} ({name})"))
 
     def _level_fault(self, cells: pl.Series) -> pl.Expr:
         feature = self.features[cells.name]
@@ -425,7 +446,9 @@ def _find_features(source: Source, features: Sequence[Feature], hint: str) -> di
     """The features that the file has, by key. Optional ones may be absent, but not all."""
     places = places_by_name(source.names)
     present = [feature for feature in features if fold(feature.name) in places]
-    absent = [f.name for f in features if f not in present and not (f.optional and present)]
+    absent = [
+        f.name for f in features if f not in present and not (f.optional and (present or f.role))
+    ]
     if absent:
         detail = (
             f"The file lacks {show_all(absent)}, which the model needs. "

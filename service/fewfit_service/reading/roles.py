@@ -1,4 +1,4 @@
-"""The role of each column (task, target, time or candidate feature), and each row's task id."""
+"""The role of each column (such as task, target or candidate feature), and each row's task id."""
 
 import math
 import re
@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from fewfit.carried import ROLES, Carried, Role
 from fewfit.features.spelling import BLANKS, EXACT, fold, show, show_all, spell
 from fewfit.pipeline.wide import wide_hint
 from fewfit_service.reading.cells import spelled, trimmed
@@ -27,6 +28,9 @@ _CLASHES = {
     "target": ("features", "categorical", "exact", "ignore", "time"),
     "features": ("ignore",),
     "time": ("ignore", "categorical", "exact"),
+} | {
+    role: ("task", "target", "time", "features", "ignore", "categorical", "exact", *ROLES[:place])
+    for place, role in enumerate(ROLES)
 }
 
 
@@ -43,6 +47,7 @@ class Roles:
     asked_for: frozenset[int]
     unwanted: list[int]
     wide: bool
+    carried: Mapping[Role, int]
 
     @property
     def task(self) -> int:
@@ -55,7 +60,9 @@ def assign_roles(names: Sequence[str], options: ReadOptions) -> Roles:
     target = find_column("target", options.target, DEFAULT_TARGET, names)
     time = find_column("time", options.time, (), names) if options.time else None
     features = find_columns("features", options.features, names)
-    places = {
+    given = {role: getattr(options, role) for role in ROLES if getattr(options, role)}
+    carried = {role: find_column(role, name, (), names) for role, name in given.items()}
+    places = {role: {carried[role]} if role in carried else set() for role in ROLES} | {
         "task": set(tasks),
         "target": {target},
         "time": set() if time is None else {time},
@@ -70,7 +77,10 @@ def assign_roles(names: Sequence[str], options: ReadOptions) -> Roles:
                 name = show(names[min(clash)])
                 detail = f"The column {name} is in both `{first}` and `{second}`."
                 raise ServiceError(422, "invalid_option", detail)
-    rest = [place for place in range(len(names)) if place not in (*tasks, target)]
+    Carried(tuple(carried))  # refuses an exposure beside trials
+    rest = [
+        place for place in range(len(names)) if place not in (*tasks, target, *carried.values())
+    ]
     candidates = features or [place for place in rest if place not in places["ignore"]]
     candidates += places["time"] - set(candidates)
     categorical = places["categorical"] | places["exact"]
@@ -84,6 +94,7 @@ def assign_roles(names: Sequence[str], options: ReadOptions) -> Roles:
         asked_for=frozenset({*features, *categorical, *places["time"]}),
         unwanted=sorted(set(rest) - set(candidates)),
         wide=options.wide,
+        carried=carried,
     )
 
 

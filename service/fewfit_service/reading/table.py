@@ -156,7 +156,7 @@ def plan_table(
     warnings += source.warnings
     names = source.names
     roles = assign_roles(names, options)
-    target, read = str(roles.target), [*roles.candidates, roles.target]
+    target, read = str(roles.target), [*roles.candidates, *roles.carried.values(), roles.target]
     all_codes = codes_by_column(options, source)
     codes = {str(place): all_codes[str(place)] for place in read}
     scan = Scan(source, Cleaning(names, codes, roles))
@@ -169,6 +169,7 @@ def plan_table(
     dates, numbered = _find_times(scan, roles, tallies, options)
     answers = _find_answers(scan, roles, tallies[target], options, warnings)
     features = choose_features(source, roles, tallies, dates, numbered, raw.settings, warnings)
+    features |= {str(p): Feature.carrying(names[p], role) for role, p in roles.carried.items()}
     numeric = [
         c for c, f in features.items() if f.type == "numeric" and not (f.date or f.numbered_like)
     ]
@@ -178,7 +179,8 @@ def plan_table(
     warnings += notices
     codes = in_plain(codes, marks)
     for column, feature in features.items():
-        feature.optional, feature.na_values = options.missing == "keep", codes[column]
+        if not feature.role:
+            feature.optional, feature.na_values = options.missing == "keep", codes[column]
     used_dates = {column: feature.date for column, feature in features.items() if feature.date}
     notation = Notation(marks, used_dates, numbered, {target: answers} if answers else {}, codes)
     dated = [str(p) for p in roles.candidates if str(p) in dates or holds_dates(tallies[str(p)])]
@@ -202,7 +204,7 @@ def _check_width(source: Source, roles: Roles, raw: RawFile) -> None:
 
 
 def _check_roles(source: Source, roles: Roles, target: Tally) -> None:
-    for place in (*roles.tasks, roles.target):
+    for place in (*roles.tasks, roles.target, *roles.carried.values()):
         check_scalar(source, place)
     if not target.filled:
         detail = f"The target {show(source.names[roles.target])} is empty throughout. Set `target`."
@@ -280,6 +282,7 @@ class Layout:
         (task,) = make_unique([JOINER.join(names[place] for place in roles.tasks)], taken)
         about = TableRoles(
             time=None if roles.time is None else names[roles.time],
+            **{role: names[place] for role, place in roles.carried.items()},
             negative=answers[0] if answers else None,
             positive=answers[1] if answers else None,
             target_na_values=list(plan.notation.codes[str(roles.target)]),
@@ -304,7 +307,8 @@ def suspect(plan: Plan, converted: pl.DataFrame, batches: Iterator[pl.DataFrame]
     keys = [*plan.features, str(roles.target)]
     columns = {int(key): converted[key].alias(names[int(key)]) for key in keys}
     numbers = [c for c in columns.values() if c.dtype != pl.String and c.count()]
-    unasked = [c for place, c in columns.items() if place not in {*roles.asked_for, roles.target}]
+    asked = {*roles.asked_for, *roles.carried.values(), roles.target}
+    unasked = [c for place, c in columns.items() if place not in asked]
     counters = [cells for cells in unasked if cells.dtype.is_float()]
     warnings = suspicions.missing_codes(numbers) + suspicions.similar_tasks(distinct_ids)
     warnings += suspicions.row_counters(counters, plan.n_rows, len(distinct_ids))

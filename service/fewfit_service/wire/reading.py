@@ -94,6 +94,19 @@ class ReadOptions(Shape, Dialect):
         default=None,
         description="The date or number that orders each task's rows. It is a feature too.",
     )
+    weight: str | None = Field(
+        default=None,
+        description="The column that divides each row's noise variance. A request may leave it "
+        "out, and it is then 1. A row of weight 0 teaches nothing.",
+    )
+    exposure: str | None = Field(
+        default=None,
+        description="For `flexible`: the column that the target's mean is proportional to.",
+    )
+    trials: str | None = Field(
+        default=None,
+        description="For `flexible`: the column that the target counts successes out of.",
+    )
     positive: str | None = Field(
         default=None, description="For a target of two words: the one that counts as 1."
     )
@@ -106,6 +119,9 @@ class TableRoles(BaseModel):
     """What a dataset and its models say of their columns, where it applies."""
 
     time: str | None = rarely(None, "The feature that orders each task's rows.")
+    weight: str | None = rarely(None, "The column that divides each row's noise variance.")
+    exposure: str | None = rarely(None, "The column that the target's mean is proportional to.")
+    trials: str | None = rarely(None, "The column that the target counts successes out of.")
     positive: str | None = rarely(None, "For a target of two words: the one that counts as 1.")
     negative: str | None = rarely(None, "For a target of two words: the one that counts as 0.")
     target_na_values: list[str] = rarely([], "Further spellings of a gap in the target.")

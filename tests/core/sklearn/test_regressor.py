@@ -18,6 +18,7 @@ from sklearn.utils.estimator_checks import (
 
 import fewfit
 from fewfit.sklearn import FewShotRegressor
+from tests.core.pipeline import test_carried
 
 QUICK = {"method": "meta_sp_ml", "rank": 2}
 
@@ -49,9 +50,26 @@ def fitted():
 
 # The checks fill the task's column with random numbers, so each row is a task of its own.
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@parametrize_with_checks([FewShotRegressor(method="meta_sp_ml", rank=1)])
+@parametrize_with_checks(
+    [FewShotRegressor(method="meta_sp_ml", rank=1)],
+    expected_failed_checks=lambda _: {
+        "check_sample_weight_equivalence_on_dense_data": "repeated rows would imply no noise"
+    },
+)
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
+
+
+def test_sample_weight_is_the_pipelines_weight():
+    rows = test_carried.table("readings").to_pandas()
+    X, y, weights = rows[["task", "x"]], rows["y"], rows["n"]  # noqa: N806
+    regressor = FewShotRegressor("task").fit(X, y, sample_weight=weights)
+    pipeline = test_carried.fitted("readings", "auto")
+    np.testing.assert_allclose(regressor.predict(X), pipeline.predict(rows, task=rows["task"]))
+    regressor.partial_fit(X[:1], [9.0], sample_weight=[1e6])
+    assert regressor.predict(X[:1]) == pytest.approx(9.0, abs=0.05)
+    with pytest.raises(fewfit.InputError, match="had no `sample_weight`"):
+        FewShotRegressor("task", **QUICK).fit(X, y).partial_fit(X, y, sample_weight=weights)
 
 
 @pytest.mark.filterwarnings("ignore:Every task has one row")
