@@ -127,7 +127,7 @@ def test_one_file_of_pandas_with_categories_and_a_zone(run, tmp_path):
         (as_parquet(TABLE.cast({"y": pl.String})), "schemas_differ", "x.parquet has it as String"),
         (as_parquet(TABLE)[:-9], "unreadable_file", "x.parquet is not Parquet"),
         (b"PAR1" + bytes(900) + as_parquet(TABLE)[904:], "unreadable_file", "x.parquet is not"),
-        (b"", "unreadable_file", "x.parquet is not Parquet"),
+        (b"task,y\n", "unreadable_file", "x.parquet is not Parquet"),
         (
             as_parquet(TABLE.with_columns(pl.col("y").shift(-1))),
             "missing_value",
