@@ -18,7 +18,7 @@ from fewfit_service.api.auth import Guard
 from fewfit_service.api.context import Parts
 from fewfit_service.api.front import Front
 from fewfit_service.api.job_watching import JobWatcher
-from fewfit_service.api.routes import datasets, health, inference, jobs, models, serving
+from fewfit_service.api.routes import datasets, forecasts, health, inference, jobs, models, serving
 from fewfit_service.datasets import store as dataset_store
 from fewfit_service.jobs.queue import JobQueue
 from fewfit_service.logs import log
@@ -41,6 +41,7 @@ ROUTERS = (
     models.router,
     *HOT,
     serving.router,
+    forecasts.router,
     inference.router,
     home.documented,
     reports.documented,

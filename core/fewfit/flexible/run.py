@@ -17,6 +17,7 @@ from fewfit.flexible.splines import Design
 from fewfit.flexible.stacking import Stacking, fit_stack, stacked
 from fewfit.mixed.levels import hold_out, with_groups
 from fewfit.model import Model, Options, Prior
+from fewfit.model.comovement import UNMEASURED, Comovement
 from fewfit.model.latent import LatentModel
 from fewfit.model.mean import POOLED_CURVES, WITHIN
 from fewfit.model.monotone import Monotone
@@ -25,6 +26,7 @@ from fewfit.model.terms import Covariance, Extrapolation, Linear, Noise
 from fewfit.progress import Convergence, Report, StopReason, part_of
 from fewfit.tasks import Tasks, TaskSet
 from fewfit.validation.calibration import calibrate_on_recent, covered
+from fewfit.validation.comovement import measure_episodes
 from fewfit.validation.scores import HeldOut, Validation, held_out_line, reliability
 
 # Grid for the per-task ridge: total slope variance / noise variance.
@@ -90,12 +92,24 @@ def fit_flexible(table: TaskSet, options: Options, params: FlexibleParams, repor
     )
     if held_out:
         model = with_groups(model, table, held_out, part_of(overall, 0.9, 1))
+    comovement = _comovement(tests[CHOICE_SIZES[-1]])
+    calibration = replace(calibration, comovement=comovement)
+    stack = stacking.stack if stacking else None
     return replace(
         model,
-        flexible=replace(model.latent, stack=stacking.stack if stacking else None),
+        prior=model.prior.calibrated(calibration),
+        flexible=replace(model.latent, calibration=calibration, stack=stack),
         validation=validation.model_dump_json(),
         warnings=_sampled(sample.tasks, table),
     )
+
+
+def _comovement(test: HeldOutTest) -> Comovement:
+    sample = test.candidate.sample
+    if not sample.is_forward or (time := sample.tasks.roles.time) is None:
+        return UNMEASURED
+    times = sample.tasks.x[test.episodes.rows, time]
+    return measure_episodes(test.forecasts, times, test.episodes.fold)
 
 
 def _with_max_variance(candidate: Candidate) -> Candidate:

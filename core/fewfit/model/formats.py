@@ -6,7 +6,7 @@
 | 2 | 0.2.0 | also a flexible model's mean function and its fixed set of terms |
 | 3 | 0.3.0 | as 2, with any list of terms; or any model with carried columns |
 
-A model of any format may also hold `unknowns`, which a release that does not know them ignores.
+A model of any format may also hold `unknowns` and a `comovement`, which older releases ignore.
 
 The names of stored arrays are spelled out here, so that a class can change without breaking them.
 A term is stored under its fields' names: never rename one, and give a new one a default.
@@ -22,6 +22,7 @@ from numpy.typing import NDArray
 from fewfit.arrays import Floats
 from fewfit.carried import Carried
 from fewfit.errors import InputError
+from fewfit.model.comovement import UNMEASURED, Comovement
 from fewfit.model.family import Family
 from fewfit.model.groups import Factors, GroupEffects
 from fewfit.model.lags import LagModels
@@ -74,12 +75,18 @@ def write_linear(scaling: Scaling, prior: Prior, basis: Floats) -> dict[str, NDA
         *(prior.mean, prior.factor, prior.diagonal, prior.noise_variance, prior.noise_growth),
         *(prior.scale_dof, prior.stretch),
     )
-    return dict(zip(_LINEAR.split(), map(np.asarray, values), strict=True))
+    arrays = dict(zip(_LINEAR.split(), map(np.asarray, values), strict=True))
+    if prior.comovement != UNMEASURED:
+        arrays["comovement"] = np.array(prior.comovement)
+    return arrays
 
 
 def read_linear(arrays: Arrays, intercept: bool) -> tuple[Scaling, Prior, Floats]:
     """Format 1, which every later format begins with."""
     values = [_value(arrays[name]) for name in _LINEAR.split()]
+    values.append(
+        Comovement(*arrays["comovement"].tolist()) if "comovement" in arrays else UNMEASURED
+    )
     return Scaling(intercept, *values[:4]), Prior(*values[5:]), values[4]
 
 

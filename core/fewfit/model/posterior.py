@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from fewfit.arrays import Floats, Ints, diagonal_of, scattered
 from fewfit.linalg import invert_triangle
 from fewfit.model import outlook
+from fewfit.model.draws import draw_errors
 from fewfit.model.family import Numbers
 from fewfit.model.groups import GroupEffects, RowEffects, with_task_levels
 from fewfit.model.latent import LatentModel, Points
@@ -247,7 +248,7 @@ class Posterior(NamedTuple):
         if spread and self.model.groups:
             variance = variance + _effects(query.rows.levels).variance
         if self.dual.shape[-1]:
-            cross = self._cross(x, query.rows.levels)
+            cross = self.cross(x, query.rows.levels)
             mean += np.matvec(cross, self.dual)
             if spread:
                 explained = cross @ self.whitening.mT
@@ -278,13 +279,13 @@ class Posterior(NamedTuple):
 
     def latent_covariance(self, inputs: Floats, levels: Floats | None = None) -> Floats:
         """(m, m) among points with these inputs (m, q) and levels, without their noise."""
-        explained = self._cross(inputs, levels) @ self.whitening.mT
+        explained = self.cross(inputs, levels) @ self.whitening.mT
         prior = self.covariance.between(inputs, inputs)
         if self.model.groups:
             prior += _of_groups(levels, levels)
         return prior - explained @ explained.mT
 
-    def _cross(self, inputs: Floats, levels: Floats | None) -> Floats:
+    def cross(self, inputs: Floats, levels: Floats | None) -> Floats:
         """(m, n) the prior covariance between some points and the rows of the solve."""
         cross = self.covariance.between(inputs, self.inputs)
         return cross if self.levels is None else cross + _of_groups(levels, self.levels)
@@ -380,15 +381,7 @@ class JointPosterior(NamedTuple):
         return parts
 
     def errors(self, count: int, rng: np.random.Generator) -> Floats:
-        posterior, rows = self.posterior, self.query.rows
-        values, vectors = np.linalg.eigh(posterior.latent_covariance(rows.x, rows.levels))
-        root = vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]
-        noise = posterior.covariance.noise_of(rows.x, rows.weight)
-        signal, own = rng.standard_normal((2, count, *noise.shape))
-        errors = np.matvec(root, signal) + np.sqrt(noise) * own
-        errors /= np.sqrt(np.vecdot(root, root) + noise)
-        dof = posterior.model.calibration.scale_dof + posterior.n_scaled
-        return np.asarray(errors * np.sqrt(dof / rng.chisquare(dof, (*errors.shape[:-1], 1))))
+        return draw_errors(self.posterior, self.query, count, rng)
 
 
 def condition(

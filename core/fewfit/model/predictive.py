@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from fewfit.arrays import Floats, Ints
 from fewfit.errors import InputError
+from fewfit.model.comovement import UNMEASURED, Comovement
 from fewfit.model.family import NODES, WEIGHTS, Family, Numbers, OverdispersedBinomial
 
 # Under a curved link, nothing is predicted beyond this multiple of the largest target seen.
@@ -154,10 +155,12 @@ class Calibration:
         scale_dof: ν. Each task's variances are the model's times a scale of its own, which is
             inverse-gamma with mean 1 and ν degrees of freedom. So errors are Student's t.
         stretch: After n rows, intervals are widened by `stretch[n]`, or by its last entry.
+        comovement: How errors move together forward in time, for the intervals of totals.
     """
 
     scale_dof: float = 4.0
     stretch: Floats = field(default_factory=lambda: np.ones(1))
+    comovement: Comovement = UNMEASURED
 
     def task_scale(self, misfit: Numbers, n_rows: Ints | int) -> Numbers:
         """The squared scale of a task's errors over the model's, given its rows' misfit rᵀC⁻¹r."""
@@ -305,7 +308,7 @@ class Predictive:
         return lower, upper
 
     def sample(self, count: int, seed: int = 0) -> Floats:
-        """(count, n) draws of all the targets together. Rows of one task err together."""
+        """(count, n) draws of all the targets together. Rows of a task or a level err together."""
         assert self.joint is not None
         rng, transform = np.random.default_rng(seed), self.transform
         latent = self.location + self.stretch * self.deviation * self.joint.errors(count, rng)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fewfit.arrays import Floats
+from fewfit.model.comovement import UNMEASURED, Comovement
 from fewfit.model.predictive import Calibration
 from fewfit.model.terms import Covariance, Linear, Noise
 
@@ -26,6 +27,7 @@ class Prior:
         scale_dof: ν, the prior degrees of freedom of a task's own noise scale. That scale
             multiplies all the variances, and the prior counts as ν rows in its estimate.
         stretch: After n rows, intervals are widened by `stretch[n]`, or by its last entry.
+        comovement: How errors move together forward in time, for the intervals of totals.
     """
 
     mean: Floats
@@ -35,6 +37,7 @@ class Prior:
     noise_growth: Floats
     scale_dof: float = 20.0
     stretch: Floats = field(default_factory=lambda: np.ones(1))
+    comovement: Comovement = UNMEASURED
 
     @cached_property
     def noise_grows(self) -> bool:
@@ -49,10 +52,10 @@ class Prior:
 
     @property
     def calibration(self) -> Calibration:
-        return Calibration(self.scale_dof, self.stretch)
+        return Calibration(self.scale_dof, self.stretch, self.comovement)
 
     def calibrated(self, calibration: Calibration) -> "Prior":
-        return replace(self, scale_dof=calibration.scale_dof, stretch=calibration.stretch)
+        return replace(self, **vars(calibration))
 
     def noise(self, x: Floats) -> Floats:
         """(...,) the variance of y about xᵀθ, for rows x (..., p)."""

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from fewfit.arrays import Floats, Ints
 from fewfit.model import Prior
 from fewfit.model.predictive import Calibration, t_quantile
+from fewfit.validation.comovement import measure_episodes
 from fewfit.validation.episodes import Episodes, Forecasts
 from fewfit.validation.splits import AHEAD, Fold
 
@@ -114,16 +115,21 @@ def calibrate_priors(folds: Sequence[Fold], priors: Sequence[Prior]) -> Calibrat
         return Forecasts.concatenate(list(map(Episodes.forecast, by_fold, priors)))
 
     forward = folds[0].history is not None
-    tests = [forecasts([fold.episodes(given + 1) for fold in folds]) for given in GIVEN]
-    for given in LONG if forward else ():
-        episodes = [fold.long_episodes(given) for fold in folds]
-        if sum(len(part.y) for part in episodes) >= ENOUGH_EPISODES:
-            tests.append(forecasts(episodes))
+    tests = []
+    for given in GIVEN + (LONG if forward else ()):
+        is_long = given in LONG
+        episodes = [f.long_episodes(given) if is_long else f.episodes(given + 1) for f in folds]
+        if not is_long or sum(len(part.y) for part in episodes) >= ENOUGH_EPISODES:
+            tests.append(forecasts(fullest := episodes))
     n_tasks = len({id_ for fold in folds for id_ in fold.test.ids.tolist()})
     longest = int(tests[-1].given.max())
     found = calibrate(tests, n_tasks, 1 + (longest if forward else GIVEN[-1]))
     if n_tasks < FEW_TASKS:
         found = replace(found, stretch=np.maximum(found.stretch, 1.0))
+    if forward and (time := folds[0].tasks.roles.time) is not None:
+        times = np.concatenate([part.x[..., time] for part in fullest])
+        fold = np.arange(len(folds)).repeat([len(part.y) for part in fullest])
+        found = replace(found, comovement=measure_episodes(tests[-1], times, fold))
     if not forward or found.stretch[-1] >= DRIFT:
         return found
     beyond = np.geomspace(found.stretch[-1], DRIFT, 1 + (UNTESTED - 1) * max(longest, 1))

@@ -36,6 +36,7 @@ RULES = {
     Access.READ: (
         "POST /v1/models/{x}/predict",
         "POST /v1/models/{x}/predict/table",
+        "POST /v1/models/{x}/forecast",
         "POST /v1/models/{x}/adapt",  # which calls `require_store` if it is to store
         "GET /v1/models/{x}",
         "GET /v1/models/{x}/monitor",
