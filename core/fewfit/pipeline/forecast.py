@@ -278,8 +278,8 @@ class Forecaster:
             found.append(Notice("rows_after", message))
         if ledger.n_capped:
             message = (
-                f"The model's curve runs far above any target seen, so {count(ledger.n_capped, 'row')}"
-                " had a capped prediction. Forecast fewer steps, or check `future`."
+                f"In {count(ledger.n_capped, 'row')}, the prediction is capped, since the model's "
+                "curve runs far above any target seen. Forecast fewer steps, or check `future`."
             )
             found.append(Notice("capped_prediction", message))
         return found

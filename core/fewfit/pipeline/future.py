@@ -163,7 +163,7 @@ def fill_from_history(encoder: Encoder, unknowns: Unknowns, x: Floats, history: 
     """Write into a task's steps x (k, d) what its own rows (n, d), the latest last, settle.
 
     That is each feature that never varies within a task. An exposure or a number of trials stays
-    at its latest value, and a weight is 1. A group is left unnamed, so the model takes the task's own.
+    at its latest value, and a weight is 1. A group is left unnamed, which means the task's own.
     """
     within, whole = unknowns.variances[:, 1:].sum(axis=1), unknowns.variances.sum(axis=1)
     for start, stop in unknowns.spans[within <= _CONSTANT * whole].tolist():

@@ -17,7 +17,7 @@ TIMES_TO_A_DOF = 3.0
 def measure(errors: Floats, task: Ints, fold: Ints, origin: Floats, time: Floats) -> Comovement:
     """From n standardised errors, each of a forecast made at `origin` for `time`.
 
-    Only forecasts of one fold and origin are paired, as they are in a total. A bias counts as shared.
+    Only forecasts of one fold and origin are paired, as in a total. A bias counts as shared.
     """
     if not (len(errors) and np.isfinite(errors).all() and errors.any()):
         return UNMEASURED

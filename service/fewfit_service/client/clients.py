@@ -9,7 +9,7 @@ from typing import Any, Concatenate, ParamSpec, Self, TypeVar, get_args
 
 import httpx
 
-from fewfit_service.client import flows, task_flows
+from fewfit_service.client import flows, forecast_flows, task_flows
 from fewfit_service.client.calls import Call, Flow
 from fewfit_service.client.errors import UnreachableError
 
@@ -154,6 +154,8 @@ class Client:
     adapt_table = _blocking(task_flows.adapt_table)
     predict = _blocking(task_flows.predict)
     predict_table = _blocking(task_flows.predict_table)
+    forecast = _blocking(forecast_flows.forecast)
+    forecast_table = _blocking(forecast_flows.forecast_table)
     tasks = _blocking(task_flows.tasks)
     task = _blocking(task_flows.get_task)
     delete_task = _blocking(task_flows.delete_task)
@@ -232,6 +234,8 @@ class AsyncClient:
     adapt_table = _awaitable(task_flows.adapt_table)
     predict = _awaitable(task_flows.predict)
     predict_table = _awaitable(task_flows.predict_table)
+    forecast = _awaitable(forecast_flows.forecast)
+    forecast_table = _awaitable(forecast_flows.forecast_table)
     tasks = _awaitable(task_flows.tasks)
     task = _awaitable(task_flows.get_task)
     delete_task = _awaitable(task_flows.delete_task)
