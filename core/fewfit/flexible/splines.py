@@ -230,7 +230,9 @@ def _calendar(column: int, days: Floats, span: float, step: float) -> Iterator[C
         yield Curve(column, days[:31], [cycle, *spikes(31, 31)], DAY_OF_MONTH)
         yield Curve(column, days[:31], spikes(31, LAST_DAYS), DAYS_LEFT)
     if span >= 0.98 * YEAR and step < 15:
-        yield Curve(column, days[:12], spikes(12, 12), MONTH_OF_YEAR)
+        # With weekly dates, months start out faint. They then take only what weeks cannot explain.
+        months = np.eye(12) * (0.01 if _is_weekly(step) else 1.0)
+        yield Curve(column, days[:12], [Basis(months, SPIKE_DOF)], MONTH_OF_YEAR)
     if span >= 0.98 * YEAR and _is_weekly(step):
         yield Curve(column, days, spikes(52, 52), WEEK_OF_YEAR)
 

@@ -205,13 +205,19 @@ def _of_size(tests: Tests, size: int) -> NDArray[np.bool_]:
 def _weights_by_size(timed: Timed, tests: Tests) -> Floats:
     """(3, len(FORECASTERS))."""
     tasks = timed.sample.tasks
-    moves = np.diff(tasks.y[timed.order], prepend=0.0)
-    moves[tasks.offsets[:-1]] = 0.0
-    usual = np.sqrt(np.bincount(tasks.owner, moves**2) / np.maximum(tasks.sizes - 1, 1))
-    usual += 0.1 * usual.mean() if np.median(usual) == 0 else 0.1 * np.median(usual)
+    y, usual = tasks.y[timed.order], np.full(tasks.n_tasks, np.inf)
+    for lag in {1, max(1, round(timed.clock.period))}:  # a move over one step, or one season
+        is_within = tasks.owner[lag:] == tasks.owner[:-lag]
+        squares = np.bincount(tasks.owner[lag:], (y[lag:] - y[:-lag]) ** 2 * is_within, len(usual))
+        is_known = tasks.sizes >= lag + min(lag, SHORT)
+        usual[is_known] = np.minimum(usual, squares / np.maximum(tasks.sizes - lag, 1))[is_known]
+    usual = np.sqrt(np.where(np.isfinite(usual), usual, 0.0))
+    usual += 0.1 * (np.median(usual) or usual.mean())
     n_rows = float(np.median(tasks.sizes))
+    # Where most targets are 0, a few peaks make the errors, and luck more easily looks like a lead.
+    lead = 2.5 if np.mean(y == 0) > 0.5 else 1.0
     return np.array(
-        [_weights(_squares(tests.only(_of_size(tests, k)), usual), n_rows) for k in range(3)]
+        [_weights(_squares(tests.only(_of_size(tests, k)), usual), n_rows, lead) for k in range(3)]
     )
 
 
@@ -228,8 +234,11 @@ def _squares(tests: Tests, usual: Floats) -> Floats:
     return np.array([own.T @ own / len(own) for own in by_task])
 
 
-def _weights(by_task: Floats, n_rows: float) -> Floats:
-    """Those with the least squared error, held towards the prior's if tasks have few rows."""
+def _weights(by_task: Floats, n_rows: float, lead: float) -> Floats:
+    """Those with the least squared error, held towards the prior's if tasks have few rows.
+
+    The posterior stays alone unless they beat it by `lead` standard errors.
+    """
     alone, squares = np.eye(len(FORECASTERS))[0], by_task.mean(axis=0) + 1e-12
     shrinkage = SHRINKAGE * (SHRINKAGE_ROWS / n_rows) ** 1.5
 
@@ -247,7 +256,7 @@ def _weights(by_task: Floats, n_rows: float) -> Floats:
     weights = (n_rows * found + POSTERIOR_ROWS * alone) / (n_rows + POSTERIOR_ROWS)
     weights[weights < MIN_WEIGHT] = 0.0
     weights /= weights.sum()
-    earns = is_beaten(by_task[:, 0, 0], by_task @ weights @ weights, 1.0)
+    earns = is_beaten(by_task[:, 0, 0], by_task @ weights @ weights, lead)
     return weights if earns else alone
 
 

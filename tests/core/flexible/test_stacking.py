@@ -129,7 +129,7 @@ CALENDARS = {
         lambda d: 40 * (np.arange(110) % 52 < 3),
     ),
     "a sale in January": (
-        days("2023-01-02", 110, 7),
+        days("2021-01-04", 110, 7),
         104,
         lambda d: 40 * (d.astype("M8[D]").astype("M8[M]").astype(int) % 12 == 0),
     ),
