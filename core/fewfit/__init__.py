@@ -15,6 +15,7 @@ from fewfit.linear.problem import Method
 from fewfit.metrics import dist1, dist2
 from fewfit.model import AdaptedTask, AdaptedTasks, Model, Predictive, Solver, Subspace
 from fewfit.pipeline import AdaptedPipeline, Pipeline, load
+from fewfit.pipeline.summary import ModelSummary
 from fewfit.progress import Progress, StopReason
 from fewfit.renamed import MOVED, OldModules
 from fewfit.simulation import Simulation, simulate
@@ -33,6 +34,7 @@ __all__ = [
     "InputError",
     "Method",
     "Model",
+    "ModelSummary",
     "Notice",
     "Pipeline",
     "Predictive",

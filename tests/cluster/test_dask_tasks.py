@@ -17,6 +17,7 @@ from fewfit.carried import Carried
 from fewfit.cluster import DaskTasks, on_workers, task_set
 from fewfit.cluster.on_workers import HeldTasks, HeldValues
 from fewfit.linear import pursuit
+from fewfit.mixed import levels
 from fewfit.passes import sampling
 from fewfit.tasks import ColumnRoles
 from tests.core.problems import ragged
@@ -65,6 +66,21 @@ def test_partitions_that_fit_in_memory_are_bundled_and_keep_their_order(
     numbers = parted.map(lambda part: part.y[0])
     assert numbers.map(int).gather(str) == list("0123456")
     assert numbers.reduce(pow, 2) == 91
+
+
+def test_every_partition_informs_the_groups_effects(dask, monkeypatch):
+    monkeypatch.setattr(sampling, "ROWS", 600)
+    monkeypatch.setattr(levels, "FOLDS", 2)
+    rng, task = np.random.default_rng(0), np.repeat(np.arange(600), 4)
+    x = np.column_stack([rng.normal(size=len(task)), rng.integers(250, size=len(task))])
+    effects, roles = rng.normal(0, 2, 250), ColumnRoles(carried=Carried(("group",)))
+    y = x[:, 0] + effects[x[:, 1].astype(int)] + rng.normal(0, 0.3, len(task))
+    parted = cut(dask, fewfit.Tasks.from_rows(x, y, task, roles), 2)
+    unsampled = np.setdiff1d(x[:, 1], parted.sample().x[:, 1])
+    new = fewfit.fit(parted, rank=1).adapt([], [])
+    assert len(unsampled) > 3
+    found = new.predict(np.column_stack([0 * unsampled, unsampled]))
+    assert np.std(found - effects[unsampled.astype(int)]) < 0.3
 
 
 def test_weights_count_on_dask_as_they_do_in_memory(dask, monkeypatch):

@@ -153,3 +153,10 @@ def test_the_partition_of_an_id_never_changes():
     """Stored datasets are found by it. These are the ids' CRC-32 checksums."""
     ids = pl.Series(["123456789", "123456789.0", "a"])
     assert partitions_of(ids, 2**32).tolist() == [0xCBF43926, 0xCBF43926, 0xE8B7BE43]
+
+
+def test_a_group_that_is_one_of_the_tasks_columns_is_imported_as_it_is_uploaded(run, tmp_path):
+    frame, options = shops(30, 4), {"task": ["day", "task"], "groups": ["day"]}
+    found = run(write_parts(frame, tmp_path / "source", 3), **options)
+    assert_same(found, uploaded(as_parquet(frame), tmp_path, **options))
+    assert found[0].groups == ["day"]

@@ -24,7 +24,8 @@ from fewfit.pipeline import archive
 from fewfit.pipeline.known import KnownTasks, TaskRows, UnknownTask, group, rows_by_id
 from fewfit.pipeline.panel import Absent
 from fewfit.pipeline.ranges import Ranges, RowCount, capped_notices
-from fewfit.pipeline.table import Missing, TableOptions, prepare
+from fewfit.pipeline.summary import ModelSummary, refuse_summary, summarise
+from fewfit.pipeline.table import Missing, TableOptions, group_warnings, prepare
 from fewfit.pipeline.target import Target, log_as_link
 from fewfit.pipeline.wide import VALUE
 
@@ -44,6 +45,7 @@ class Pipeline:
     model: Model
     ranges: Ranges | None = None  # release 0.1.0 saved none
     task_rows: Mapping[str, TaskRows] = field(default_factory=dict)
+    fit_summary: ModelSummary | None = None
 
     def __repr__(self) -> str:
         return f"Pipeline(target={self.target.name!r}, model={self.model!r})"
@@ -67,6 +69,7 @@ class Pipeline:
         positive: str | None = None,
         wide: bool = False,
         absent: Absent = "skip",
+        groups: Sequence[str] = (),
         weight: str | None = None,
         exposure: str | None = None,
         trials: str | None = None,
@@ -95,6 +98,8 @@ class Pipeline:
                 `target` then name the two new columns, by default "time" and "value".
             absent: With "zero", a period without a row has the target 0, from a task's first row
                 to the table's last time.
+            groups: Columns whose levels each get a shrunken effect, for `auto` and `flexible`. One
+                may be among the task's columns. A new level is never refused.
             weight: The column that divides each row's noise variance. Later rows may lack it.
             exposure: For `flexible`, the column that the target's mean is proportional to.
             trials: For `flexible`, the column that the target counts successes out of.
@@ -117,6 +122,7 @@ class Pipeline:
             time=time,
             date_format=date_format,
             positive=positive,
+            groups=groups,
             weight=weight,
             exposure=exposure,
             trials=trials,
@@ -125,10 +131,22 @@ class Pipeline:
         )
         encoder, outcome, tasks = prepare(rows, table, warnings := list[Notice]())
         ranges = Ranges.measure(encoder, tasks.x)
+        warnings += group_warnings(encoder, tasks)
         model = with_unknowns(fit(tasks, method, rank, **options), tasks, encoder)
+        summary = summarise(tasks, model, encoder, outcome)
         encoder.mark_flagged(tasks.x)
         model = replace(model, warnings=(*warnings, *model.warnings)) if warnings else model
-        return cls(encoder, outcome, model, ranges, rows_by_id(tasks))
+        return cls(encoder, outcome, model, ranges, rows_by_id(tasks), summary)
+
+    def summary(self) -> ModelSummary:
+        """The effects with their standard errors, and the variance components.
+
+        Raises:
+            InputError: With the code `no_summary`, as for a method other than `auto` or `flexible`.
+        """
+        if self.fit_summary is None:
+            raise refuse_summary(self.model)
+        return self.fit_summary
 
     @cached_property
     def row_encoder(self) -> Encoder:
@@ -309,6 +327,7 @@ class Pipeline:
             "target_levels": list(self.target.levels),
             "target_na_values": list(self.target.na_values),
             "ranges": dict(self.ranges.extremes) if self.ranges else None,
+            **({"summary": self.fit_summary.model_dump()} if self.fit_summary else {}),
         }
         return description, self.model.to_arrays()
 
@@ -323,7 +342,9 @@ class Pipeline:
         )
         extremes = description.get("ranges")
         ranges = None if extremes is None else Ranges(encoder, extremes)
-        return cls(encoder, Target.of(description["target"], log, levels, codes), model, ranges)
+        summary = ModelSummary(**description["summary"]) if "summary" in description else None
+        target = Target.of(description["target"], log, levels, codes)
+        return cls(encoder, target, model, ranges, fit_summary=summary)
 
 
 @dataclass(frozen=True, eq=False)

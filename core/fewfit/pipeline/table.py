@@ -36,6 +36,9 @@ from fewfit.tasks import Tasks
 SAMPLE = 1_000
 # Text with more than MAX_LEVELS levels is probably an id or a comment.
 MAX_LEVELS = 1_000
+# Text looks like a group if it has over MANY_LEVELS, or from NESTED_LEVELS up if each task has one.
+# Fewer levels say too little of how levels vary.
+MANY_LEVELS, NESTED_LEVELS = 50, 5
 # Among numbers these are no codes, and are refused until `na_values` names them.
 _GAP_WORDS = ("na", "n/a", "#n/a", "nan", "null", "inf", "-inf", "?", "-", ".")
 
@@ -60,6 +63,7 @@ class TableOptions:
     positive: str | None = None
     wide: bool = False
     absent: Absent = "skip"
+    groups: Sequence[str] = ()
     weight: str | None = None
     exposure: str | None = None
     trials: str | None = None
@@ -87,14 +91,18 @@ def prepare(
     times = _find("time", options.time or (), names)
     carried = _find_carried(options, names)
     apart: dict[str, list[str]] = {role: [name] for role, name in carried.items()}
-    chosen = [name for name in names if name not in (*task, target, *carried.values())]
+    groups = _find("groups", options.groups, names)
+    _check_apart(target=[target], time=times, groups=groups, **apart)
+    chosen = [name for name in names if name not in (*task, target, *groups, *carried.values())]
     if options.features is not None:
         chosen = _find("features", options.features, names)
+        _check_apart(features=chosen, groups=groups)
     _check_apart(task=task, target=[target], time=times, **apart)
     _check_apart(task=task, target=[target], features=chosen, **apart)
     chosen = list(dict.fromkeys([*chosen, *times]))
-    exact = _find("exact", options.exact, chosen)
-    categorical = _find("categorical", options.categorical, chosen) + exact
+    exact = _find("exact", options.exact, [*chosen, *groups])
+    categorical = _find("categorical", options.categorical, [*chosen, *groups]) + exact
+    _check_apart(groups=groups, log=_find("log", options.log, names) if groups else ())
     _check_apart(time=times, categorical=categorical)
     log = _find("log", options.log, [*chosen, target])
 
@@ -114,6 +122,11 @@ def prepare(
     answers = _answers(target, _Column(rows, keys[target], codes), options.positive)
     outcome = Target.of(target, log, answers, codes)
     y, ids = outcome.values(_targets(rows, outcome, keys[target])), _ids(rows, task)
+    shared = {"optional": options.missing == "keep", "na_values": codes}
+    features += [
+        Feature(name=name, type="categorical", role="group", exact=name in exact, **shared)
+        for name in groups
+    ]
     features += _carrying(rows, carried, (target, y), codes)
     if time and options.absent == "zero":
         owner = as_codes(ids.tolist())
@@ -317,12 +330,40 @@ def _check_apart(**columns: Sequence[str]) -> None:
                 raise InputError(message, "invalid_option")
 
 
+def group_advice(name: str, n_levels: int, n_tasks: int, is_constant: bool) -> list[Notice]:
+    """`looks_like_group`, for a categorical feature that `is_constant` within tasks or is not."""
+    if is_constant and NESTED_LEVELS <= n_levels < n_tasks:
+        cause = f"has {n_levels:,} levels, and each task lies in one of them"
+    elif not is_constant and n_levels > MANY_LEVELS:
+        cause = f"has {n_levels:,} levels, and each gets a coefficient in every task"
+    else:
+        return []
+    message = (
+        f"The column {show(name)} {cause}. If they are members of a population, as schools or "
+        f"stores are, set `groups={name}`: each then gets one shrunken effect, and a new one is no "
+        "error."
+    )
+    return [Notice("looks_like_group", message)]
+
+
+def group_warnings(encoder: Encoder, tasks: Tasks) -> list[Notice]:
+    """The `group_advice` for each categorical feature."""
+    notices = []
+    for feature in encoder.features:
+        if len(feature.levels or ()) >= NESTED_LEVELS:
+            level = tasks.x[:, encoder.places[feature.name]].argmax(axis=1)
+            is_constant = bool((level == level[tasks.offsets[tasks.owner]]).all())
+            notices += group_advice(feature.name, feature.width, tasks.n_tasks, is_constant)
+    return notices
+
+
 def _check_levels(features: Sequence[Feature], confirmed: Sequence[str]) -> None:
     for feature in features:
         if feature.width > MAX_LEVELS and feature.name not in confirmed:
             message = (
-                f"The column {show(feature.name)} has {feature.width:,} levels. Leave it out of "
-                "`features`, or name it in `categorical` to confirm them."
+                f"The column {show(feature.name)} has {feature.width:,} levels. Name it in "
+                "`groups` to give each a shrunken effect, leave it out of `features`, or name it "
+                "in `categorical` to confirm them."
             )
             raise InputError(message, "too_many_levels")
 

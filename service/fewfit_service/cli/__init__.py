@@ -29,6 +29,7 @@ learns(learning.evaluate)
 uses = app.command(rich_help_panel="Use a model")
 uses(using.adapt)
 uses(using.predict)
+uses(managing.summary)
 uses(managing.export)
 
 app.command("import", rich_help_panel="Beyond one machine")(cluster.import_dataset)

@@ -28,7 +28,7 @@ from fewfit_service.pages.wording import (
 )
 from fewfit_service.wire.datasets import Dataset
 from fewfit_service.wire.jobs import EvaluationResult, FitResult, Job, Step
-from fewfit_service.wire.models import ModelVersion, Monitor
+from fewfit_service.wire.models import ModelVersion, Monitor, VersionSummary
 from fewfit_service.wire.reading import Feature
 from fewfit_service.wire.serving import Adaptation, TableAdaptation, TaskRow
 
@@ -178,6 +178,20 @@ def _flexible(facts: Diagnostics) -> None:
 
 def _scale(facts: Diagnostics) -> str:
     return "the target's own" if facts.link == "identity" else f"the {facts.link}"
+
+
+def summary(found: VersionSummary) -> None:
+    scale = "the target's own" if found.link == "identity" else f"the {found.link}"
+    say(
+        f"{found.model}@{found.version} as a linear mixed model, on {scale} scale: "
+        f"{count(found.n_rows, 'row')} in {count(found.n_tasks, 'task')}."
+    )
+    rows = [(e.name, e.estimate, e.standard_error, e.lower, e.upper) for e in found.effects]
+    table(("effect", "estimate", "standard error", "95% from", "to"), rows, most=len(rows))
+    spreads = [(part.name, part.sd) for part in found.variances]
+    table(("varies by", "standard deviation"), spreads, most=len(spreads))
+    for note in found.notes:
+        say(note)
 
 
 def monitor(found: Monitor, model: ModelVersion) -> None:

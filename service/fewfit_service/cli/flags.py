@@ -62,6 +62,10 @@ class _ColumnFlags(TypedDict):
     time: Annotated[
         str | None, Option(help="The column of dates or numbers that orders each task's rows.")
     ]
+    groups: Annotated[
+        list[str] | None,
+        Option(help="Columns whose levels each get a shrunken effect.", metavar="A,B"),
+    ]
     weight: Annotated[str | None, Option(help="The column that divides each row's noise variance.")]
     exposure: Annotated[
         str | None, Option(help="The column that the target's mean is proportional to.")

@@ -53,6 +53,14 @@ def rows(
     display.show(found, as_json, lambda found: display.task_rows(found, version.target))
 
 
+def summary(ref: Ref, url: Url = None, as_json: AsJson = False) -> None:
+    """Show the effects with their standard errors, and the variance components."""
+    from fewfit_service.cli import display
+
+    with connect(url) as client:
+        display.show(client.summary(ref), as_json, display.summary)
+
+
 def datasets(
     id: Annotated[str | None, Argument(help="Show the dataset with this id.")] = None,
     url: Url = None,

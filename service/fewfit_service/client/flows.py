@@ -25,7 +25,7 @@ from fewfit_service.wire.jobs import (
     ScoreResult,
     Step,
 )
-from fewfit_service.wire.models import Alias, ModelSubspace, ModelVersion
+from fewfit_service.wire.models import Alias, ModelSubspace, ModelVersion, VersionSummary
 
 OnStep = Callable[[Step], None]
 
@@ -53,6 +53,8 @@ def upload(
             `error`.
         dates: Whether date columns become features: trend, season, weekday and time of day.
         time: The column of dates or numbers that orders each task's rows. It is a feature too.
+        groups: For `auto` and `flexible`, columns whose levels each get a shrunken effect. One may
+            be among the task's columns. A new level is never refused.
         weight: The column that divides each row's noise variance. Later rows may lack it.
         exposure: For `flexible`, the column that the target's mean is proportional to.
         trials: For `flexible`, the column that the target counts successes out of.
@@ -295,6 +297,16 @@ def get_model(ref: str) -> Flow[ModelVersion]:
     return fetch(ModelVersion, Call("GET", path("models", ref)))
 
 
+def summary(model: ModelVersion | str) -> Flow[VersionSummary]:
+    """Effects with standard errors that respect the grouping, and the variance components.
+
+    Args:
+        model: A version that the service returned, or `name` for the newest, `name@3` or
+            `name@alias`.
+    """
+    return fetch(VersionSummary, Call("GET", path("models", ref_of(model), "summary")))
+
+
 def subspace(model: ModelVersion | str) -> Flow[ModelSubspace]:
     """The shared directions and the mean in your units, and the prior over tasks.
 
@@ -345,7 +357,7 @@ def delete_alias(name: str, alias: str) -> Flow[None]:
     yield from send(Call("DELETE", path("models", name, "aliases", alias)))
 
 
-_LISTS = ("features", "ignore", "categorical", "exact", "na_values")
+_LISTS = ("features", "ignore", "categorical", "exact", "groups", "na_values")
 
 
 def import_dataset(
@@ -357,9 +369,9 @@ def import_dataset(
         source: A `file://` or `s3://` URL of a file or a folder, under FEWFIT_DATA_ROOTS.
         progress: Called with each `Step` that the job reports.
         given: As for `upload`: `task`, `target`, `name`, `features`, `ignore`, `categorical`,
-            `exact`, `missing`, `dates`, `time`, `weight`, `exposure`, `trials`, `positive`, `wide`,
-            `absent`, `decimal`, `date_format` and `na_values`. Parquet needs no `delimiter`,
-            `encoding` or `sheet`.
+            `exact`, `missing`, `dates`, `time`, `groups`, `weight`, `exposure`, `trials`,
+            `positive`, `wide`, `absent`, `decimal`, `date_format` and `na_values`. Parquet needs no
+            `delimiter`, `encoding` or `sheet`.
     """
     queued = yield from submit_import(source, **given)
     result = (yield from wait(queued, progress=progress)).result

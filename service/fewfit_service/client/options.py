@@ -32,6 +32,7 @@ class Upload(Shape, Dialect, total=False):
     missing: Literal["drop", "keep", "error"] | None
     dates: bool | None
     time: str | None
+    groups: Sequence[str] | None
     weight: str | None
     exposure: str | None
     trials: str | None

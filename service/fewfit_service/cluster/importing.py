@@ -128,6 +128,9 @@ def _width(plan: Plan) -> int:
     """About the number of encoded columns, before the levels have been counted."""
     width, most = 0, plan.raw.settings.max_levels
     for column, feature in plan.features.items():
+        if feature.role:
+            width += 1
+            continue
         tally = plan.tallies[column]
         if feature.type == "categorical":
             codes = tally.distinct_numbers if tally.distinct_numbers <= FEW else most

@@ -109,7 +109,9 @@ class Choices(FitChoices, ReadOptions):
             if notice.code == "ignored_columns":
                 column += [f"ignore={name}" for name in quoted_names(notice.message)]
         for feature in features:
-            if feature.exact:
+            if feature.role == "group":
+                column.append(f"groups={feature.name}")
+            elif feature.exact:
                 column.append(f"exact={feature.name}")
             elif any(plain_number(level) is not None for level in feature.levels or ()):
                 column.append(f"categorical={feature.name}")
@@ -163,9 +165,13 @@ class Choices(FitChoices, ReadOptions):
         time = self.time if self.chosen else file.time
         time = time if time in file.names and time not in (*task, target) else None
         free = set(file.names) - {*task, target, time}
-        column = [f"{option}={name}" for name, option in self.uses.items() if name in free]
-        found = {"task": task, "target": target, "time": time, "column": column}
+        found = {"task": task, "target": target, "time": time, "column": self._for(free, task)}
         return self.model_copy(update=found)
+
+    def _for(self, free: set[str], task: list[str]) -> list[str]:
+        """`column`, for the `free` columns. One of the task's can only be a group."""
+        uses = self.uses.items()
+        return [f"{use}={n}" for n, use in uses if n in free or (use == "groups" and n in task)]
 
     def _for_sheet(self, file: Glance, task: list[str]) -> Self:
         """In a wide sheet, the time and the target name new columns."""
@@ -174,8 +180,7 @@ class Choices(FitChoices, ReadOptions):
         time = self.time if self.time and self.time not in file.names else time
         target = self.target if self.target and self.target not in file.names else target
         free = set(file.names) - set(task)
-        column = [f"{option}={name}" for name, option in self.uses.items() if name in free]
-        found = {"task": task, "target": target, "time": time, "column": column}
+        found = {"task": task, "target": target, "time": time, "column": self._for(free, task)}
         return self.model_copy(update=found)
 
     def options(self, features: Sequence[str] = ()) -> ReadOptions:

@@ -200,6 +200,8 @@ def largest_misses(task: TaskFit) -> list[Row]:
 
 def kind(feature: Feature) -> str:
     gaps = ", with gaps" * feature.has_gaps
+    if feature.role == "group":
+        return "a group"
     if feature.role:
         return f"numbers: the {feature.role}"
     if feature.date:

@@ -25,7 +25,7 @@ from fewfit_service.wire.reading import ReadOptions
 UPLOAD_OPTIONS = frozenset(ReadOptions.model_fields)
 FIT_OPTIONS = frozenset({"method", "rank", "log", "family", "include_stored_tasks"})
 # The upload form sets these column by column.
-COLUMN_OPTIONS = ("features", "categorical", "exact", "ignore")
+COLUMN_OPTIONS = ("features", "categorical", "exact", "groups", "ignore")
 
 # A message quotes a user's text as Python would. Backticks in there mark nothing.
 _QUOTED = r"""(?<![\w`])(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""

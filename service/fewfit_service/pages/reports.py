@@ -45,6 +45,7 @@ async def model_report(ref: Ref, request: Request, service: Service) -> Response
         dataset=await service.db.read(datasets.get, model.dataset),
         monitor=await service.db.read(monitoring.get, served),
         figures=Figures(model, await explanation_of(service, model)),
+        summary=served.pipeline.fit_summary,
         loadings=await asyncio.to_thread(loadings, served.pipeline),
     )
 

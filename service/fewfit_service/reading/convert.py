@@ -22,6 +22,7 @@ from fewfit_service.wire.errors import MAX_FAULTS, Fault, ServiceError
 from fewfit_service.wire.reading import Feature, Missing
 
 MAX_NAMED = 10
+MAX_GROUP_LEVELS = 200_000
 
 
 def _breaks(rule: str, column: str, cell: object) -> str:
@@ -54,6 +55,9 @@ class Converter:
 
     def convert(self, batch: pl.DataFrame) -> pl.DataFrame:
         """The task, features and target of the rows that are kept."""
+        if self.roles.task in self.roles.groups:
+            key = self.roles.key_of_group(self.roles.task)
+            batch = batch.with_columns(pl.col(str(self.roles.task)).alias(key))
         numbers = self.notation.read(batch)
         self._refuse(batch, numbers.select(pl.all().is_nan()), "invalid_value", self._bad_cell)
         self._check_carried(batch, numbers)
@@ -244,7 +248,11 @@ class Converter:
         if column not in self._levels:
             self._levels[column] = Levels.of(feature)
         label = self._levels[column].adopt(cell)
-        if len(self._levels[column].names) > self.raw.settings.max_levels:
+        n_levels = len(self._levels[column].names)
+        if feature.role and n_levels > MAX_GROUP_LEVELS:
+            detail = f"The group {show(feature.name)} has over {MAX_GROUP_LEVELS:,} levels."
+            raise ServiceError(422, "too_many_levels", f"{detail} Merge its rare levels.")
+        if not feature.role and n_levels > self.raw.settings.max_levels:
             raise too_many_levels(feature.name, self.raw.settings)
         if len(label) > MAX_LEVEL:
             detail = (
@@ -274,6 +282,8 @@ class Converter:
                 f"Set `exact={feature.name}` to keep them apart."
             )
             warnings.append(Notice("levels_merged", message))
+        if feature.role:  # a group's levels are too many to list, and any other is welcome too
+            return feature
         levels = sorted((own[0] for own in spellings), key=fold)
         return feature.model_copy(update={"levels": levels})
 

@@ -142,7 +142,7 @@ def _reason_to_leave_out(name: str, tally: Tally, max_levels: int) -> Notice | N
         remedy = f"Set `categorical={name}` to use it." if distinct <= max_levels else _TOO_MANY
     elif is_text and distinct > max_levels:
         code, reason = "many_levels", f"has more than {max_levels:,} levels, as ids have"
-        remedy = _TOO_MANY
+        remedy = f"Set `groups={name}` to give each level a shrunken effect."
     elif not is_text and distinct > FEW and all(map(_ID.fullmatch, tally.examples)):
         code, reason = "id_column", f"mixes numbers with ids such as {show(tally.examples[0])}"
         remedy = f"Set `categorical={name}` to use it."

@@ -338,7 +338,7 @@ class KnownColumns:
 
     @property
     def warnings(self) -> list[Notice]:
-        if not (absent := [feature.name for feature in self.absent if not feature.role]):
+        if not (absent := [feature.name for feature in self.absent if feature.role != "weight"]):
             return []
         message = (
             f"The file lacks {show_all(absent)}, so every row "
@@ -364,7 +364,7 @@ class KnownColumns:
         ]
         faults += self._carried_faults(numbers, batch)
         if levels:
-            faults += map(self._level_fault, labels)
+            faults += (self._level_fault(own) for own in labels if not self.features[own.name].role)
         shortened = labels.select(_shortened(pl.col(column)) for column in labelled)
         errors = pl.repeat(None, batch.height, dtype=pl.String, eager=True).alias("error")
         typed = pl.DataFrame([*numbers, *shortened, errors])
@@ -380,7 +380,13 @@ class KnownColumns:
         """What `read` gave, under the model's names, and with the absent columns empty."""
         columns = [rows[column].alias(feature.name) for column, feature in self.features.items()]
         for feature in self.absent:
-            dtype = DATETIME if feature.date else pl.String() if feature.levels else pl.Float64()
+            dtype = (
+                DATETIME
+                if feature.date
+                else pl.String()
+                if feature.type == "categorical"
+                else pl.Float64()
+            )
             columns.append(pl.repeat(None, len(rows), dtype=dtype, eager=True).alias(feature.name))
         return pl.DataFrame(columns)
 
@@ -399,7 +405,7 @@ class KnownColumns:
     def _carried_faults(self, numbers: pl.DataFrame, batch: pl.DataFrame) -> Iterator[pl.Expr]:
         """Of each weight, exposure or number of trials, and of a target that contradicts it."""
         for column, feature in self.features.items():
-            if not feature.role:
+            if feature.role is None or feature.role == "group":
                 continue
             values, name = numbers[column].to_numpy(), show(feature.name)
             is_bad, rule = bad_values(feature.role, values)
@@ -447,7 +453,9 @@ def _find_features(source: Source, features: Sequence[Feature], hint: str) -> di
     places = places_by_name(source.names)
     present = [feature for feature in features if fold(feature.name) in places]
     absent = [
-        f.name for f in features if f not in present and not (f.optional and (present or f.role))
+        f.name
+        for f in features
+        if f not in present and not (f.optional and (present or f.role == "weight"))
     ]
     if absent:
         detail = (

@@ -27,6 +27,7 @@ _CLASHES = {
     "task": ("target", "features", "ignore", "time"),
     "target": ("features", "categorical", "exact", "ignore", "time"),
     "features": ("ignore",),
+    "groups": ("target", "time", "features", "ignore", *ROLES),
     "time": ("ignore", "categorical", "exact"),
 } | {
     role: ("task", "target", "time", "features", "ignore", "categorical", "exact", *ROLES[:place])
@@ -48,11 +49,16 @@ class Roles:
     unwanted: list[int]
     wide: bool
     carried: Mapping[Role, int]
+    groups: list[int]
 
     @property
     def task(self) -> int:
         """The first of the columns that name a task."""
         return self.tasks[0]
+
+    def key_of_group(self, place: int) -> str:
+        """A group's key in converted rows. The tasks' ids have taken that of their first column."""
+        return f"+{place}" if place == self.task else str(place)
 
 
 def assign_roles(names: Sequence[str], options: ReadOptions) -> Roles:
@@ -60,6 +66,7 @@ def assign_roles(names: Sequence[str], options: ReadOptions) -> Roles:
     target = find_column("target", options.target, DEFAULT_TARGET, names)
     time = find_column("time", options.time, (), names) if options.time else None
     features = find_columns("features", options.features, names)
+    groups = find_columns("groups", options.groups, names)
     given = {role: getattr(options, role) for role in ROLES if getattr(options, role)}
     carried = {role: find_column(role, name, (), names) for role, name in given.items()}
     places = {role: {carried[role]} if role in carried else set() for role in ROLES} | {
@@ -67,6 +74,7 @@ def assign_roles(names: Sequence[str], options: ReadOptions) -> Roles:
         "target": {target},
         "time": set() if time is None else {time},
         "features": set(features),
+        "groups": set(groups),
         "ignore": set(find_columns("ignore", options.ignore, names)),
         "categorical": set(find_columns("categorical", options.categorical, names)) - set(tasks),
         "exact": set(find_columns("exact", options.exact, names)) - set(tasks),
@@ -79,7 +87,9 @@ def assign_roles(names: Sequence[str], options: ReadOptions) -> Roles:
                 raise ServiceError(422, "invalid_option", detail)
     Carried(tuple(carried))  # refuses an exposure beside trials
     rest = [
-        place for place in range(len(names)) if place not in (*tasks, target, *carried.values())
+        place
+        for place in range(len(names))
+        if place not in (*tasks, target, *groups, *carried.values())
     ]
     candidates = features or [place for place in rest if place not in places["ignore"]]
     candidates += places["time"] - set(candidates)
@@ -90,11 +100,12 @@ def assign_roles(names: Sequence[str], options: ReadOptions) -> Roles:
         time=time,
         candidates=candidates,
         categorical=frozenset(categorical),
-        exact=frozenset(places["exact"]),
+        exact=frozenset(find_columns("exact", options.exact, names)),
         asked_for=frozenset({*features, *categorical, *places["time"]}),
         unwanted=sorted(set(rest) - set(candidates)),
         wide=options.wide,
         carried=carried,
+        groups=groups,
     )
 
 

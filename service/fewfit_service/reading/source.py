@@ -266,7 +266,7 @@ def check_features(features: Sequence[Feature], settings: Settings) -> None:
 
 def too_many_levels(name: str, settings: Settings) -> ServiceError:
     detail = (
-        f"The column {show(name)} has more than {settings.max_levels:,} levels. Leave it out with "
-        "`ignore`, merge its rare levels, or raise FEWFIT_MAX_LEVELS."
+        f"The column {show(name)} has more than {settings.max_levels:,} levels. Name it in "
+        "`groups`, leave it out with `ignore`, merge its rare levels, or raise FEWFIT_MAX_LEVELS."
     )
     return ServiceError(422, "too_many_levels", detail)

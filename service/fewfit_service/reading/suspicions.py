@@ -9,6 +9,7 @@ import polars as pl
 
 from fewfit import Notice
 from fewfit.features.spelling import count, show, show_all, spell
+from fewfit.pipeline.table import NESTED_LEVELS, group_advice
 
 # Surveys, instruments and databases write such values for "no answer".
 _CODE = re.compile(
@@ -138,6 +139,16 @@ def similar_tasks(distinct_ids: pl.Series) -> list[Notice]:
         "If they are one task, spell them alike in the file."
     )
     return [Notice("similar_tasks", message)]
+
+
+def look_like_groups(columns: Iterable[pl.Series], ids: pl.Series) -> list[Notice]:
+    """Suggests `groups` for text with very many levels, or with one level in each task."""
+    notices = []
+    for cells in columns:
+        if (n_levels := cells.n_unique()) >= NESTED_LEVELS:
+            n_tasks, n_pairs = ids.n_unique(), pl.DataFrame({"id": ids, "level": cells}).n_unique()
+            notices += group_advice(cells.name, n_levels, n_tasks, n_pairs == n_tasks)
+    return notices
 
 
 def looks_ordered(

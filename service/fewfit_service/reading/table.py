@@ -158,7 +158,10 @@ def plan_table(
     roles = assign_roles(names, options)
     target, read = str(roles.target), [*roles.candidates, *roles.carried.values(), roles.target]
     all_codes = codes_by_column(options, source)
-    codes = {str(place): all_codes[str(place)] for place in read}
+    codes = {
+        str(place): all_codes[str(place)]
+        for place in (*read, *set(roles.groups) - set(roles.tasks))
+    }
     scan = Scan(source, Cleaning(names, codes, roles))
 
     _check_width(source, roles, raw)
@@ -169,6 +172,7 @@ def plan_table(
     dates, numbered = _find_times(scan, roles, tallies, options)
     answers = _find_answers(scan, roles, tallies[target], options, warnings)
     features = choose_features(source, roles, tallies, dates, numbered, raw.settings, warnings)
+    features |= _groups(source, roles, warnings)
     features |= {str(p): Feature.carrying(names[p], role) for role, p in roles.carried.items()}
     numeric = [
         c for c, f in features.items() if f.type == "numeric" and not (f.date or f.numbered_like)
@@ -179,8 +183,8 @@ def plan_table(
     warnings += notices
     codes = in_plain(codes, marks)
     for column, feature in features.items():
-        if not feature.role:
-            feature.optional, feature.na_values = options.missing == "keep", codes[column]
+        if feature.role in (None, "group"):  # a task's column has no codes
+            feature.optional, feature.na_values = options.missing == "keep", codes.get(column, [])
     used_dates = {column: feature.date for column, feature in features.items() if feature.date}
     notation = Notation(marks, used_dates, numbered, {target: answers} if answers else {}, codes)
     dated = [str(p) for p in roles.candidates if str(p) in dates or holds_dates(tallies[str(p)])]
@@ -190,6 +194,23 @@ def plan_table(
         periods=source.periods,
     )
     return plan, source
+
+
+def _groups(source: Source, roles: Roles, warnings: list[Notice]) -> dict[str, Feature]:
+    features = {}
+    for place in roles.groups:
+        name = source.names[place]
+        check_scalar(source, place)
+        if roles.tasks == [place]:
+            message = (
+                f"The column {show(name)} is the task, so it has its effects without `groups`."
+            )
+            warnings.append(Notice("group_is_task", message))
+            continue
+        features[roles.key_of_group(place)] = Feature(
+            name=name, type="categorical", role="group", exact=place in roles.exact
+        )
+    return features
 
 
 def _check_width(source: Source, roles: Roles, raw: RawFile) -> None:
@@ -282,6 +303,7 @@ class Layout:
         (task,) = make_unique([JOINER.join(names[place] for place in roles.tasks)], taken)
         about = TableRoles(
             time=None if roles.time is None else names[roles.time],
+            groups=[feature.name for feature in features.values() if feature.role == "group"],
             **{role: names[place] for role, place in roles.carried.items()},
             negative=answers[0] if answers else None,
             positive=answers[1] if answers else None,
@@ -312,6 +334,9 @@ def suspect(plan: Plan, converted: pl.DataFrame, batches: Iterator[pl.DataFrame]
     counters = [cells for cells in unasked if cells.dtype.is_float()]
     warnings = suspicions.missing_codes(numbers) + suspicions.similar_tasks(distinct_ids)
     warnings += suspicions.row_counters(counters, plan.n_rows, len(distinct_ids))
+    plain = (converted[key].alias(f.name) for key, f in plan.features.items() if not f.role)
+    labels = [cells for cells in plain if cells.dtype == pl.String]
+    warnings += suspicions.look_like_groups(labels, converted[str(roles.task)])
     if plan.dated and roles.time is None:
         first = next(batches)
         first_ids = read_ids(first, list(map(str, roles.tasks)))[0]

@@ -41,7 +41,7 @@ def long_table(source: Source, raw: RawFile, options: ReadOptions) -> tuple[Sour
     tasks = find_task(options.task, names)
     ignored = [names[place] for place in find_columns("ignore", options.ignore, names)]
     carried = filter(None, (options.weight, options.exposure, options.trials))
-    listed = (*options.features, *options.categorical, *options.exact, *carried)
+    listed = (*options.features, *options.categorical, *options.exact, *options.groups, *carried)
     wanted = {fold(name) for item in listed for name in (item, *item.split(","))}
     named = [names[place] for key, place in places.items() if key in wanted or place in tasks]
     header = read_header(source, raw, [*named, *ignored])

@@ -5,7 +5,7 @@ from typing import Any
 
 from pydantic import BaseModel, Field
 
-from fewfit import Diagnostics, Notice, Subspace
+from fewfit import Diagnostics, ModelSummary, Notice, Subspace
 from fewfit.features.feature import rarely
 from fewfit_service.wire.common import RequestBody
 from fewfit_service.wire.reading import Feature, TableRoles
@@ -70,6 +70,11 @@ class PeriodErrors(Errors):
 
 class TaskErrors(Errors):
     task: str
+
+
+class VersionSummary(ModelSummary):
+    model: str
+    version: int
 
 
 class Monitor(BaseModel):

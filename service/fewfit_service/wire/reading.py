@@ -94,6 +94,11 @@ class ReadOptions(Shape, Dialect):
         default=None,
         description="The date or number that orders each task's rows. It is a feature too.",
     )
+    groups: list[str] = Field(
+        default=[],
+        description="For `auto` and `flexible`: columns whose levels each get a shrunken effect, "
+        f"such as a school or a brand. One may be among the task's columns. {_LIST}",
+    )
     weight: str | None = Field(
         default=None,
         description="The column that divides each row's noise variance. A request may leave it "
@@ -119,6 +124,7 @@ class TableRoles(BaseModel):
     """What a dataset and its models say of their columns, where it applies."""
 
     time: str | None = rarely(None, "The feature that orders each task's rows.")
+    groups: list[str] = rarely([], "The columns whose levels each have a shrunken effect.")
     weight: str | None = rarely(None, "The column that divides each row's noise variance.")
     exposure: str | None = rarely(None, "The column that the target's mean is proportional to.")
     trials: str | None = rarely(None, "The column that the target counts successes out of.")

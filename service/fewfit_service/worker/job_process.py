@@ -21,6 +21,7 @@ from fewfit.inspection.explanation import explain
 from fewfit.passes.columns import extremes
 from fewfit.passes.sampling import is_taken_whole
 from fewfit.pipeline.ranges import Ranges
+from fewfit.pipeline.summary import summarise
 from fewfit.progress import Report, part_of
 from fewfit_service import logs
 from fewfit_service.datasets import store as datasets
@@ -155,10 +156,11 @@ def fit(request: FitRequest, data: training.Training, report: Report) -> NewVers
         warnings=own + data.dataset.warnings,
         diagnostics=diagnostics,
     )
+    summary = summarise(data.tasks, model, data.encoder, data.target)
     sample = data.tasks.sample()
     with kernels.blocks.blas_threads(1):  # for thousands of small solves
         model = with_unknowns(model, sample, data.encoder)
-        pipeline = fewfit.Pipeline(data.encoder, data.target, model, ranges)
+        pipeline = fewfit.Pipeline(data.encoder, data.target, model, ranges, fit_summary=summary)
         explanation = explain(pipeline, sample)
     description, model_arrays = pipeline.to_saved()
     return NewVersion(

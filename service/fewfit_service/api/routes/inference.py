@@ -286,7 +286,7 @@ def _to_predict(request: InferenceRequest, features: list[Feature]) -> PredictRe
 
 
 def _is_text(feature: Feature) -> bool:
-    return bool(feature.levels or feature.date or feature.numbered_like)
+    return bool(feature.type == "categorical" or feature.date or feature.numbered_like)
 
 
 def _values(tensor: InputTensor) -> list[Any]:

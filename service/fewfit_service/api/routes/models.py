@@ -1,4 +1,4 @@
-"""/v1/models: versions, aliases, subspaces, monitors and exports."""
+"""/v1/models: versions, aliases, summaries, subspaces, monitors and exports."""
 
 import asyncio
 from functools import partial
@@ -23,6 +23,7 @@ from fewfit_service.wire.models import (
     ModelSubspace,
     ModelVersion,
     Monitor,
+    VersionSummary,
 )
 
 router = APIRouter(tags=["models"])
@@ -108,6 +109,14 @@ async def compare_versions(
     second = await service.catalog.version(f"{first.name}@{other}" if other else first.name)
     async with service.table_slots:
         return await service.db.read(replaying.compare, first, second)
+
+
+@router.get("/v1/models/{ref}/summary")
+async def get_summary(ref: Ref, service: Service) -> VersionSummary:
+    """Effects with standard errors that respect the grouping, and the variance components."""
+    served = await service.catalog.version(ref)
+    summary = served.pipeline.summary()
+    return VersionSummary(**dict(summary), model=served.name, version=served.version)
 
 
 @router.get("/v1/models/{ref}/subspace", response_model=ModelSubspace)
