@@ -1,8 +1,10 @@
 """Decides whether a fit's new version may take an alias from the version that has it.
 
 Both are tested on the same rows, which neither learned from. A refit has learned every row, so it
-is represented by a trial: the same fit without the later half of the rows that are new since the
-alias's version. If there are no new rows, that version is represented by a trial too.
+is represented by a trial: the same fit, without some of the rows that are new since the alias's
+version. Those are the new rows of half the tasks. The other tasks keep theirs, since a trial that
+ended in the middle of a shift would say little of a version that has seen all of it. If there are
+no new rows, the alias's version is represented by a trial too, and both lack the latest rows.
 
 A model that learns from spoiled rows predicts other spoiled rows better, so that test alone would
 pass it. New rows must therefore also follow some pattern, though it need not be the old one.
@@ -155,7 +157,8 @@ class _Contest:
         keys, learned_keys = table.keys(pipeline), learned.keys(pipeline)
         is_new = ~keys.is_in(learned_keys.implode()).to_numpy()
         has_enough = is_new.sum() >= 2 * MIN_ROWS
-        is_test = _latest(table, is_new if has_enough else np.ones(len(table), dtype=bool))
+        among = _half_the_tasks(table, is_new) if has_enough else np.ones_like(is_new)
+        is_test = _latest(table, among)
         known, test = table.where(~is_test), table.where(is_test)
         trial = self._fit(self.request, known, part_of(self.report, 0.0, 0.7))
         if not has_enough:
@@ -216,11 +219,15 @@ class _Contest:
         )
 
 
-def _latest(table: Rows, among: Mask) -> Mask:
-    """The later half of some rows, by time or else by their place in their task.
+def _half_the_tasks(table: Rows, among: Mask) -> Mask:
+    """Of some rows, those of every other task that has any."""
+    is_chosen = among.copy()
+    is_chosen[among] = table.where(among).ids.rle_id().to_numpy() % 2 == 0
+    return is_chosen
 
-    Rows that tie are split at random, so that a trial sees even a change of the last period.
-    """
+
+def _latest(table: Rows, among: Mask) -> Mask:
+    """As many of some rows as a test takes: the latest, by time or else by place in the task."""
     rows = table.where(among)
     if time := table.dataset.time:
         lateness = merging.column_values(rows.frame, time)
@@ -228,7 +235,7 @@ def _latest(table: Rows, among: Mask) -> Mask:
         place = (pl.int_range(pl.len()) + 1) / pl.len()
         lateness = rows.ids.to_frame("id").select(place.over("id")).to_series().to_numpy()
     order = np.lexsort((draws(np.arange(len(rows))), lateness))
-    size = max(1, min(len(rows) // 2, MAX_ROWS, int(MAX_SHARE * len(table))))
+    size = max(1, min(MAX_ROWS, int(MAX_SHARE * len(table))))
     is_latest = np.zeros(len(table), dtype=bool)
     is_latest[np.flatnonzero(among)[order[-size:]]] = True
     return is_latest

@@ -66,8 +66,7 @@ def test_a_report_leads_with_the_drivers_and_tells_when_to_refit(one_server, nam
         store(api, path, f"shop{task}", rows, append=True)
     report = api.get(f"{path}/report")
     assert "It is time to refit" in words(report)
-    refit = html.unescape(re.search(r'href="([^"]*)">Refit with', report.text)[1])
-    assert '<option value="true" selected>learn from them too' in api.get(refit).text
+    assert "Refit with" not in report.text  # without a time, old rows would count as much as new
 
 
 def test_a_typed_task_gets_what_adapt_gives_and_a_bad_cell_is_named(one_server, name, shops):

@@ -1,6 +1,8 @@
 """Refits, whether they go live, and how the monitor and the comparison then judge each version."""
 
+import html
 import json
+import re
 
 import numpy as np
 import pytest
@@ -109,6 +111,9 @@ def test_chance_alone_seldom_makes_a_version_worse():
 
 def test_rows_count_for_each_version_with_an_alias_and_versions_compare_on_them(model):
     model.send(sales(range(16, 40), slope=4))
+    report = model.api.get(model.path("report")).text
+    refit = html.unescape(re.search(r'href="([^"]*)">Refit with', report)[1])
+    assert '<option value="true" selected>learn from them too' in model.api.get(refit).text
     model.job(like=model.name)
     page = f"/ui/models/{model.name}/versions"
     assert "do not compare yet" in model.api.get(page).text
