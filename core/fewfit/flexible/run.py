@@ -8,20 +8,20 @@ from fewfit.arrays import Floats
 from fewfit.errors import Notice
 from fewfit.flexible import families
 from fewfit.flexible.candidate import CHOICE_SIZES, Candidate, HeldOutTest
-from fewfit.flexible.fixed_effects import FittedMean, fit_curves, fit_mean_function
+from fewfit.flexible.fixed_effects import Curves, FittedMean, fit_curves, fit_mean_function
 from fewfit.flexible.method import FlexibleParams
 from fewfit.flexible.monotone import signs_of
 from fewfit.flexible.random_effects import FittedTerms, fit_random_effects
-from fewfit.flexible.sample import SIZES, Sample
+from fewfit.flexible.sample import EVERY_FOLD_ROWS, SIZES, Sample
 from fewfit.flexible.splines import Design
 from fewfit.flexible.stacking import Stacking, fit_stack, stacked
-from fewfit.mixed.levels import hold_out, with_groups
-from fewfit.model import Model, Options, Prior
+from fewfit.mixed.levels import HeldOutEffects, hold_out, with_groups
+from fewfit.model import Family, Model, Options, Prior
 from fewfit.model.comovement import UNMEASURED, Comovement
 from fewfit.model.latent import LatentModel
 from fewfit.model.mean import POOLED_CURVES, WITHIN
 from fewfit.model.monotone import Monotone
-from fewfit.model.predictive import Calibration
+from fewfit.model.predictive import Calibration, TargetTransform
 from fewfit.model.terms import Covariance, Extrapolation, Linear, Noise
 from fewfit.progress import Convergence, Report, StopReason, part_of
 from fewfit.tasks import Tasks, TaskSet
@@ -45,26 +45,8 @@ def fit_flexible(table: TaskSet, options: Options, params: FlexibleParams, repor
         sample = replace(sample, monotone=np.pad(signs, (int(options.intercept), 0)))
 
     # 1. The family: fit shared curves under each, and keep the one that forecasts best.
-    design, fits = Design.of(sample), []
-    for number, family in enumerate(to_try):
-        transform = families.first_transform(
-            family, sample.tasks, sample.trials, centred=options.intercept
-        )
-        share = 0.3 / len(to_try)
-        watch = part_of(report, number * share, (number + 1) * share, "curves")
-        fits.append(fit_curves(sample, design, transform, watch))
-    curves = fits[families.choose([fit.candidate for fit in fits])]
-    del fits
-
-    # With groups, all the rest is fitted about the effects that other tasks suggest for each row.
-    held_out, overall = None, report
-    if sample.given is not None:
-        transform, report = curves.candidate.transform, part_of(overall, 0.3, 0.9)
-        monotone = np.flatnonzero(signs_of(params.monotone, tasks.roles, tasks.n_features)).tolist()
-        watch = part_of(overall, 0.3, 0.4)
-        held_out = hold_out(table, transform, options.intercept, watch, monotone)
-        sample = replace(sample, offset=held_out.read(sample.given).mean)
-        curves = fit_curves(sample, design, transform, part_of(overall, 0.4, 0.48, "curves"))
+    # With groups, all that follows is fitted about the effects that other tasks suggest.
+    curves, held_out = _best_curves(table, sample, to_try, part_of(report, 0, 0.3))
 
     # 2. The mean function: add trees to the curves, and blend them with pooled ones.
     mean = fit_mean_function(curves, options.seed, part_of(report, 0.3, 0.7))
@@ -91,7 +73,7 @@ def fit_flexible(table: TaskSet, options: Options, params: FlexibleParams, repor
         backtest=stacking.backtest if stacking else [],
     )
     if held_out:
-        model = with_groups(model, table, held_out, part_of(overall, 0.9, 1))
+        model = with_groups(model, table, held_out, part_of(report, 1, 1))
     comovement = _comovement(tests[CHOICE_SIZES[-1]])
     calibration = replace(calibration, comovement=comovement)
     stack = stacking.stack if stacking else None
@@ -110,6 +92,35 @@ def _comovement(test: HeldOutTest) -> Comovement:
         return UNMEASURED
     times = sample.tasks.x[test.episodes.rows, time]
     return measure_episodes(test.forecasts, times, test.episodes.fold)
+
+
+def _best_curves(
+    table: TaskSet, sample: Sample, to_try: list[Family], report: Report
+) -> tuple[Curves, HeldOutEffects | None]:
+    """Groups' effects depend on the link. A large table finds them only for the chosen family."""
+    design, intercept = Design.of(sample), sample.scaling.intercept
+    signs = np.empty(0) if sample.monotone is None else sample.monotone[int(intercept) :]
+
+    def fit(
+        transform: TargetTransform, watch: Report, *, grouped: bool
+    ) -> tuple[Curves, HeldOutEffects | None]:
+        if sample.given is None or not grouped:
+            return fit_curves(sample, design, transform, watch), None
+        monotone = np.flatnonzero(signs).tolist()
+        held_out = hold_out(table, transform, intercept, part_of(watch, 0, 0.5), monotone)
+        about = replace(sample, offset=held_out.read(sample.given).mean)
+        return fit_curves(about, design, transform, part_of(watch, 0.5, 1)), held_out
+
+    at_once = sample.given is None or len(to_try) == 1 or table.n_rows <= EVERY_FOLD_ROWS
+    share, fits = (1 if at_once else 0.5) / len(to_try), []
+    for number, family in enumerate(to_try):
+        transform = families.first_transform(family, sample.tasks, sample.trials, centred=intercept)
+        watch = part_of(report, number * share, (number + 1) * share, "curves")
+        fits.append(fit(transform, watch, grouped=at_once))
+    best = fits[families.choose([curves.candidate for curves, _ in fits])]
+    if at_once:
+        return best
+    return fit(best[0].candidate.transform, part_of(report, 0.5, 1, "curves"), grouped=True)
 
 
 def _with_max_variance(candidate: Candidate) -> Candidate:

@@ -138,6 +138,12 @@ def test_counts_have_their_groups_on_the_log_scale():
     assert (NEW["y"] / 4 - np.log(pipeline.predict(new))).std() < 0.4
 
 
+def test_the_link_is_chosen_with_the_groups_in_the_model():
+    """Their effects multiply here. Without them, so few rows would not show that."""
+    table = TABLE[:300].with_columns(y=(pl.col("y") / 4).exp())
+    assert Pipeline.fit(table, **ROLES, method="flexible").summary().link == "log"
+
+
 def test_a_model_without_a_summary_says_why(fitted):
     with pytest.raises(InputError, match="earlier release"):
         replace(fitted, fit_summary=None).summary()
