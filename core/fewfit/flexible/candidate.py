@@ -141,9 +141,20 @@ class HeldOutTest:
         found = Forecasts.of(transform, tasks.y[rows], self.solved, scored, *support)
         if sample.trials is not None:
             found = found._replace(trials=sample.trials[rows[scored]])
+        if sample.mean_weight and transform.is_curved:
+            found = found._replace(reweighting=self._reweighting(sample.mean_weight)[scored])
         if not sample.is_forward:
             return found
         return found._replace(time=tasks.x[rows[scored], tasks.roles.time])
+
+    def _reweighting(self, weight: float) -> Floats:
+        """(E, n) each row's noise variance at this weight, less that at its own."""
+        candidate, episodes = self.candidate, self.episodes
+        inputs = candidate.inputs(episodes.rows, episodes.pick(candidate.within))
+        folds = enumerate(candidate.covariances)
+        noise = np.concatenate([own.noise_of(inputs[episodes.fold == k]) for k, own in folds])
+        own = candidate.noise_weight(episodes.rows)
+        return noise / weight - (noise if own is None else noise / own)
 
     def log_scores(self) -> Floats:
         return self.solved.log_score()[self.episodes.scored]

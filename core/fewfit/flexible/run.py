@@ -158,6 +158,7 @@ def _held_out_lines(
         if not (full := found.given == size - 1).any():
             continue
         variance = test.solved.prior_covariance.diagonal(axis1=1, axis2=2)[scored]
+        variance = variance + (found.spread - found.variance)
         rates = transform.mean(test.episodes.pick(pooled)[scored], variance)
         by = {
             "model": found.predictions()[full],
@@ -222,6 +223,7 @@ def _record(
             covariance = replace(covariance, others=(*covariance.others, doubt))
     parts = transform, function, covariance, calibration
     latent = LatentModel(*parts, slopes, subspace.basis, level_slopes, sample.roles.time)
+    latent = replace(latent, mean_weight=sample.mean_weight)
     if (signs := sample.monotone) is not None:
         latent = replace(latent, monotone=Monotone(np.flatnonzero(signs), signs[signs != 0]))
     return Model(

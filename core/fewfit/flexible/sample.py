@@ -119,6 +119,10 @@ class Sample:
     def rows(self) -> Rows:
         return Rows(self.tasks.x, self.tasks.y, self.weight, trials=self.trials)
 
+    @property
+    def mean_weight(self) -> float | None:
+        return None if self.weight is None else float(self.weight.mean())
+
     def usual_weight(self, family: Family) -> float:
         """What divides the noise variance of a usual row: the geometric mean over the rows."""
         weight = family.noise_weight(self.weight, self.trials)

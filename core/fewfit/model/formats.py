@@ -112,6 +112,8 @@ def write_flexible(model: LatentModel, validation: str) -> dict[str, NDArray[Any
     if mean.limits is not None:
         values["baseline.limits"] = mean.limits
     values |= _write_stack(model.stack) if model.stack else {}
+    if model.mean_weight:
+        values["mean_weight"] = model.mean_weight
     if model.monotone:
         values["monotone.columns"], values["monotone.signs"] = model.monotone
     for number, term in enumerate(terms):
@@ -155,6 +157,7 @@ def read_flexible(
         stored["level_slopes"],
         None if stored["time"] < 0 else stored["time"],
         stack=_read_stack(stored),
+        mean_weight=stored.get("mean_weight"),
         monotone=monotone,
     )
     return model, stored["validation"]

@@ -64,6 +64,8 @@ class LatentModel:
         stack: Other forecasts of later times, which the posterior's mean is averaged with.
         carried: The columns that follow the features in a caller's x.
         groups: The effects of the groups' levels, if x has groups.
+        mean_weight: Training's. Under a curved link noise raises the mean, so a mean is taken at
+            this weight, and a row's own weight moves only its interval.
         monotone: The columns that predictions only rise with, or only fall with, if there are any.
     """
 
@@ -78,6 +80,7 @@ class LatentModel:
     unknowns: Unknowns | None = None
     stack: Stack | None = None
     carried: Carried = NOTHING_CARRIED
+    mean_weight: float | None = None
     monotone: Monotone | None = None
     groups: GroupEffects | None = None
 

@@ -297,9 +297,8 @@ class Posterior(NamedTuple):
         variance = spread * self.task_scale[..., None] * widths**2
         if self.bias is not None:
             variance += np.matvec(query.rows.x, self.bias) ** 2
-        if model.monotone and model.transform.is_curved:
-            held = query.rows._replace(x=model.monotone.held(query.rows.x, self.inputs))
-            spread = self.latent(query._replace(rows=held), spread=True)[1]
+        if model.transform.is_curved and (model.monotone or model.mean_weight):
+            spread = self._spread_for_mean(query)
         return Predictive(
             self.transform(),
             mean,
@@ -310,6 +309,15 @@ class Posterior(NamedTuple):
             JointPosterior(self, query),
             query.rows.trials,
         )
+
+    def _spread_for_mean(self, query: Points) -> Floats:
+        """(m,) the variance that raises a mean, whatever a row's weight and monotone columns."""
+        model, rows = self.model, query.rows
+        if model.monotone:
+            rows = rows._replace(x=model.monotone.held(rows.x, self.inputs))
+        if model.mean_weight:
+            rows = rows._replace(weight=np.full(rows.y.shape, model.mean_weight))
+        return self.latent(query._replace(rows=rows), spread=True)[1]
 
     def transform(self) -> TargetTransform:
         """The model's, with the range of targets that the task has seen."""

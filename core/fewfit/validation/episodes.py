@@ -36,6 +36,7 @@ class Forecasts(NamedTuple):
         task: The number of each row's task.
         time: Each row's time, if the tests run forward.
         trials: What each target is a total over, if anything.
+        reweighting: What `variance` gains if a row has the mean weight in place of its own.
     """
 
     transform: TargetTransform
@@ -49,6 +50,7 @@ class Forecasts(NamedTuple):
     task: Ints
     time: Floats | None = None
     trials: Floats | None = None
+    reweighting: Floats | None = None
 
     @classmethod
     def of(
@@ -78,8 +80,13 @@ class Forecasts(NamedTuple):
         kept: Any = (None if part is None else part[rows] for part in self[1:])
         return Forecasts(self.transform, *kept)
 
+    @property
+    def spread(self) -> Floats:
+        """The variance that raises a mean under a curved link."""
+        return self.variance if self.reweighting is None else self.variance + self.reweighting
+
     def predictions(self) -> Floats:
-        return self.as_totals(self.transform.mean(self.mean, self.variance))
+        return self.as_totals(self.transform.mean(self.mean, self.spread))
 
     def as_totals(self, rates: Floats) -> Floats:
         return rates if self.trials is None else rates * self.trials
@@ -93,7 +100,7 @@ class Forecasts(NamedTuple):
         scale = calibration.task_scale(self.misfit, self.given) if is_scaled else 1.0
         deviation, dof = np.sqrt(self.variance * scale), calibration.scale_dof + self.given
         stretch = calibration.stretch_after(self.given)
-        latent = self.mean, self.variance, deviation, np.asarray(dof), stretch
+        latent = self.mean, self.spread, deviation, np.asarray(dof), stretch
         return Predictive(self.transform, *latent, trials=self.trials)
 
 

@@ -136,6 +136,16 @@ def test_weights_make_predictions_better(method):
     assert error(tested(weighted, "readings")) < 0.75 * error(tested(ignoring, "readings"))
 
 
+def test_a_weight_moves_the_interval_but_not_the_mean_under_a_log():
+    rows = table("readings").with_columns(pl.col("n") * 1000, y=(pl.col("y") / 2).exp())
+    pipeline = fit(rows, weight="n", method="flexible", params={"link": "log"})
+    pipeline.save(file := io.BytesIO())
+    query = [{"x": 0, "n": 1000}, {"x": 0, "n": 200_000}, {"x": 0}]
+    assert_allclose(fewfit.load(file.getvalue()).predict(query), pipeline.predict(query[:1])[0])
+    light, heavy, _ = np.ptp(pipeline.interval(query, task=0), axis=0)
+    assert heavy < light / 2
+
+
 def test_a_task_alone_gets_weighted_least_squares():
     rows = table("readings", 3)
     found = fit(rows, weight="n", method="lsq_pinv").model.coefficients
