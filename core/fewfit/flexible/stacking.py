@@ -16,8 +16,8 @@ from fewfit.arrays import Floats, Ints
 from fewfit.flexible.candidate import Candidate, HeldOutTest
 from fewfit.flexible.forecasters import Examples, Timed, fit_kinds, fit_lag_models, log_scale
 from fewfit.model import Predictive, outlook
+from fewfit.model.conditioning import condition_on_points
 from fewfit.model.latent import LatentModel, Points
-from fewfit.model.posterior import condition_on_points
 from fewfit.model.stack import (
     FORECASTERS,
     LAST,

@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 from fewfit.arrays import Floats, as_floats, require_finite
 from fewfit.errors import InputError, Notice
 from fewfit.model import formats, gaps
+from fewfit.model.conditioning import History, condition
 from fewfit.model.latent import LatentModel
 from fewfit.model.outliers import outlier_notices, outliers_among, unfollowed
-from fewfit.model.posterior import History, Posterior, condition
+from fewfit.model.posterior import Posterior
 from fewfit.model.predictive import Predictive
 from fewfit.tasks import Rows
 

@@ -25,8 +25,9 @@ from fewfit.model.adapt import (
     refuse_not_finite,
     solve,
 )
+from fewfit.model.conditioning import EXACT_ROWS, History
 from fewfit.model.latent import LatentModel
-from fewfit.model.posterior import EXACT_ROWS, History, JointPosterior, Posterior
+from fewfit.model.posterior import JointPosterior, Posterior
 from fewfit.model.predictive import Predictive, Scenarios
 from fewfit.tasks import Rows
 

@@ -23,13 +23,14 @@ from fewfit.arrays import Floats
 from fewfit.carried import Carried
 from fewfit.errors import InputError
 from fewfit.model.comovement import UNMEASURED, Comovement
+from fewfit.model.conditioning import History, condition_on_points
 from fewfit.model.family import Family
 from fewfit.model.groups import Factors, GroupEffects
 from fewfit.model.lags import LagModels
 from fewfit.model.latent import LatentModel, Points
 from fewfit.model.mean import Forest, Knots, Logs, MeanFunction
 from fewfit.model.monotone import Monotone
-from fewfit.model.posterior import Folded, History, Posterior, condition_on_points
+from fewfit.model.posterior import Folded, Posterior
 from fewfit.model.predictive import TargetTransform
 from fewfit.model.prior import Prior, Scaling
 from fewfit.model.series import Kinds

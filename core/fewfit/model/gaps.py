@@ -17,8 +17,9 @@ from functools import lru_cache
 import numpy as np
 
 from fewfit.arrays import Floats
+from fewfit.model.conditioning import KEPT_ROWS, History, Pending, condition
 from fewfit.model.latent import LatentModel
-from fewfit.model.posterior import KEPT_ROWS, Folded, History, Pending, Posterior, condition
+from fewfit.model.posterior import Folded, Posterior
 from fewfit.model.predictive import Predictive, Scenarios, t_quantile
 from fewfit.model.unknowns import SCENARIOS, Guess, Unknowns
 from fewfit.tasks import Rows

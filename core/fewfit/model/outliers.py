@@ -10,8 +10,9 @@ import numpy as np
 
 from fewfit.arrays import Floats, Ints
 from fewfit.errors import Notice
+from fewfit.model.conditioning import EXACT_ROWS, History, chunks
 from fewfit.model.events import are_events
-from fewfit.model.posterior import EXACT_ROWS, History, Posterior, chunks
+from fewfit.model.posterior import Posterior
 from fewfit.tasks import Rows
 
 # An outlier lies this many standard deviations from what the task's other rows predict for it.

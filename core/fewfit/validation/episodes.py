@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 from fewfit import kernels
 from fewfit.arrays import Floats, Ints
 from fewfit.model import Predictive, Prior, Scaling
+from fewfit.model.conditioning import condition
 from fewfit.model.family import GAUSSIAN
 from fewfit.model.latent import LatentModel
-from fewfit.model.posterior import condition
 from fewfit.model.predictive import Calibration, TargetTransform
 from fewfit.model.propagation import LeaveOneOut, Likelihood
 from fewfit.tasks import Rows

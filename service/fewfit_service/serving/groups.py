@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import sqlalchemy as sa
 
-from fewfit.model.posterior import EXACT_ROWS
+from fewfit.model.conditioning import EXACT_ROWS
 from fewfit_service.models.served import Served
 from fewfit_service.tasks import merging
 from fewfit_service.tasks.merging import Located

@@ -77,7 +77,7 @@ def test_least_squares_is_the_papers_formula(model, n):
 
 def test_a_long_task_is_read_in_chunks(model, monkeypatch):
     whole = model.adapt(*rows(100))
-    monkeypatch.setattr("fewfit.model.posterior._CELLS_AT_A_TIME", 100)
+    monkeypatch.setattr("fewfit.model.conditioning._CELLS_AT_A_TIME", 100)
     pieces = model.adapt(*rows(100))
     assert_allclose(pieces.coefficients, whole.coefficients)
     assert pieces.nbytes <= model.adapt(*rows(9)).nbytes

@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
+from fewfit.model.conditioning import EXACT_ROWS
 from fewfit.model.family import FAMILIES, POISSON
-from fewfit.model.posterior import EXACT_ROWS
 from fewfit.model.propagation import Cavity, Likelihood
 from fewfit.model.terms import JITTER, Covariance, Linear, Noise
 from fewfit.tasks import Rows

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fewfit
-from fewfit.model.posterior import EXACT_ROWS, KEPT_ROWS
+from fewfit.model.conditioning import EXACT_ROWS, KEPT_ROWS
 from tests.core import hand_built
 from tests.core.flexible_tables import COUNTS, EVERY_PART, YES_NO, fitted, rmse
 
