@@ -207,8 +207,8 @@ class _Contest:
             outcome = "That is no worse." if rms(new) <= rms(old) else "That is close enough."
         reason = (
             f"On the same {count(len(new), 'latest row')}, which neither learned from, its error "
-            f"is {rms(new):.4g} and that of version {self.old.served.version} is {rms(old):.4g}. "
-            f"{outcome}"
+            f"is {_figure(rms(new))} and that of version {self.old.served.version} is "
+            f"{_figure(rms(old))}. {outcome}"
         )
         return Promotion(
             promoted=promoted,
@@ -283,9 +283,9 @@ def _why_spoiled(served: Served, learned: Rows, new: Rows) -> str | None:
     worst = int(np.argmax(np.abs(left / expected)))
     return (
         f"The {count(len(new), 'row')} that version {served.version} has not learned look spoiled: "
-        f"even a fit to them alone errs by {rms(left):.4g}, where {rms(expected):.4g} was "
-        f"expected. The worst is {new.y[worst]:g} in task {show(new.ids[worst])}. Correct them and "
-        "refit, or promote this version by hand."
+        f"even a fit to them alone errs by {_figure(rms(left))}, where {_figure(rms(expected))} "
+        f"was expected. The worst is {new.y[worst]:.12g} in task {show(new.ids[worst])}. Correct "
+        "them and refit, or promote this version by hand."
     )
 
 
@@ -298,3 +298,7 @@ def _unexplained(x: Floats, y: Floats, owner: Ints) -> Floats:
             model = fewfit.fit(fewfit.Tasks.from_rows(rows.x, rows.y, owner[~is_out]))
             residuals[is_out] -= model.adapt_many(rows, sizes).predict(x[is_out], owner[is_out])
     return residuals
+
+
+def _figure(error: float) -> str:
+    return f"{error:,.0f}" if 1_000 <= error < 1e15 else f"{error:.4g}"

@@ -23,6 +23,10 @@ def example_requests(document):
                 for parameter in operation.get("parameters", ())
                 if parameter["in"] == "path"
             }
+            if template.endswith("/rows"):
+                if method == "get":  # deleting takes a time, which the example model lacks
+                    yield method, template.format(**values), {"params": {"task": "EWR-IAD"}}
+                continue
             content = operation.get("requestBody", {}).get("content")
             if content is None:
                 bodies = [{}]

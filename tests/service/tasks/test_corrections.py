@@ -130,6 +130,28 @@ def test_a_later_table_keeps_a_row_at_the_time_of_a_deleted_append(model):
     refused(model.api.get(model.path("rows?task=typo")), 404, "task_not_found")
 
 
+def test_times_may_be_numbers_and_targets_words(service, name):
+    rows = [
+        row | {"date": n // N_STORES, "y": "sold" if row["y"] > 88 else "left over"}
+        for n, row in enumerate(sales())
+    ]
+    (model := Model(*service, name)).fit(rows)
+    ok(model.delete("s1", 0))
+    ok(
+        model.api.post(
+            model.path("adapt"), json={"task": "s2", "x": [], "y": [], "overwrite": True}
+        )
+    )
+    ok(model.adapt(rows[0] | {"y": "left over"}, overwrite=True))
+    assert rows[0]["y"] == "sold"
+    listed = model.get("rows", task="s0")["items"]
+    assert [row["y"] for row in listed] == ["left over"] + [
+        r["y"] for r in rows[N_STORES::N_STORES]
+    ]
+    assert model.job(like=name)["status"] == "succeeded"
+    assert model.get("")["n_rows"] == len(rows) - 1
+
+
 def test_a_correction_that_cannot_be_made_changes_nothing(model):
     before, rows = model.predict(), mistyped(sales([3]), 0)
     assert "`overwrite`" in model.send(sales([3])[:1])["warnings"][0]["message"]
