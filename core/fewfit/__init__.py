@@ -14,7 +14,7 @@ from fewfit.kernels import warm_up
 from fewfit.linear.problem import Method
 from fewfit.metrics import dist1, dist2
 from fewfit.model import AdaptedTask, AdaptedTasks, Model, Predictive, Solver, Subspace
-from fewfit.pipeline import AdaptedPipeline, Pipeline, load
+from fewfit.pipeline import AdaptedPipeline, Answer, Forecast, Pipeline, load
 from fewfit.pipeline.summary import ModelSummary
 from fewfit.progress import Progress, StopReason
 from fewfit.renamed import MOVED, OldModules
@@ -26,11 +26,13 @@ __all__ = [
     "AdaptedPipeline",
     "AdaptedTask",
     "AdaptedTasks",
+    "Answer",
     "Cell",
     "ColumnRoles",
     "Diagnostics",
     "FewfitError",
     "FitError",
+    "Forecast",
     "InputError",
     "Method",
     "Model",

@@ -110,6 +110,18 @@ class TaskSource(Protocol):
         """Of these tasks, in any order."""
 
 
+class Request(NamedTuple):
+    """The arguments of `Pipeline.forecast`."""
+
+    ahead: int
+    tasks: Iterable[object] | None
+    after: object
+    future: NamedRows | None
+    by: Sequence[str] | None
+    bounds: Bounds
+    unknown_level: UnknownLevel
+
+
 class Key(NamedTuple):
     """What tells the rows of a forecast apart. `at` is the encoded `time`."""
 
@@ -178,26 +190,12 @@ class Forecaster:
 
     @classmethod
     def plan(
-        cls,
-        pipeline: "Pipeline",
-        source: TaskSource,
-        ahead: int,
-        *,
-        tasks: Iterable[object] | None = None,
-        after: object = None,
-        future: NamedRows | None = None,
-        by: Sequence[str] | None = None,
-        level: float | None = None,
-        quantiles: Sequence[float] | None = None,
-        unknown_level: UnknownLevel = "error",
+        cls, pipeline: "Pipeline", source: TaskSource, request: Request
     ) -> tuple[Self, list[str]]:
-        """The forecaster, and the ids of its tasks. The arguments are `Pipeline.forecast`'s."""
+        """The forecaster, and the ids of its tasks."""
+        ahead, tasks, after, future, by, bounds, unknown_level = request
         check_request(pipeline, ahead)
-        bounds, kept = (
-            Bounds.of(level, quantiles),
-            _columns_of(by, pipeline.encoder, source.task_column),
-        )
-        ids = _chosen(source, tasks)
+        kept, ids = _columns_of(by, pipeline.encoder, source.task_column), _chosen(source, tasks)
         pipeline, timeline = _with_steps(replace(pipeline, task_rows={}), source)
         calendar = Calendar(pipeline.encoder, timeline)
         try:

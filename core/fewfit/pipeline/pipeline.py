@@ -1,11 +1,11 @@
 """A model with the encoding of its columns, so that it takes rows by name."""
 
 import io
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import islice
-from typing import Any, Self
+from typing import Any, Self, Unpack, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -21,12 +21,16 @@ from fewfit.model import FORMAT, AdaptedTask, Model, Solver, StackedTasks
 from fewfit.model.batches import TASKS_AHEAD
 from fewfit.model.outliers import outlier_notices
 from fewfit.pipeline import archive
+from fewfit.pipeline.answers import Answer, Answering, Asked
+from fewfit.pipeline.contributions import Explainer
+from fewfit.pipeline.forecast import Forecast, Forecaster, OwnTasks, Request
 from fewfit.pipeline.known import KnownTasks, TaskRows, UnknownTask, group, rows_by_id
 from fewfit.pipeline.panel import Absent
 from fewfit.pipeline.ranges import Ranges, RowCount, capped_notices
 from fewfit.pipeline.summary import ModelSummary, refuse_summary, summarise
 from fewfit.pipeline.table import Missing, TableOptions, group_warnings, prepare
 from fewfit.pipeline.target import Target, log_as_link
+from fewfit.pipeline.totals import Bounds
 from fewfit.pipeline.wide import VALUE
 
 
@@ -46,6 +50,7 @@ class Pipeline:
     ranges: Ranges | None = None  # release 0.1.0 saved none
     task_rows: Mapping[str, TaskRows] = field(default_factory=dict)
     fit_summary: ModelSummary | None = None
+    task_column: str = "task"  # of the training table; several are joined by "/"
 
     def __repr__(self) -> str:
         return f"Pipeline(target={self.target.name!r}, model={self.model!r})"
@@ -136,7 +141,8 @@ class Pipeline:
         summary = summarise(tasks, model, encoder, outcome)
         encoder.mark_flagged(tasks.x)
         model = replace(model, warnings=(*warnings, *model.warnings)) if warnings else model
-        return cls(encoder, outcome, model, ranges, rows_by_id(tasks), summary)
+        named = task if isinstance(task, str) else "/".join(task)
+        return cls(encoder, outcome, model, ranges, rows_by_id(tasks), summary, named)
 
     def summary(self) -> ModelSummary:
         """The effects with their standard errors, and the variance components.
@@ -201,6 +207,17 @@ class Pipeline:
             notices += outlier_notices(task.outliers, self.target.decode(y), show(self.target.name))
         return notices
 
+    @overload
+    def predict(  # type: ignore[overload-overlap]
+        self,
+        rows: Rows,
+        *,
+        task: Any = None,
+        unknown_task: UnknownTask = "error",
+        unknown_level: UnknownLevel = "error",
+    ) -> Floats: ...
+
+    @overload
     def predict(
         self,
         rows: Rows,
@@ -208,8 +225,21 @@ class Pipeline:
         task: Any = None,
         unknown_task: UnknownTask = "error",
         unknown_level: UnknownLevel = "error",
-    ) -> Floats:
+        **asked: Unpack[Asked],
+    ) -> Answer: ...
+
+    def predict(
+        self,
+        rows: Rows,
+        *,
+        task: Any = None,
+        unknown_task: UnknownTask = "error",
+        unknown_level: UnknownLevel = "error",
+        **asked: Unpack[Asked],
+    ) -> Floats | Answer:
         """(n,) the predictions for some rows, in the target's own units.
+
+        With any of the last four arguments, it gives an `Answer` that holds them and more.
 
         Args:
             rows: The n rows.
@@ -217,8 +247,17 @@ class Pipeline:
                 that has given no rows.
             unknown_task: "population" does that for an unknown id too, instead of refusing it.
             unknown_level: "average" takes a level that training did not see.
+            level: Adds intervals of this coverage, such as 0.9.
+            quantiles: Adds these quantiles, such as [0.1, 0.95].
+            total: Adds the sum of the rows, with its own interval and quantiles.
+            explain: Adds each row's `contributions`, which add up to its prediction.
         """
         x = self.encode(rows, unknown_level)
+        if asked:
+            answering = Answering(self, x, **asked)
+            for some, places in self._tasks_of(task, len(x), unknown_task):
+                answering.add(some, places)
+            return answering.finish()
         eta = np.empty(len(x))
         for tasks, where, owner in self._by_task(task, len(x), unknown_task):
             eta[where] = tasks.predict(x[where], owner)
@@ -239,6 +278,39 @@ class Pipeline:
         for tasks, where, owner in self._by_task(task, len(x), unknown_task):
             lower[where], upper[where] = tasks.predictive(x[where], owner).interval(level)
         return self.target.decode_interval(lower, upper)
+
+    def forecast(
+        self,
+        ahead: int,
+        *,
+        tasks: Iterable[Any] | None = None,
+        after: Any = None,
+        future: Rows | None = None,
+        by: Sequence[str] | None = None,
+        level: float | None = None,
+        quantiles: Sequence[float] | None = None,
+        unknown_level: UnknownLevel = "error",
+    ) -> Forecast:
+        """Each task's next steps, or their totals. The pipeline must have a `time`.
+
+        Args:
+            ahead: How many steps. The step is the table's own, such as a week.
+            tasks: The ids of the tasks; by default all.
+            after: The time that the steps follow; by default each task's last.
+            future: What is known: a frame or dicts with the time, some features, and `task`. A row
+                without `task` holds for every task. The rest is estimated, and widens the interval.
+            by: Sum the rows, keeping these apart: "task", "time", and columns that are constant in
+                a task. `[]` gives the grand total.
+            level, quantiles, unknown_level: As for `predict`.
+        """
+        source, bounds = OwnTasks(self.tasks, self.task_column), Bounds.of(level, quantiles)
+        asked = Request(ahead, tasks, after, future, by, bounds, unknown_level)
+        forecaster, ids = Forecaster.plan(self, source, asked)
+        return forecaster.run(source, ids)
+
+    @cached_property
+    def explainer(self) -> Explainer:
+        return Explainer(self)
 
     def extend(
         self,
@@ -289,11 +361,19 @@ class Pipeline:
         self, task: Any, n_rows: int, unknown: UnknownTask
     ) -> Iterator[tuple[StackedTasks, Ints | slice, Ints]]:
         """Some tasks at a time, with the places of their rows, and each of those rows' owner."""
+        for tasks, places in self._tasks_of(task, n_rows, unknown):
+            owner = np.repeat(range(len(tasks)), list(map(len, places)))
+            where = slice(None) if task is None else np.concatenate(places)
+            yield StackedTasks(self.model.latent, tasks), where, owner
+
+    def _tasks_of(
+        self, task: Any, n_rows: int, unknown: UnknownTask
+    ) -> Iterator[tuple[list[AdaptedTask], list[Ints]]]:
+        """Some tasks at a time, and the places of each one's rows."""
         if unknown not in ("error", "population"):
             raise InputError(f'unknown_task must be "error" or "population", not {unknown!r}.')
         if task is None:
-            alone = StackedTasks(self.model.latent, [self.population])
-            yield alone, slice(None), np.zeros(n_rows, dtype=np.int64)
+            yield [self.population], [np.arange(n_rows)]
             return
         groups = iter(group(task, n_rows).items())
         while some := dict(islice(groups, TASKS_AHEAD)):
@@ -301,9 +381,7 @@ class Pipeline:
             if unknown == "error" and len(known) < len(some):
                 raise self.tasks.refuse_unknown(next(id_ for id_ in some if id_ not in known))
             found = dict(zip(known, self.tasks.each(known), strict=True))
-            tasks = [found.get(id_) or self.population for id_ in some]
-            owner = np.repeat(range(len(some)), [len(where) for where in some.values()])
-            yield StackedTasks(self.model.latent, tasks), np.concatenate([*some.values()]), owner
+            yield [found.get(id_) or self.population for id_ in some], list(some.values())
 
     @cached_property
     def population(self) -> AdaptedTask:
@@ -329,6 +407,8 @@ class Pipeline:
             "ranges": dict(self.ranges.extremes) if self.ranges else None,
             **({"summary": self.fit_summary.model_dump()} if self.fit_summary else {}),
         }
+        if self.encoder.time:  # only forecasts use it
+            description["task_column"] = self.task_column
         return description, self.model.to_arrays()
 
     @classmethod
@@ -344,7 +424,7 @@ class Pipeline:
         ranges = None if extremes is None else Ranges(encoder, extremes)
         summary = ModelSummary(**description["summary"]) if "summary" in description else None
         target = Target.of(description["target"], log, levels, codes)
-        return cls(encoder, target, model, ranges, fit_summary=summary)
+        return cls(encoder, target, model, ranges, {}, summary, description.get("task_column", "task"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -364,9 +444,25 @@ class AdaptedPipeline:
         slopes = self.task.coefficients.tolist()
         return dict(zip(self.pipeline.encoder.columns, slopes, strict=True))
 
-    def predict(self, rows: Rows, *, unknown_level: UnknownLevel = "error") -> Floats:
-        """(n,) the predictions for some rows, in the target's own units."""
+    @overload
+    def predict(  # type: ignore[overload-overlap]
+        self, rows: Rows, *, unknown_level: UnknownLevel = "error"
+    ) -> Floats: ...
+
+    @overload
+    def predict(
+        self, rows: Rows, *, unknown_level: UnknownLevel = "error", **asked: Unpack[Asked]
+    ) -> Answer: ...
+
+    def predict(
+        self, rows: Rows, *, unknown_level: UnknownLevel = "error", **asked: Unpack[Asked]
+    ) -> Floats | Answer:
+        """(n,) the predictions for some rows, or an `Answer`, as for `Pipeline.predict`."""
         x = self.pipeline.encode(rows, unknown_level)
+        if asked:
+            return (
+                Answering(self.pipeline, x, **asked).add([self.task], [np.arange(len(x))]).finish()
+            )
         return self.pipeline.target.decode(self.task.predict(x))
 
     def interval(

@@ -1,6 +1,7 @@
 """Exports of a version: the archive that `fewfit.load` reads, and every task's coefficients."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -30,7 +31,8 @@ _ENTRY_BYTES = 60  # of a task's entry in the archive, without its id
 def write_archive(db: Database, served: Served, with_tasks: bool, out: Path) -> None:
     """The tasks are read in one transaction, so they are consistent."""
     source = {"model": served.name, "version": served.version}
-    saved = served.pipeline.to_saved()[0], served.arrays or served.pipeline.model.to_arrays()
+    pipeline = replace(served.pipeline, task_column=served.task_column)
+    saved = pipeline.to_saved()[0], served.arrays or served.pipeline.model.to_arrays()
     if not with_tasks:
         archive.write(out, *saved, source=source)
         return

@@ -8,8 +8,9 @@ import polars as pl
 import sqlalchemy as sa
 
 from fewfit import InputError
-from fewfit.pipeline.forecast import Forecast, Forecaster
+from fewfit.pipeline.forecast import Forecast, Forecaster, Request
 from fewfit.pipeline.known import TaskRows
+from fewfit.pipeline.totals import Bounds
 from fewfit_service.models import store as models
 from fewfit_service.models.served import Served
 from fewfit_service.reading.export import write_table
@@ -56,14 +57,18 @@ class VersionTasks:
                     yield head.task, TaskRows(rows[:, :-1], rows[:, -1], head.solver)
 
 
+def as_request(asked: ForecastRequest) -> Request:
+    steps = asked.ahead, asked.tasks, asked.after, asked.future, asked.by
+    return Request(*steps, Bounds.of(asked.level, asked.quantiles), asked.unknown_level)
+
+
 def forecast(db: Database, served: Served, request: ForecastRequest, *, as_file: bool) -> Forecast:
     """The tasks are read in one transaction, so the totals are of one moment."""
-    asked = {name: value for name, value in request if name != "format"}
     with db.reading() as conn:
         models.check_exists(conn, served.name, served.version)
         source = VersionTasks(conn, served)
         try:
-            forecaster, ids = Forecaster.plan(served.pipeline, source, **asked)
+            forecaster, ids = Forecaster.plan(served.pipeline, source, as_request(request))
         except InputError as error:
             if error.code == "task_not_found":
                 raise ServiceError(404, error.code, str(error)) from None
