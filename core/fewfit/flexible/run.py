@@ -74,7 +74,7 @@ def fit_flexible(table: TaskSet, options: Options, params: FlexibleParams, repor
     )
     if held_out:
         model = with_groups(model, table, held_out, part_of(report, 1, 1))
-    comovement = _comovement(tests[CHOICE_SIZES[-1]])
+    comovement = stacking.comovement if stacking else _comovement(tests[CHOICE_SIZES[-1]])
     calibration = replace(calibration, comovement=comovement)
     stack = stacking.stack if stacking else None
     return replace(

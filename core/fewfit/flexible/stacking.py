@@ -16,6 +16,7 @@ from fewfit.arrays import Floats, Ints
 from fewfit.flexible.candidate import Candidate, HeldOutTest
 from fewfit.flexible.forecasters import Examples, Timed, fit_kinds, fit_lag_models, log_scale
 from fewfit.model import Predictive, outlook
+from fewfit.model.comovement import Comovement
 from fewfit.model.conditioning import condition_on_points
 from fewfit.model.latent import LatentModel, Points
 from fewfit.model.stack import (
@@ -34,6 +35,7 @@ from fewfit.model.stack import (
 from fewfit.progress import Progress, Report
 from fewfit.tasks import Rows
 from fewfit.validation.calibration import LEVEL
+from fewfit.validation.comovement import measure
 from fewfit.validation.episodes import Forecasts
 from fewfit.validation.scores import Horizon, Part, horizon_line, is_beaten
 from fewfit.validation.splits import AHEAD
@@ -67,6 +69,9 @@ class Tests(NamedTuple):
     size: Ints
     is_whole: Ints
     ahead: Floats
+    fold: Ints
+    origin: Floats
+    time: Floats
     forecasts: Floats
     location: Floats
     spread: Floats
@@ -93,6 +98,7 @@ class Stacking(NamedTuple):
     folds: list[LatentModel]
     parts: list[Part]
     backtest: list[Horizon]
+    comovement: Comovement
 
 
 def fit_stack(
@@ -121,7 +127,8 @@ def fit_stack(
         folds.append(replace(model, covariance=candidate.served(fold), stack=own))
         for support, query, is_whole in _episodes(timed, cutoff):
             given, asked = (_points(candidate, components, fold, own) for own in (support, query))
-            found.append(_test(folds[-1], given, asked, tasks.owner[query], query >= 0, is_whole))
+            about = tasks.owner[query], query >= 0, is_whole, fold
+            found.append(_test(folds[-1], given, asked, *about))
         report(Progress("stack", (fold + 1) / len(sample.training), 0, None))
     if not found:
         return None
@@ -140,7 +147,8 @@ def fit_stack(
     for number, fitted in enumerate(folds):
         own = replace(stack, lags=fitted.stack and fitted.stack.lags, start=-np.inf)
         folds[number] = replace(fitted, stack=own)
-    return Stacking(stack, folds, _parts(tests, weights), _backtest(model, stack, tests, mean))
+    measured = _backtest(model, stack, tests, mean), _comovement(model, stack, tests, mean)
+    return Stacking(stack, folds, _parts(tests, weights), *measured)
 
 
 def _episodes(timed: Timed, cutoff: float) -> Iterator[tuple[Ints, Ints, Ints]]:
@@ -179,11 +187,13 @@ def _test(
     task: Ints,
     scored: NDArray[np.bool_],
     is_whole: Ints,
+    fold: int,
 ) -> Tests:
     y, transform = support.rows.y, model.transform
     n, numbers = y.shape[1], np.broadcast_to(np.arange(y.shape[1]), y.shape)
     seen = np.full(len(y), transform.lowest), np.full(len(y), transform.highest)
     posterior, _ = condition_on_points(model, support, numbers, n, seen)
+    assert model.stack is not None
     assert posterior.marks is not None
     assert posterior.outlook is not None
     ahead = outlook.steps_ahead(model, posterior.marks, query.rows.x)
@@ -191,9 +201,10 @@ def _test(
     alone = posterior._replace(outlook=None).predictive(query)
     forecasts[:, 0] = alone.mean
     about = query.rows.y, task, history_size(n), is_whole[:, None], ahead
+    when = fold, posterior.marks[:, :1], query.rows.x[..., model.stack.clock.column]
     own = alone.location, alone.spread, alone.deviation, alone.dof, alone.stretch, transform.highest
-    flat = [np.broadcast_to(part, scored.shape)[scored] for part in (*about, *own)]
-    return Tests._make([*flat[:5], forecasts.mT[scored], *flat[5:]])
+    flat = [np.broadcast_to(part, scored.shape)[scored] for part in (*about, *when, *own)]
+    return Tests._make([*flat[:8], forecasts.mT[scored], *flat[8:]])
 
 
 def _of_size(tests: Tests, size: int) -> NDArray[np.bool_]:
@@ -319,6 +330,15 @@ def _parts(tests: Tests, weights: Floats) -> list[Part]:
         without[:, which] = 0.0
         parts.append(Part.of(name, bool(weights[:, which].any()), losses(without), losses(weights)))
     return parts
+
+
+def _comovement(model: LatentModel, stack: Stack, tests: Tests, mean: Floats) -> Comovement:
+    """Of the forecasts from whole histories."""
+    own, mean = tests.only(tests.is_whole > 0), mean[tests.is_whole > 0]
+    factor, power = stack.widening[own.size].T
+    found = own.predictive(model, mean, factor * own.ahead.clip(1, TESTED_STEPS) ** power)
+    errors = (own.y - found.mean) / np.sqrt(found.variance + 1e-300)
+    return measure(errors, own.task, own.fold, own.origin, own.time)
 
 
 def _backtest(model: LatentModel, stack: Stack, tests: Tests, mean: Floats) -> list[Horizon]:

@@ -101,9 +101,9 @@ class Answering:
     def add(self, tasks: Sequence[AdaptedTask], places: Sequence[Ints]) -> "Answering":
         """Some tasks, each with the places of all its rows."""
         pipeline, model = self._pipeline, self._pipeline.model.latent
-        where, stacked = np.concatenate(places), StackedTasks(model, tasks)
-        if not len(where):
+        if not any(map(len, places)):
             return self
+        where, stacked = np.concatenate(places), StackedTasks(model, tasks)
         x, owner = self._x[where], np.repeat(range(len(tasks)), list(map(len, places)))
         found = stacked.predictive(x, owner)
         self._summary[where] = self._bounds.summary(found, pipeline.target)

@@ -194,7 +194,7 @@ class Forecaster:
     ) -> tuple[Self, list[str]]:
         """The forecaster, and the ids of its tasks."""
         ahead, tasks, after, future, by, bounds, unknown_level = request
-        check_request(pipeline, ahead)
+        check_request(pipeline.encoder.time, ahead)
         kept, ids = _columns_of(by, pipeline.encoder, source.task_column), _chosen(source, tasks)
         pipeline, timeline = _with_steps(replace(pipeline, task_rows={}), source)
         calendar = Calendar(pipeline.encoder, timeline)
@@ -360,9 +360,9 @@ class Forecaster:
         return shown[0] if shown else None
 
 
-def check_request(pipeline: "Pipeline", ahead: object) -> None:
+def check_request(time: str | None, ahead: object) -> None:
     """Refuse a model without a time, and a number of steps that is out of range."""
-    if pipeline.encoder.time is None:
+    if time is None:
         message = (
             "This model has no `time`, so it has no steps to forecast. Fit one to a table whose "
             "`time` names the column that orders each task's rows, or use predict."

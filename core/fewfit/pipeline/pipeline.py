@@ -424,7 +424,9 @@ class Pipeline:
         ranges = None if extremes is None else Ranges(encoder, extremes)
         summary = ModelSummary(**description["summary"]) if "summary" in description else None
         target = Target.of(description["target"], log, levels, codes)
-        return cls(encoder, target, model, ranges, {}, summary, description.get("task_column", "task"))
+        return cls(
+            encoder, target, model, ranges, {}, summary, description.get("task_column", "task")
+        )
 
 
 @dataclass(frozen=True, eq=False)

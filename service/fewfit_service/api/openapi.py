@@ -92,14 +92,16 @@ def _tie_results_to_kinds(schemas: Json) -> None:
 
     The cases lie inside `allOf`, since some generators drop the properties beside a bare `oneOf`.
     """
-    job, cases = schemas["Job"], []
+    job, cases, requests = schemas["Job"], [], dict[str, list[Json]]()
     for request in job["properties"]["request"]["anyOf"]:
         kind = schemas[request["$ref"].rpartition("/")[2]]["properties"]["kind"]["const"]
-        result = {"$ref": request["$ref"].removesuffix("Request") + "Result"}
+        requests.setdefault(kind, []).append(request)
+    for kind, (first, *others) in requests.items():
+        result = {"$ref": first["$ref"].removesuffix("Request") + "Result"}
         assert result in job["properties"]["result"]["anyOf"], f"{kind} jobs lack {result}"
         properties = {
             "kind": {"type": "string", "const": kind},
-            "request": request,
+            "request": {"anyOf": [first, *others]} if others else first,
             "result": {"anyOf": [result, {"type": "null"}]},
         }
         cases.append({"type": "object", "properties": properties, "required": list(properties)})

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from fewfit_service.cli import cluster, learning, managing, running, using
+from fewfit_service.cli import cluster, forecasting, learning, managing, running, using
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -29,6 +29,7 @@ learns(learning.evaluate)
 uses = app.command(rich_help_panel="Use a model")
 uses(using.adapt)
 uses(using.predict)
+uses(forecasting.forecast)
 uses(managing.summary)
 uses(managing.export)
 

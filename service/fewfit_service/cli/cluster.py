@@ -4,9 +4,9 @@ from typing import Annotated, Any, Literal
 
 from typer import Argument, Option
 
-from fewfit_service.cli import flags
-from fewfit_service.cli.common import AsJson, Ref, Url, connect, follow
-from fewfit_service.cli.using import Level, TaskColumn, UnknownLevel
+from fewfit_service.cli import flags, forecasting
+from fewfit_service.cli.common import AsJson, Exit, Ref, Url, connect, fail, follow
+from fewfit_service.cli.using import Explain, Level, Quantiles, TaskColumn, UnknownLevel, numbers
 
 Source = Annotated[
     str,
@@ -34,14 +34,24 @@ def import_dataset(
 @flags.with_groups
 def score(
     model: Ref,
-    source: Source,
-    destination: Annotated[str, Argument(help="The URL of a new or empty folder.")],
+    urls: Annotated[
+        list[str],
+        Argument(
+            metavar="[SOURCE] DESTINATION",
+            help="The URL of Parquet files to predict, unless --ahead is given, and that of a new "
+            "or empty folder.",
+        ),
+    ],
+    steps: forecasting.Steps,
     dialect: flags.Dialect,
+    ahead: Annotated[int | None, Option(help="Forecast this many steps, with no SOURCE.")] = None,
     context: Annotated[
         str | None, Option(help="The URL of rows with targets, for new tasks to adapt to first.")
     ] = None,
     task: TaskColumn = None,
     level: Level = None,
+    quantiles: Quantiles = None,
+    explain: Explain = False,
     unknown_task: Annotated[
         Literal["error", "population"],
         Option(help="For a task that the model does not know: an error, or an average task."),
@@ -50,13 +60,21 @@ def score(
     url: Url = None,
     as_json: AsJson = False,
 ) -> None:
-    """Predict every row of some Parquet files on Dask, and write Parquet."""
+    """Predict every row of some Parquet files on Dask, or forecast, and write Parquet."""
     from fewfit_service.cli import display
     from fewfit_service.wire.jobs import ScoreResult
 
     given: dict[str, Any] = {"context": context, "task": task or None, "level": level, **dialect}
     given |= {"unknown_task": unknown_task, "unknown_level": unknown_level}
-    with connect(url) as client:
+    given |= {"quantiles": numbers(quantiles), "explain": explain or None}
+    if len(urls) != (2 if ahead is None else 1):
+        fail("Give a SOURCE and a DESTINATION, or --ahead and a DESTINATION.", Exit.USAGE)
+    if ahead is None and any(steps.values()):
+        fail("--tasks, --after, --future and --by need --ahead.", Exit.USAGE)
+    source, destination = urls[0] if ahead is None else None, urls[-1]
+    with connect(url, **forecasting.FLAGS) as client:
+        if ahead is not None:
+            given |= {"ahead": ahead, **forecasting.fields_of(steps, dialect, client.model(model))}
         result = follow(client, client.submit_score(model, source, destination, **given)).result
     assert isinstance(result, ScoreResult)
     summary = f"{result.model}@{result.version} wrote {result.n_rows:,} rows to {destination}."

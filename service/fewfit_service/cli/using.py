@@ -17,13 +17,25 @@ if TYPE_CHECKING:
     from fewfit import Notice
     from fewfit_service.client import Client
     from fewfit_service.wire.models import ModelVersion
-    from fewfit_service.wire.serving import TableAdaptation
+    from fewfit_service.wire.serving import Adaptation, TableAdaptation, Total
 
 # The options of predict/table whose flags have other names.
 SCORING_FLAGS = {"task": "task_column", "task_id": "task"}
 
 Level = Annotated[
     float | None, Option(help="Add prediction intervals of this coverage, such as 0.9.")
+]
+Quantiles = Annotated[
+    list[str] | None, Option(help="Add these quantiles, such as 0.1,0.95.", metavar="Q,Q")
+]
+WithTotal = Annotated[
+    bool, Option("--total", help="Also give the sum of the rows, with its interval and quantiles.")
+]
+Explain = Annotated[
+    bool, Option("--explain", help="Split each prediction into typical, task and each feature.")
+]
+Output = Annotated[
+    Path | None, Option("--output", "-o", dir_okay=False, help="A .csv or .parquet to write.")
 ]
 TaskColumn = Annotated[
     list[str] | None,
@@ -33,6 +45,47 @@ UnknownLevel = Annotated[
     Literal["error", "average"],
     Option(help="For a label that training never saw: refuse, or use training's mix."),
 ]
+
+
+def numbers(quantiles: list[str] | None) -> list[float] | None:
+    try:
+        return [float(q) for some in quantiles or () for q in some.split(",")] or None
+    except ValueError:
+        fail("--quantiles takes numbers between 0 and 1, such as 0.1,0.95.", Exit.USAGE)
+
+
+def check_output(output: Path | None) -> None:
+    if output and output.suffix.lower() not in ("", ".csv", ".txt", ".parquet"):
+        fail(f"--output writes a .csv or a .parquet file, and not {output.suffix}.", Exit.USAGE)
+
+
+def _more(quantiles: list[str] | None, total: bool, explain: bool) -> dict[str, Any]:
+    """Only those that are set, so that an older service takes the request."""
+    asked = {"quantiles": numbers(quantiles), "total": total, "explain": explain}
+    return {name: value for name, value in asked.items() if value}
+
+
+def _total(total: "Total", quantiles: list[float]) -> str:
+    parts = [f"Total: {total.prediction:.6g}"]
+    if total.lower is not None:
+        parts.append(f"from {total.lower:.6g} to {total.upper:.6g}")
+    parts += [
+        f"q{q} {value:.6g}" for q, value in zip(quantiles, total.quantiles or (), strict=True)
+    ]
+    return ", ".join(parts) + "."
+
+
+def _show_more(found: "Adaptation", quantiles: list[float]) -> None:
+    from fewfit_service.cli import display
+
+    if found.quantiles:
+        display.table([f"q{q}" for q in quantiles], found.quantiles)
+    if found.contributions:
+        display.table(
+            list(found.contributions[0]), [[*row.values()] for row in found.contributions]
+        )
+    if found.total:
+        display.say(_total(found.total, quantiles))
 
 
 @flags.with_groups
@@ -65,6 +118,9 @@ def adapt(
         ),
     ] = None,
     level: Level = None,
+    quantiles: Quantiles = None,
+    total: WithTotal = False,
+    explain: Explain = False,
     unknown_level: UnknownLevel = "error",
     url: Url = None,
     as_json: AsJson = False,
@@ -76,6 +132,9 @@ def adapt(
     from fewfit_service.cli import display
     from fewfit_service.wire.errors import ServiceError
 
+    more = _more(quantiles, total, explain)
+    if more and query is None:
+        fail(f"--{next(iter(more))} needs --query, a file of rows to predict.", Exit.USAGE)
     of_one_task = task is not None or query is not None or level is not None
     whole = {
         "--all-tasks": all_tasks,
@@ -114,8 +173,12 @@ def adapt(
             with common.on_disk(query) as copy:
                 asked, _ = rows(copy, dialect, target=None)
         x, y = one
-        adapted = client.adapt(model, x, y or [], task=task, query=asked, level=level, **shared)
+        adapted = client.adapt(
+            model, x, y or [], task=task, query=asked, level=level, **shared, **more
+        )
     display.show(adapted, as_json, partial(display.adaptation, model=model))
+    if not as_json:
+        _show_more(adapted, more.get("quantiles", []))
     display.notices([*warnings, *adapted.warnings])
 
 
@@ -140,10 +203,11 @@ def predict(
     dialect: flags.Dialect,
     task: Annotated[str | None, Option(help="Predict every row for this task.")] = None,
     task_column: TaskColumn = None,
-    output: Annotated[
-        Path | None, Option("--output", "-o", dir_okay=False, help="A .csv or .parquet to write.")
-    ] = None,
+    output: Output = None,
     level: Level = None,
+    quantiles: Quantiles = None,
+    total: WithTotal = False,
+    explain: Explain = False,
     unknown_task: Annotated[
         Literal["error", "population"],
         Option(help="For a task with no rows: refuse, or predict as for an average task."),
@@ -157,8 +221,8 @@ def predict(
 
     from fewfit_service.cli import display
 
-    if output and output.suffix.lower() not in ("", ".csv", ".txt", ".parquet"):
-        fail(f"--output writes a .csv or a .parquet file, and not {output.suffix}.", Exit.USAGE)
+    check_output(output)
+    more = _more(quantiles, total, explain)
     is_piped = not (output or as_json or sys.stdout.isatty())
     as_csv = is_piped or (output is not None and output.suffix.lower() != ".parquet")
     with connect(url, **SCORING_FLAGS) as client, common.one_table(files, dialect) as (file, how):
@@ -170,6 +234,7 @@ def predict(
                 task=",".join(task_column) if task_column else None,
                 task_id=task,
                 level=level,
+                **more,
                 unknown_task=unknown_task,
                 unknown_level=unknown_level,
                 format="csv" if as_csv else "parquet",
@@ -187,7 +252,10 @@ def predict(
         sys.stdout.buffer.write(scored)
         sys.stdout.buffer.flush()
     else:
-        display.scores(frame, n_added=2 if level is None else 4)
+        first = max(k for k, name in enumerate(frame.columns) if name.startswith("prediction"))
+        display.scores(frame, n_added=frame.width - first)
+    if scored.total:
+        print(_total(scored.total, more.get("quantiles", [])), file=sys.stderr)
     display.notices(scored.warnings, **SCORING_FLAGS)
     if len(errors := frame.to_series(-1).drop_nulls()):
         counted = f"{len(errors):,} of {frame.height:,} rows could not be scored."

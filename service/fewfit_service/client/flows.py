@@ -386,19 +386,27 @@ def submit_import(source: str, **given: Any) -> Flow[Job]:
 
 def score(
     model: ModelVersion | str,
-    source: str,
+    source: str | None,
     destination: str,
     *,
     progress: OnStep | None = None,
     **given: Unpack[options.Score],
 ) -> Flow[ScoreResult]:
-    """Predict every row of some Parquet files, and wait until the result is written.
+    """Predict every row of some Parquet files, or forecast, and wait until the result is written.
 
     Args:
         model: A version, or `name`, `name@3` or `name@alias`.
         source: A `file://` or `s3://` URL of a file or a folder, under FEWFIT_DATA_ROOTS.
+            It is None with `ahead`.
         destination: The URL of a new or empty folder.
         progress: Called with each `Step` that the job reports.
+        ahead: Forecast this many steps of each task, in place of a `source`.
+        tasks: With `ahead`, as for `forecast`.
+        after: With `ahead`, as for `forecast`.
+        future: With `ahead`, as for `forecast`.
+        by: With `ahead`, as for `forecast`.
+        quantiles: Adds these quantiles, in columns named as `q0.95` is.
+        explain: Adds each row's contributions, in columns named as `contribution(price)` is.
         context: The URL of rows with targets, for new tasks to adapt to first.
         task: The column of task ids, if it is not named as in training.
         level: Adds prediction intervals of this coverage, such as 0.9.
@@ -415,7 +423,7 @@ def score(
 
 
 def submit_score(
-    model: ModelVersion | str, source: str, destination: str, **given: Any
+    model: ModelVersion | str, source: str | None, destination: str, **given: Any
 ) -> Flow[Job]:
     """Queue `score` for this `model`, `source`, `destination` and the options `given`."""
     urls = {"source": source, "destination": destination}

@@ -1,27 +1,18 @@
 """The clients' methods that forecast."""
 
-from collections.abc import Sequence
-from typing import Any, Literal, TypedDict, Unpack
+from typing import Any, Unpack
 
+from fewfit_service.client import options
 from fewfit_service.client.calls import Call, Flow, fetch, json_call, path, ref_of, send
-from fewfit_service.client.payloads import RowsLike
 from fewfit_service.client.task_flows import ScoredFile
 from fewfit_service.wire.forecasts import Forecasts
 from fewfit_service.wire.models import ModelVersion
 from fewfit_service.wire.serving import TableFormat
 
 
-class Steps(TypedDict, total=False):
-    tasks: Any  # a sequence, array or series of ids
-    after: Any  # a date, its text, or a number
-    future: RowsLike | None
-    by: Sequence[str] | None
-    level: float | None
-    quantiles: Sequence[float] | None
-    unknown_level: Literal["error", "average"]
-
-
-def forecast(model: ModelVersion | str, ahead: int, **given: Unpack[Steps]) -> Flow[Forecasts]:
+def forecast(
+    model: ModelVersion | str, ahead: int, **given: Unpack[options.ForecastSteps]
+) -> Flow[Forecasts]:
     """Forecast each task's next steps, or their totals. The model must have a `time`.
 
     Args:
@@ -43,7 +34,11 @@ def forecast(model: ModelVersion | str, ahead: int, **given: Unpack[Steps]) -> F
 
 
 def forecast_table(
-    model: ModelVersion | str, ahead: int, *, format: TableFormat = "csv", **given: Unpack[Steps]
+    model: ModelVersion | str,
+    ahead: int,
+    *,
+    format: TableFormat = "csv",
+    **given: Unpack[options.ForecastSteps],
 ) -> Flow[ScoredFile]:
     """`forecast` as a file, which is bytes that also have `warnings`.
 

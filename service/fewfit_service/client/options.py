@@ -77,6 +77,8 @@ class Evaluate(Job, total=False):
 
 class Forecast(TypedDict, total=False):
     level: float | None
+    quantiles: Sequence[float] | None
+    explain: bool
     unknown_level: Literal["error", "average"]
 
 
@@ -86,6 +88,7 @@ class Adapt(Forecast, total=False):
     overwrite: bool
     solver: Solver | None
     query: RowsLike | None
+    total: bool
 
 
 class AdaptTable(Shape, Dialect, total=False):
@@ -100,16 +103,32 @@ class Predict(Forecast, total=False):
     task: Any  # one id, or a sequence, array or series with one for each row
     unknown_task: Literal["error", "population"]
     min_revision: int | None
+    total: bool
 
 
 class PredictTable(Forecast, Dialect, total=False):
     task: str | Sequence[str] | None
     task_id: str | None
+    total: bool
     unknown_task: Literal["error", "population"]
     format: Literal["csv", "parquet"]
 
 
-class Score(Forecast, total=False):
+class Steps(TypedDict, total=False):
+    tasks: Any  # a sequence, array or series of ids
+    after: Any  # a date, its text, or a number
+    future: RowsLike | None
+    by: Sequence[str] | None
+
+
+class ForecastSteps(Steps, total=False):
+    level: float | None
+    quantiles: Sequence[float] | None
+    unknown_level: Literal["error", "average"]
+
+
+class Score(Forecast, Steps, total=False):
+    ahead: int | None
     context: str | None
     task: str | Sequence[str] | None
     unknown_task: Literal["error", "population"]

@@ -21,6 +21,7 @@ from fewfit_service.wire.serving import (
     TaskDetail,
     TaskRow,
     TaskSummary,
+    Total,
 )
 
 
@@ -28,12 +29,15 @@ class ScoredFile(bytes):
     """The bytes of a CSV or Parquet file, and the `warnings` that came with them."""
 
     warnings: list[Notice]
+    total: Total | None  # if it was asked for
 
     @classmethod
     def of(cls, response: httpx.Response) -> Self:
         file = cls(response.content)
         details = json.loads(response.headers.get("Fewfit-Warning-Details", "[]"))
         file.warnings = [Notice(notice["code"], notice["message"]) for notice in details]
+        total = response.headers.get("Fewfit-Total")
+        file.total = Total.model_validate_json(total) if total else None
         return file
 
 
@@ -54,6 +58,9 @@ def adapt(
             paper's. An append keeps the task's own.
         query: Rows to predict in the same call.
         level: Add prediction intervals of this coverage, such as 0.9.
+        quantiles: Add these quantiles, such as [0.1, 0.95].
+        total: Add the sum of the rows, with its own interval and quantiles.
+        explain: Split each prediction into `typical`, `task` and a part for each feature.
         unknown_level: For a label that training never saw: `error`, or `average` for training's
             mix.
     """
@@ -111,6 +118,9 @@ def predict(
         task: One task's id, or one for each row. Without it, predicts for an average task.
         min_revision: The `revision` that `adapt` returned, to be sure that its rows are used.
         level: Add prediction intervals of this coverage, such as 0.9.
+        quantiles: Add these quantiles, such as [0.1, 0.95].
+        total: Add the sum of the rows, with its own interval and quantiles.
+        explain: Split each prediction into `typical`, `task` and a part for each feature.
         unknown_task: For a task with no rows: `error`, or `population` for an average task.
         unknown_level: For a label that training never saw: `error`, or `average` for training's
             mix.
@@ -128,7 +138,8 @@ def predict_table(
 ) -> Flow[ScoredFile]:
     """Score a whole table. Returns a file of its rows, each with a `prediction` or an `error`.
 
-    The file is bytes that also have `warnings`.
+    The file is bytes that also have `warnings` and `total`. Its columns are named as `q0.95`
+    and `contribution(price)` are.
 
     Args:
         model: A version that the service returned, or `name` for the newest, `name@3` or
@@ -139,6 +150,9 @@ def predict_table(
         task_id: Score every row for this one task.
         format: Of the returned file: `csv`, the default, or `parquet`.
         level: Add prediction intervals of this coverage, such as 0.9.
+        quantiles: Add these quantiles, such as [0.1, 0.95].
+        total: Add the sum of the rows, with its own interval and quantiles.
+        explain: Split each prediction into `typical`, `task` and a part for each feature.
         unknown_task: For a task with no rows: `error`, or `population` for an average task.
         unknown_level: For a label that training never saw: `error`, or `average` for training's
             mix.

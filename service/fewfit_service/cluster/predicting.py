@@ -13,6 +13,7 @@ from fewfit.arrays import Floats, Ints
 from fewfit.features.spelling import other_spellings
 from fewfit.model.batches import TASKS_AHEAD, adapt_each
 from fewfit.pipeline.ranges import RowCount, Tally
+from fewfit.pipeline.totals import Bounds
 from fewfit_service.cluster.partitions import joined
 from fewfit_service.datasets.imported import without_zeros
 from fewfit_service.models.served import Served
@@ -73,7 +74,8 @@ def predict(
     `known` holds the rows to adapt to, by task. `hidden` tasks were deleted or replaced.
     """
     tasks, numbers, features, errors = queries
-    sheet, readable = Sheet(served, len(tasks), request.level), errors.is_null().arg_true()
+    bounds, readable = Bounds.of(request.level, request.quantiles), errors.is_null().arg_true()
+    sheet = Sheet(served, len(tasks), bounds, explain=request.explain)
     ordered = pl.DataFrame({"task": tasks[readable], "row": readable}).sort("task", "row")
     places = ordered["row"].to_numpy()
     x = _encode(served, features[places] if features.width else None, len(places))
@@ -81,9 +83,11 @@ def predict(
         outside.add(x, numbers.to_numpy()[places] - 1)
     sheet.note_gaps(x, places)
     adapter = _Adapter(served, known, ordered["task"], hidden, written)
-    wanted = _slices(ordered["task"])
+    wanted = slices_of(ordered["task"])
     with kernels.blocks.on_one_core():
-        left = list(adapter.fill_at_once(sheet, wanted, x, places).items())
+        if not request.explain:  # which needs an object for each task
+            wanted = adapter.fill_at_once(sheet, wanted, x, places)
+        left = list(wanted.items())
         for start in range(0, len(left), TASKS_AHEAD):
             ids, slices = zip(*left[start : start + TASKS_AHEAD], strict=True)
             rows, sizes = np.r_[slices], [own.stop - own.start for own in slices]
@@ -120,7 +124,7 @@ class _Adapter:
         known = known.filter(is_wanted & ~ids.is_in(unsuited))
         if known.height:
             self._x = _encode(served, known, known.height)
-            self._y, self._rows = target.encode(known[target.name]), _slices(known.to_series())
+            self._y, self._rows = target.encode(known[target.name]), slices_of(known.to_series())
 
     def fill_at_once(
         self, sheet: Sheet, wanted: dict[str, slice], x: Floats, places: Ints
@@ -174,7 +178,7 @@ def _encode(served: Served, rows: pl.DataFrame | None, n_rows: int) -> Floats:
     return served.pipeline.encode(rows, "average")
 
 
-def _slices(ids: pl.Series) -> dict[str, slice]:
+def slices_of(ids: pl.Series) -> dict[str, slice]:
     """Where each task lies among ids that are sorted."""
     sizes, tasks = ids.rle().struct.unnest()
     ends = sizes.cum_sum().to_list()

@@ -58,6 +58,12 @@ class Snapshot:
         written |= {task: error.problem for task, error in unsuited.items()}
         return cls(served, merged, imported, written)
 
+    def count_partitions(self, n_rows: int, width: int) -> int:
+        """For a job's own rows: a multiple of the dataset's, so that each reads one of those."""
+        needed = count_partitions(max(self.merged.dataset.n_rows, n_rows), width)
+        stored = len(self.imported.partitions) if self.imported else 1
+        return stored * max(1, math.floor(needed / stored + 0.5))
+
 
 def _unencodable(
     pipeline: fewfit.Pipeline, frames: Sequence[pl.DataFrame]
@@ -92,7 +98,7 @@ class _SourceColumns:
 
 
 @dataclass(frozen=True)
-class _Partition:
+class Partition:
     number: int
     queries: Share
     known: MergedPartition
@@ -107,7 +113,7 @@ class _Scored(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Scorer:
+class Scorer:
     """The part of the job that is pickled and run on Dask's workers."""
 
     served: Served
@@ -115,6 +121,30 @@ class _Scorer:
     shuffle: Shuffle
     delivery: Delivery
     with_notes: bool = False  # every file of the result must have the same columns
+
+    def find(self, table: ParquetTable, field: str, settings: Settings) -> _SourceColumns:
+        source, pipeline = table.source, self.served.pipeline
+        try:
+            ids = find_id_columns(
+                source, self.request.task, [self.served.task_column, *DEFAULT_TASK]
+            )
+            if not ids:
+                find_task(self.served.task_column, source.names)  # refuses, and lists the columns
+            target = pipeline.target if field == "context" else None
+            raw = raw_file(self.request, settings)
+            return _SourceColumns(
+                KnownColumns.find(source, raw, pipeline.encoder.features, target), ids
+            )
+        except ServiceError as error:
+            raise ServiceError(error.status, error.code, f"In `{field}`: {error.detail}") from None
+
+    def spill_context(
+        self, table: ParquetTable, columns: _SourceColumns, snapshot: Snapshot
+    ) -> list[Spill]:
+        dataset = snapshot.merged.dataset
+        names = [dataset.task, *(feature.name for feature in dataset.features), dataset.target]
+        spills = table.each(partial(self.scatter_context, columns, names))
+        return [spill for some in spills for spill in some]
 
     def scatter_source(self, columns: _SourceColumns, piece: Piece) -> list[Spill]:
         def with_id(batch: pl.DataFrame) -> pl.DataFrame:
@@ -145,7 +175,7 @@ class _Scorer:
 
         return self.shuffle.scatter(f"context-{piece.number}", frames())
 
-    def score(self, columns: _SourceColumns, names: list[str], partition: _Partition) -> _Scored:
+    def score(self, columns: _SourceColumns, names: list[str], partition: Partition) -> _Scored:
         """Writes a partition's file, if it has rows."""
         if (rows := partition.queries.collect()) is None:
             return _Scored()
@@ -179,36 +209,30 @@ def run(
     settings: Settings,
 ) -> ScoreResult:
     """`entries` are the files of `source` and `context`. The caller cleans up if this fails."""
-    served, dataset = snapshot.served, snapshot.merged.dataset
+    served = snapshot.served
     cluster.begin("list", 0.0, 0.01)
     tables = {field: ParquetTable.open(cluster, some, settings) for field, some in entries.items()}
     source, context = tables["source"], tables.get("context")
+    width = max(served.width, len(source.schema))
+    count = snapshot.count_partitions(sum(table.n_rows for table in tables.values()), width)
+    shuffle = Shuffle(Workspace(delivery.staging.folder / "shuffle"), count)
+    scorer = Scorer(served, request, shuffle, delivery)
     cluster.begin("survey", 0.01, 0.1)
-    columns = {field: _find(t, field, served, request, settings) for field, t in tables.items()}
+    columns = {field: scorer.find(table, field, settings) for field, table in tables.items()}
 
     cluster.begin("shuffle", 0.1, 0.3)
-    shuffle = Shuffle(Workspace(delivery.staging.folder / "shuffle"), _count(snapshot, tables))
     delivery.open()
     shuffle.workspace.open()
-    scorer = _Scorer(served, request, shuffle, delivery)
     if served.pipeline.model.unknowns and served.optional:
         noted = list(source.each(partial(scorer.has_notes, columns["source"])))
         scorer = replace(scorer, with_notes=any(noted))
     spills = source.each(partial(scorer.scatter_source, columns["source"]))
-    queries, added = [spill for some in spills for spill in some], []
-    if context:
-        names = [dataset.task, *(feature.name for feature in dataset.features), dataset.target]
-        spills = context.each(partial(scorer.scatter_context, columns["context"], names))
-        added = [spill for some in spills for spill in some]
+    queries = [spill for some in spills for spill in some]
+    added = scorer.spill_context(context, columns["context"], snapshot) if context else []
 
     cluster.begin("score", 0.3, 0.98)
-    count = shuffle.n_partitions
-    known = map(
-        MergedPartition, _training(snapshot, shuffle), StoredTasks.split(snapshot.merged, count)
-    )
-    shares = shuffle.shares(queries), known, shuffle.shares(added), _split(snapshot.written, count)
     work = partial(scorer.score, columns["source"], source.source.names)
-    scored = list(cluster.each(work, list(map(_Partition, range(count), *shares))))
+    scored = list(cluster.each(work, partitions(snapshot, shuffle, queries, added)))
     shuffle.workspace.remove()
 
     cluster.begin("publish", 0.98, 0.99)
@@ -226,29 +250,16 @@ def run(
     )
 
 
-def _find(
-    table: ParquetTable, field: str, served: Served, request: ScoreRequest, settings: Settings
-) -> _SourceColumns:
-    source, pipeline = table.source, served.pipeline
-    try:
-        ids = find_id_columns(source, request.task, [served.task_column, *DEFAULT_TASK])
-        if not ids:
-            find_task(served.task_column, source.names)  # refuses, and lists the columns
-        target = pipeline.target if field == "context" else None
-        raw = raw_file(request, settings)
-        return _SourceColumns(
-            KnownColumns.find(source, raw, pipeline.encoder.features, target), ids
-        )
-    except ServiceError as error:
-        raise ServiceError(error.status, error.code, f"In `{field}`: {error.detail}") from None
-
-
-def _count(snapshot: Snapshot, tables: Mapping[str, ParquetTable]) -> int:
-    """The number of partitions: a multiple of the dataset's, so that each reads one of those."""
-    width = max(snapshot.served.width, len(tables["source"].schema))
-    n_rows = max(snapshot.merged.dataset.n_rows, sum(table.n_rows for table in tables.values()))
-    stored = len(snapshot.imported.partitions) if snapshot.imported else 1
-    return stored * max(1, math.floor(count_partitions(n_rows, width) / stored + 0.5))
+def partitions(
+    snapshot: Snapshot, shuffle: Shuffle, queries: Sequence[Spill], context: Sequence[Spill]
+) -> list[Partition]:
+    """Each with its tasks' rows: those to score, the model's own, and those of the context."""
+    count = shuffle.n_partitions
+    known = map(
+        MergedPartition, _training(snapshot, shuffle), StoredTasks.split(snapshot.merged, count)
+    )
+    shares = shuffle.shares(queries), known, shuffle.shares(context)
+    return list(map(Partition, range(count), *shares, _split(snapshot.written, count)))
 
 
 def _training(snapshot: Snapshot, shuffle: Shuffle) -> Sequence[StoredPartition | Share]:

@@ -6,6 +6,7 @@ import fewfit
 from fewfit.features.encoder import carried_by, check_log
 from fewfit.fitting.methods import methods_for
 from fewfit.passes.sampling import sample_size
+from fewfit.pipeline.forecast import check_request
 from fewfit.pipeline.target import log_as_link
 from fewfit.tasks import ColumnRoles
 from fewfit_service.datasets import store as datasets
@@ -27,6 +28,7 @@ from fewfit_service.wire.jobs import (
     Job,
     JobRequest,
     RefitRequest,
+    ScoreAheadRequest,
     ScoreRequest,
 )
 
@@ -67,6 +69,8 @@ def admit(
         folders.output_folder(request, settings)
         if isinstance(request, ScoreRequest):
             version = models.find(conn, request.model, sa.select(versions.c.dataset))
+            if isinstance(request, ScoreAheadRequest):
+                check_request(datasets.get(conn, version.dataset).time, request.ahead)
             needed = datasets.get(conn, version.dataset, lock=True).id
     else:
         dataset = datasets.get(conn, request.dataset, lock=True)

@@ -33,7 +33,8 @@ MAX_FAILURES = 24 * 60
 def inputs(request: ImportRequest | ScoreRequest) -> dict[str, str]:
     """The URLs that a job reads, by their fields."""
     context = request.context if isinstance(request, ScoreRequest) else None
-    return {"source": request.source} | ({} if context is None else {"context": context})
+    urls = {"source": request.source, "context": context}
+    return {field: url for field, url in urls.items() if url is not None}
 
 
 def output_folder(request: ImportRequest | ScoreRequest, settings: Settings) -> Place:

@@ -31,7 +31,7 @@ FLEXIBLE_ROW_SECONDS = 4e-5  # a row also goes through the trees
 
 
 class Predicted(NamedTuple):
-    """`predictions`, and with a level `lower` and `upper`, on the target's own scale."""
+    """`predictions`, any `lower` and `upper`, and any quantiles such as `q0.9`."""
 
     values: dict[str, Floats]
     capped: Ints = np.empty(0, dtype=np.int64)  # the rows whose predictions are capped
@@ -126,12 +126,20 @@ class Served:
         return Predicted(self._decoded(*task.predict_with_interval(x, level)))
 
     def forecast_many(
-        self, tasks: TaskBatches, x: Floats, owner: Ints, level: float | None
+        self,
+        tasks: TaskBatches,
+        x: Floats,
+        owner: Ints,
+        level: float | None,
+        quantiles: Sequence[float] = (),
     ) -> Predicted:
         """`forecast` for the rows of several tasks. `owner` (n,) has the number of each one's."""
-        if level is None and not self._has_ceiling:
+        if level is None and not (self._has_ceiling or quantiles):
             return Predicted(self._decoded(tasks.predict(x, owner)))
-        return self._summarised(tasks.predictive(x, owner), level)
+        found, decode = tasks.predictive(x, owner), self.pipeline.target.decode
+        predicted = self._summarised(found, level)
+        predicted.values.update({f"q{q}": decode(found.quantile(q)) for q in quantiles})
+        return predicted
 
     @cached_property
     def _has_ceiling(self) -> bool:

@@ -25,6 +25,7 @@ from fewfit_service.models.served import MAX_REQUEST_CELLS, Served
 from fewfit_service.reading import Queries, read_queries
 from fewfit_service.reading.source import ROW, simplified
 from fewfit_service.serialising import in_pieces, to_json
+from fewfit_service.serving import answers
 from fewfit_service.serving.catalog import TASKS_AT_A_TIME, Catalog, Epoch
 from fewfit_service.serving.column_warnings import find_task_column, key_warnings
 from fewfit_service.serving.predicting import no_task
@@ -56,7 +57,7 @@ class Encoded:
     x: Floats
     y: Floats
     query: Floats | None
-    level: float | None
+    request: AdaptRequest
     warnings: list[Notice]
 
     @classmethod
@@ -68,7 +69,10 @@ class Encoded:
         y = served.pipeline.target.encode(request.y)
         served.pipeline.encoder.check_targets(x, y, served.pipeline.target.name)
         if request.query is None:
-            return cls(served, x, y, None, None, warnings)
+            if answers.wants_more(request):
+                detail = "`quantiles`, `total` and `explain` need a `query`: the rows to predict."
+                raise ServiceError(422, "invalid_request", detail)
+            return cls(served, x, y, None, request, warnings)
         try:
             query, more = _encode(served, request.query, request)
         except RowError as error:
@@ -76,12 +80,17 @@ class Encoded:
         except ServiceError as error:
             raise ServiceError(error.status, error.code, f"In `query`: {error}") from None
         warnings += map(_in_query, more)
-        return cls(served, x, y, query, request.level, warnings)
+        return cls(served, x, y, query, request, warnings)
 
     def answer(self, task: fewfit.AdaptedTask, /, *warnings: Notice, **more: Any) -> bytes:
         served = self.served
-        if self.query is not None:
-            found = served.forecast(task, self.query, self.level)
+        if self.query is not None and answers.wants_more(self.request):
+            answering = answers.begin(served, self.query, self.request)
+            whole = answering.add([task], [np.arange(len(self.query))]).finish()
+            more |= answers.as_fields(whole)
+            warnings += tuple(map(_in_query, whole.warnings))
+        elif self.query is not None:
+            found = served.forecast(task, self.query, self.request.level)
             more |= {name: in_pieces(values) for name, values in found.values.items()}
             warnings += tuple(map(_in_query, found.warnings))
         more["warnings"] = [*served.pipeline.notices(task, self.y), *self.warnings, *warnings]
@@ -108,6 +117,7 @@ async def adapt(served: Served, request: AdaptRequest) -> bytes:
     seconds = served.seconds_to_adapt(n_rows)
     if request.query:
         seconds += served.seconds_to_predict(len(request.query), n_rows if request.level else 0)
+        seconds += answers.SECONDS * answers.wants_more(request)
     return await offload(seconds, _adapt, served, request)
 
 

@@ -20,6 +20,7 @@ from fewfit_service.tasks import merging, store
 from fewfit_service.tasks import state as task_state
 from fewfit_service.wire.errors import ServiceError
 from fewfit_service.wire.forecasts import ForecastRequest
+from fewfit_service.wire.jobs import ScoreAheadRequest
 from fewfit_service.wire.serving import TableFormat
 
 # One request forecasts at most MAX_ROWS rows, before any are summed. An answer in JSON has at most
@@ -57,7 +58,7 @@ class VersionTasks:
                     yield head.task, TaskRows(rows[:, :-1], rows[:, -1], head.solver)
 
 
-def as_request(asked: ForecastRequest) -> Request:
+def as_request(asked: ForecastRequest | ScoreAheadRequest) -> Request:
     steps = asked.ahead, asked.tasks, asked.after, asked.future, asked.by
     return Request(*steps, Bounds.of(asked.level, asked.quantiles), asked.unknown_level)
 

@@ -12,6 +12,7 @@ from fewfit.arrays import Floats, Ints
 from fewfit_service.models.served import Predicted, Served
 from fewfit_service.reading import task_id
 from fewfit_service.serialising import in_pieces, to_json
+from fewfit_service.serving import answers
 from fewfit_service.serving.catalog import Catalog
 from fewfit_service.serving.column_warnings import key_warnings
 from fewfit_service.tasks.state import Loaded, TaskState
@@ -36,6 +37,36 @@ class Forecast(NamedTuple):
         if self.warnings:
             answer["warnings"] = self.warnings
         return to_json(answer)
+
+
+async def predict_in_full(catalog: Catalog, request: PredictRequest, served: Served) -> bytes:
+    """`Predictions` as JSON, for a request with `quantiles`, `total` or `explain`."""
+    task, n_rows = request.task, len(request.x)
+    x, warnings = await offload(served.seconds_to_predict(n_rows), _encoded, served, request)
+    answering, everything = answers.begin(served, x, request), np.arange(n_rows)
+    if task is None:
+        await offload(answers.SECONDS, answering.add, [served.pipeline.population], [everything])
+    else:
+        ids = task if isinstance(task, list) else [task] * n_rows
+        rows = await offload(len(ids) * ID_SECONDS, _rows_by_task, ids, n_rows)
+        for group in await catalog.in_groups(served, rows):
+            states = await catalog.tasks(served, group, request.min_revision or 0)
+            tasks = [
+                adapted(served, states[t], request.unknown_task, request.min_revision)
+                for t in group
+            ]
+            await offload(
+                answers.SECONDS, answering.add, tasks, [everything[rows[t]] for t in group]
+            )
+
+    def as_json() -> bytes:
+        found = answering.finish()
+        fields = {"model": served.name, "version": served.version} | answers.as_fields(found)
+        return to_json(
+            fields | ({"warnings": every} if (every := warnings + found.warnings) else {})
+        )
+
+    return await offload(answers.SECONDS, as_json)
 
 
 async def predict(catalog: Catalog, request: PredictRequest, served: Served) -> Forecast:

@@ -16,10 +16,13 @@ from fewfit import Notice
 from fewfit.arrays import Floats, Ints
 from fewfit.features.spelling import show, show_all
 from fewfit.model.batches import TaskBatches
+from fewfit.pipeline.answers import RunningTotal, Total
 from fewfit.pipeline.ranges import RowCount, Tally
+from fewfit.pipeline.totals import Bounds
 from fewfit_service.models.served import Served
 from fewfit_service.reading import Queries, read_queries, task_id, write_scores
 from fewfit_service.reading.queries import with_totals
+from fewfit_service.serving.answers import check_size
 from fewfit_service.serving.catalog import TASKS_AT_A_TIME
 from fewfit_service.serving.column_warnings import find_task_column
 from fewfit_service.serving.groups import as_loaded
@@ -40,6 +43,7 @@ class ScoredFile:
     version: int
     n_unscored: int  # rows with an `error`
     warnings: list[Notice]
+    total: Total | None  # of the rows that were scored
 
 
 async def score_file(
@@ -62,9 +66,16 @@ async def score_file(
         warnings.append(await db.read(_without_tasks, served, queries, options))
     if queries.totals.any():
         queries = await db.read(_without_totals, served, queries)
-    scores, outside = await db.run_reads(score, db, served, queries, options)
+    check_size(served, len(queries), len(options.quantiles or ()), options.explain)
+    bounds = Bounds.of(options.level, options.quantiles)
+    total = RunningTotal(served.pipeline, bounds, len(queries)) if options.total else None
+    sheet = Sheet(served, len(queries), bounds, explain=options.explain, total=total)
+    scores, outside = await db.run_reads(score, db, served, queries, options, sheet)
     await asyncio.to_thread(write_scores, queries, scores, format, out := path.parent / "scores")
-    return ScoredFile(out, served.version, scores["error"].count(), warnings + outside)
+    n_unscored = scores["error"].count()
+    return ScoredFile(
+        out, served.version, n_unscored, warnings + outside, total.finish() if total else None
+    )
 
 
 def _without_totals(conn: sa.Connection, served: Served, queries: Queries) -> Queries:
@@ -93,10 +104,9 @@ def _without_tasks(
 
 
 def score(
-    db: Database, served: Served, queries: Queries, options: ScoreOptions
+    db: Database, served: Served, queries: Queries, options: ScoreOptions, sheet: "Sheet"
 ) -> tuple[pl.DataFrame, list[Notice]]:
-    """The columns `prediction`, with a level `lower` and `upper`, `error` and perhaps `note`."""
-    sheet = Sheet(served, len(queries), options.level)
+    """Fills the sheet, and gives its columns."""
     tally = Tally(served.pipeline.ranges) if served.pipeline.ranges else None
     at_a_time = max(1, CELLS_AT_A_TIME // max(1, served.pipeline.model.n_features))
     for group in _groups(db, served, queries, options):
@@ -151,12 +161,21 @@ def _or_error(
 
 
 class Sheet:
-    """The scores so far."""
+    """The scores so far: `prediction`, the `bounds`, and with `explain` `contribution(NAME)`."""
 
-    def __init__(self, served: Served, n_rows: int, level: float | None) -> None:
-        self._served = served
-        self._level = level
-        names = ["predictions"] if level is None else ["predictions", "lower", "upper"]
+    def __init__(
+        self,
+        served: Served,
+        n_rows: int,
+        bounds: Bounds,
+        *,
+        explain: bool = False,
+        total: RunningTotal | None = None,
+    ) -> None:
+        self._served, self._bounds, self._total = served, bounds, total
+        explained = served.pipeline.explainer.names if explain else []
+        self._parts = [f"contribution({name})" for name in explained]
+        names = ["predictions", *bounds.names[1:], *self._parts]
         self.numbers = {name: np.full(n_rows, np.nan) for name in names}
         self.errors = np.full(n_rows, None, dtype=object)
         self.capped = np.zeros(n_rows, dtype=bool)
@@ -200,10 +219,28 @@ class Sheet:
             x, owner, places = x[rows], (np.cumsum(usable) - 1)[owner[rows]], places[rows]
         if len(x):
             self._fill_or_halve(self._served.stack(found), x, owner, places)
+        if self._parts or self._total:
+            scored = np.flatnonzero(~np.isnan(self.numbers["predictions"][places]))
+            order = scored[np.argsort(owner[scored], kind="stable")]
+            for rows in np.split(order, np.flatnonzero(np.diff(owner[order])) + 1):
+                if len(rows):
+                    self._describe(found[owner[rows[0]]], x[rows], places[rows])
+
+    def _describe(self, task: fewfit.AdaptedTask, x: Floats, places: Ints) -> None:
+        """Explains one task's scored rows, and adds them to the total."""
+        if self._total:
+            self._total.add(task, x, places)
+        if self._parts:
+            predictions = self.numbers["predictions"][places]
+            parts = self._served.pipeline.explainer.explain(task, x, predictions)
+            for name, values in zip(self._parts, parts.T, strict=True):
+                self.numbers[name][places] = values
 
     def fill_all(self, tasks: TaskBatches, x: Floats, owner: Ints, places: Ints) -> None:
         """Raises InputError, and fills nothing, if any row overflows."""
-        found = self._served.forecast_many(tasks, x, owner, self._level)
+        found = self._served.forecast_many(
+            tasks, x, owner, self._bounds.level, self._bounds.quantiles
+        )
         for name, values in found.values.items():
             self.numbers[name][places] = values
         self.capped[places[found.capped]] = True

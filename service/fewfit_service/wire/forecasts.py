@@ -6,15 +6,11 @@ from pydantic import BaseModel, Field, WithJsonSchema
 
 from fewfit import Notice
 from fewfit.pipeline.forecast import MAX_AHEAD
-from fewfit.pipeline.totals import MAX_QUANTILES
 from fewfit_service.wire.common import RequestBody
-from fewfit_service.wire.serving import Level, TableFormat, TaskId, UnknownLevel
+from fewfit_service.wire.serving import Level, Quantiles, TableFormat, TaskId, UnknownLevel
 
-Quantiles = Annotated[
-    list[Annotated[float, Field(gt=0, lt=1)]] | None,
-    Field(max_length=MAX_QUANTILES, description="Add these quantiles, such as [0.1, 0.95]."),
-]
 Ahead = Annotated[int, Field(ge=1, le=MAX_AHEAD, description="How many of the table's own steps.")]
+TaskIds = Annotated[list[TaskId] | None, Field(description="By default, all of them.")]
 Time = str | int | float
 After = Annotated[
     Time | None, Field(description="The time that the steps follow; by default each task's last.")
@@ -28,7 +24,13 @@ By = Annotated[
     ),
 ]
 FutureRows = Annotated[
-    Annotated[list[Any], WithJsonSchema({"type": "array", "items": {"type": "object"}})] | None,
+    Annotated[
+        list[Any],
+        WithJsonSchema(
+            {"type": "array", "items": {"type": "object", "additionalProperties": True}}
+        ),
+    ]
+    | None,
     Field(
         description="What is known: rows with the time, some features, and `task`. A row without "
         "`task` holds for every task."
@@ -38,7 +40,7 @@ FutureRows = Annotated[
 
 class ForecastRequest(RequestBody):
     ahead: Ahead
-    tasks: list[TaskId] | None = Field(default=None, description="By default, all of them.")
+    tasks: TaskIds = None
     after: After = None
     future: FutureRows = None
     by: By = None

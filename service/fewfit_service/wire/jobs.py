@@ -11,8 +11,9 @@ from fewfit.features.feature import rarely
 from fewfit_service.wire.common import Paging, RequestBody, Seed, Solver, validate
 from fewfit_service.wire.datasets import UploadOptions
 from fewfit_service.wire.errors import ALIAS, NAME, InvalidError
+from fewfit_service.wire.forecasts import After, Ahead, By, FutureRows, TaskIds
 from fewfit_service.wire.reading import Dialect, UnknownLevel
-from fewfit_service.wire.serving import Level, TaskColumn, UnknownTask
+from fewfit_service.wire.serving import Explain, Level, Quantiles, TaskColumn, UnknownTask
 
 Status = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 UNFINISHED = ("queued", "running")
@@ -115,11 +116,24 @@ class ScoreRequest(RequestBody, Dialect):
     )
     task: TaskColumn = None
     level: Level = None
+    quantiles: Quantiles = Field(None, exclude_if=lambda value: value is None)
+    explain: Explain = Field(False, exclude_if=lambda value: not value)
     unknown_task: UnknownTask = "error"
     unknown_level: UnknownLevel = "error"
 
 
-JobRequest = FitRequest | EvaluationRequest | ImportRequest | ScoreRequest
+class ScoreAheadRequest(ScoreRequest):
+    """Forecast each task's next steps, or their totals, and write Parquet."""
+
+    source: None = rarely(None, "`ahead` takes its place.")  # type: ignore[assignment]
+    ahead: Ahead
+    tasks: TaskIds = None
+    after: After = None
+    future: FutureRows = None
+    by: By = None
+
+
+JobRequest = FitRequest | EvaluationRequest | ImportRequest | ScoreRequest | ScoreAheadRequest
 
 
 def job_request(fields: Mapping[str, object]) -> JobRequest | RefitRequest:
@@ -133,6 +147,12 @@ def job_request(fields: Mapping[str, object]) -> JobRequest | RefitRequest:
             return validate(EvaluationRequest, fields)
         case "import":
             return validate(ImportRequest, fields)
+        case "score" if "ahead" in fields:
+            if other := next((name for name in ("source", "explain") if fields.get(name)), None):
+                raise InvalidError(
+                    "invalid_request", f"Give either `ahead` or `{other}`, not both."
+                )
+            return validate(ScoreAheadRequest, fields)
         case "score":
             return validate(ScoreRequest, fields)
     raise InvalidError("invalid_request", '`kind` must be "fit", "evaluate", "import" or "score".')

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, Field, WithJsonSchema
 
 from fewfit import Notice
+from fewfit.pipeline.totals import MAX_QUANTILES
 from fewfit_service.wire.common import Paging, RequestBody, Solver
 from fewfit_service.wire.reading import Dialect, Shape
 
@@ -18,6 +19,18 @@ Rows = Annotated[
 ]
 Targets = Annotated[list[Any], WithJsonSchema({"type": "array", "items": {"type": "number"}})]
 TaskId = str | int | float
+Quantiles = Annotated[
+    list[Annotated[float, Field(gt=0, lt=1)]] | None,
+    Field(max_length=MAX_QUANTILES, description="Add these quantiles, such as [0.1, 0.95]."),
+]
+WithTotal = Annotated[
+    bool, Field(description="Add the sum of the rows, with its own interval and quantiles.")
+]
+Explain = Annotated[bool, Field(description="Add each row's contributions.")]
+Contributions = Annotated[
+    list[dict[str, float]] | None,
+    Field(description="For each row, what adds up to it: `typical`, `task` and each feature."),
+]
 Level = Annotated[
     float | None, Field(gt=0, lt=1, description="Add prediction intervals of this coverage.")
 ]
@@ -53,6 +66,9 @@ class AdaptRequest(RequestBody):
     overwrite: Overwrite = False
     query: Rows | None = None
     level: Level = None
+    quantiles: Quantiles = None
+    total: WithTotal = False
+    explain: Explain = False
     unknown_level: UnknownLevel = "error"
 
 
@@ -62,11 +78,23 @@ class PredictRequest(RequestBody):
         default=None, description="One id, or one for each row. Without it, the population."
     )
     level: Level = None
+    quantiles: Quantiles = None
+    total: WithTotal = False
+    explain: Explain = False
     unknown_task: UnknownTask = "error"
     unknown_level: UnknownLevel = "error"
     min_revision: int | None = Field(
         default=None, ge=0, description="The `revision` that adapt returned, to be sure to see it."
     )
+
+
+class Total(BaseModel):
+    """The sum of the rows. Errors that they share count as shared."""
+
+    prediction: float
+    lower: float | None = None
+    upper: float | None = None
+    quantiles: list[float] | None = None
 
 
 class Predictions(BaseModel):
@@ -75,6 +103,9 @@ class Predictions(BaseModel):
     predictions: list[float]
     lower: list[float] | None = None
     upper: list[float] | None = None
+    quantiles: list[list[float]] | None = Field(default=None, description="A list for each row.")
+    total: Total | None = None
+    contributions: Contributions = None
     warnings: list[Notice] = Field(default=[], description="Left out when there are none.")
 
 
@@ -91,6 +122,9 @@ class Adaptation(BaseModel):
     predictions: list[float] | None = None
     lower: list[float] | None = None
     upper: list[float] | None = None
+    quantiles: list[list[float]] | None = Field(default=None, description="A list for each row.")
+    total: Total | None = None
+    contributions: Contributions = None
     warnings: list[Notice]
 
 
@@ -140,6 +174,9 @@ class ScoreOptions(Dialect):
     task: TaskColumn = None
     task_id: str | None = Field(default=None, description="Score every row for this one task.")
     level: Level = None
+    quantiles: Quantiles = None
+    total: WithTotal = False
+    explain: Explain = False
     unknown_task: UnknownTask = "error"
     unknown_level: UnknownLevel = "error"
     format: Format = None

@@ -43,6 +43,7 @@ from fewfit_service.wire.jobs import (
     FitRequest,
     ImportRequest,
     JobRequest,
+    ScoreAheadRequest,
     ScoreRequest,
     ScoreResult,
     Step,
@@ -217,7 +218,7 @@ def score_files(
     request: ScoreRequest, output: Output, settings: Settings, scratch: Path, report: Report
 ) -> ScoreResult:
     require_cluster()
-    from fewfit_service.cluster import connection, listing, scoring
+    from fewfit_service.cluster import connection, forecasting, listing, scoring
 
     for earlier in range(1, output.run):  # one may have died while it published
         replace(output, run=earlier).remove()
@@ -226,6 +227,8 @@ def score_files(
     entries = {field: listing.list_files(url, field, settings.data_roots) for field, url in urls}
     snapshot = patiently(scoring.Snapshot.load, Database(settings.database_url), request.model)
     with _removed_on_failure(output), connection.connect(settings, scratch, report) as cluster:
+        if isinstance(request, ScoreAheadRequest):
+            return forecasting.run(cluster, request, snapshot, entries, output.delivery, settings)
         return scoring.run(cluster, request, snapshot, entries, output.delivery, settings)
 
 

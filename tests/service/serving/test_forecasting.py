@@ -7,7 +7,12 @@ from contextlib import closing
 import numpy as np
 import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
+from typer.testing import CliRunner
 
+import fewfit
+from fewfit_service.cli import app
+from fewfit_service.client import APIError, Client
 from fewfit_service.jobs import store as jobs
 from fewfit_service.storage.db import Database, new_id
 from fewfit_service.wire.jobs import FitRequest, Step
@@ -144,3 +149,82 @@ def test_a_model_without_a_time_and_an_answer_past_the_limit_are_refused(api, mo
     assert response.status_code == 413
     assert "48 rows, and the limit is 40" in response.json()["detail"]
     assert len(forecast(api, by=[])) == 1
+
+
+QUERY = [{"week": week, "promo": k % 2, "region": "N"} for k, week in enumerate(STEPS)]
+TASKS = ["s0/tea", "s2/jam", "s0/tea", "s2/oil"]
+MORE = {"level": 0.8, "quantiles": [0.9, 0.1], "total": True, "explain": True}
+
+
+def test_an_export_answers_as_the_service_does(api):
+    pipeline = fewfit.load(api.get("/v1/models/sales/export?tasks=true").content)
+    asked = {"by": ["store", "time"], "level": 0.9, "future": [{"week": STEPS[0], "promo": 1}]}
+    served, own = (
+        pl.DataFrame(forecast(api, **asked)),
+        pl.DataFrame(pipeline.forecast(4, **asked).rows),
+    )
+    assert_frame_equal(served, own, rel_tol=1e-9)
+
+    body = {"x": QUERY, "task": TASKS} | MORE
+    served = api.post("/v1/models/sales/predict", json=body).json()
+    own = pipeline.predict(QUERY, task=TASKS, **MORE)
+    np.testing.assert_allclose(served["quantiles"], own.quantiles)
+    np.testing.assert_allclose(
+        served["quantiles"], np.transpose([served["upper"], served["lower"]])
+    )
+    assert served["total"]["upper"] == pytest.approx(own.total.upper)
+    assert served["contributions"] == [pytest.approx(row) for row in own.contributions]
+    assert served == api.post("/v1/models/sales/predict", json=body).json()
+
+
+def test_adapt_and_a_scored_file_answer_as_predict_does(api):
+    rows = weekly_sales().filter(store="s0", item="tea")
+    with Client(str(api.base_url)) as client:
+        expected = client.predict("sales", QUERY, task="s0/tea", **MORE)
+        adapted = client.adapt(
+            "sales", rows.drop("store", "item"), rows["sales"], query=QUERY, **MORE
+        )
+        file = client.predict_table("sales", pl.DataFrame(QUERY), task_id="s0/tea", **MORE)
+        with pytest.raises(APIError, match="need a `query`"):
+            client.adapt("sales", [], [], total=True)
+    table = pl.read_csv(file)
+    for quantiles, total in (
+        (adapted.quantiles, adapted.total),
+        (table.select("q0.9", "q0.1"), file.total),
+    ):
+        np.testing.assert_allclose(quantiles, expected.quantiles)
+        np.testing.assert_allclose(total.quantiles, expected.total.quantiles)
+    promo = [row["promo"] for row in expected.contributions]
+    np.testing.assert_allclose(table["contribution(promo)"], promo)
+    assert adapted.contributions[1] == pytest.approx(expected.contributions[1])
+
+
+def test_what_was_not_asked_for_is_left_out(api):
+    answer = api.post("/v1/models/sales/predict", json={"x": QUERY, "total": True}).json()
+    assert list(answer) == ["model", "version", "predictions", "total"]
+    assert answer["total"] == {"prediction": pytest.approx(sum(answer["predictions"]))}
+
+
+def test_the_command_line(api, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pl.DataFrame(QUERY).write_csv("query.csv")
+    (tmp_path / "plan.csv").write_text("Week;store;item;promo;note\n29.07.2024;s0;tea;1;x\n")
+
+    def run(line, code=0):
+        result = CliRunner().invoke(app, line, env={"FEWFIT_URL": str(api.base_url)})
+        assert result.exit_code == code, (result.output, result.exception)
+        return result
+
+    result = run("forecast sales --ahead 4 --future plan.csv --by store --quantiles 0.1,0.9")
+    future = [{"week": STEPS[0], "task": "s0/tea", "promo": 1}]
+    expected = forecast(api, future=future, by=["store"], quantiles=[0.1, 0.9])
+    table = pl.read_csv(result.stdout_bytes)
+    np.testing.assert_allclose(table.select("q0.1", "q0.9"), [row["quantiles"] for row in expected])
+    assert "'note', which the model does not use" in " ".join(result.stderr.split())
+    run("forecast sales --ahead 4 --by '' --tasks s0/tea,s1/tea -o total.parquet")
+    (total,) = forecast(api, by=[], tasks=["s0/tea", "s1/tea"])
+    assert pl.read_parquet("total.parquet").to_dicts() == [total]
+    assert "`--by`" in run("forecast sales --ahead 1 --by promo", code=1).stderr
+    result = run("predict sales query.csv --task s0/tea --quantiles 0.9 --total --explain")
+    assert {"q0.9", "contribution(task)"} < set(pl.read_csv(result.stdout_bytes).columns)
+    assert "Total: " in result.stderr

@@ -45,7 +45,7 @@ from fewfit_service.wire.serving import PredictRequest
 HEADER_LENGTH = "Inference-Header-Content-Length"
 
 
-OPTIONS = PredictRequest.model_fields.keys() - {"x"}
+OPTIONS = PredictRequest.model_fields.keys() - {"x", "quantiles", "total", "explain"}
 
 
 router = APIRouter(tags=["inference protocol"])

@@ -22,6 +22,7 @@ from fewfit_service.wire.jobs import (
     JobPaging,
     MethodInfo,
     RefitRequest,
+    ScoreAheadRequest,
     ScoreRequest,
     job_request,
 )
@@ -40,6 +41,7 @@ LONGEST_WAIT = 58  # seconds; many proxies give up on an answer at 60
         EvaluationRequest,
         ImportRequest,
         ScoreRequest,
+        ScoreAheadRequest,
         RefitRequest,
         fit={"dataset": example.DATASET, "model": "my-flights"},
         refit={"like": example.MODEL, "model": "my-flights", "promote": "live"},

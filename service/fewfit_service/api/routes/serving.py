@@ -14,7 +14,7 @@ from fewfit_service.example import FLIGHT
 from fewfit_service.models.served import Served
 from fewfit_service.reading import task_id
 from fewfit_service.serialising import to_json
-from fewfit_service.serving import adapting, predicting
+from fewfit_service.serving import adapting, answers, predicting
 from fewfit_service.serving.adapting import adapt_file
 from fewfit_service.serving.exporting import write_coefficients
 from fewfit_service.serving.scoring import score_file
@@ -92,6 +92,9 @@ async def predict(request: Request, ref: Ref) -> Response:
     async def answer(body: bytes) -> Response:
         seconds = len(body) * BYTE_SECONDS
         wanted = await offload(seconds, bodies.parse, PredictRequest, body, settings)
+        if answers.wants_more(wanted):
+            in_full = partial(predicting.predict_in_full, catalog, wanted)
+            return bodies.json_response(await catalog.using(ref, in_full))
         forecast = await catalog.using(ref, partial(predicting.predict, catalog, wanted))
         return bodies.json_response(await offload(seconds, forecast.to_json))
 
@@ -137,6 +140,8 @@ async def predict_table(ref: Ref, request: Request, service: Service) -> Respons
         score = partial(score_file, service.db, settings, upload.path, upload.options, format)
         scored = await catalog.using(ref, score)
         headers = {"Fewfit-Unscored-Rows": str(scored.n_unscored)}
+        if scored.total:
+            headers["Fewfit-Total"] = to_json(answers.total_fields(scored.total)).decode()
         headers |= files.warning_headers(scored.warnings)
         return files.download(scored.path, f"predictions.{format}", scored.version, headers)
 
