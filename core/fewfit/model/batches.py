@@ -29,6 +29,7 @@ from fewfit.model.conditioning import EXACT_ROWS, History
 from fewfit.model.latent import LatentModel
 from fewfit.model.posterior import JointPosterior, Posterior
 from fewfit.model.predictive import Predictive, Scenarios
+from fewfit.model.stack import FORECASTERS
 from fewfit.tasks import Rows
 
 # A batch's arrays have about this many cells, so that they stay in the processor's cache.
@@ -129,11 +130,12 @@ class TaskBatches(ABC):
         keys = 64 * self._shapes[tasks] + np.frexp(n_asked)[1]
         order, width = np.argsort(keys, kind="stable"), len(self.model.slopes) + 1
         most_solved = width if self.model.is_linear else EXACT_ROWS
+        outlook = len(FORECASTERS) * self.model.stack.horizon if self.model.stack else 0
         for alike in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1):
             if not len(alike):
                 continue
             size, asked = int(self.sizes[tasks[alike[0]]]), int(n_asked[alike].max())
-            cells = (1 + size + asked) * (width + min(size, most_solved))
+            cells = (1 + size + asked) * (width + min(size, most_solved)) + outlook
             step = max(1, BATCH_CELLS // (cells + self._folded_cells(int(tasks[alike[0]]))))
             for start in range(0, len(alike), step):
                 yield tasks[alike[start : start + step]]

@@ -170,7 +170,7 @@ def _write_stack(stack: Stack) -> dict[str, Any]:
     return {
         f"{prefix}.{name}": getattr(part, name)
         for (prefix, names), part in zip(_STACK.items(), parts, strict=True)
-        for name in (names.split() if part else ())
+        for name in (() if part is None else names.split())
     }
 
 

@@ -47,21 +47,21 @@ def by_age(ages: Floats, values: Floats, span: int) -> Floats:
 
 def same_phase(ahead: Floats, period: float, back: Ints | int = 0) -> Ints:
     """The age of the latest time in the phase of each step ahead, or `back` periods earlier."""
-    periods = np.ceil(ahead / period - 0.01) + back
+    periods = np.ceil((ahead - 0.5) / period) + back
     return np.maximum(np.round(periods * period - ahead), 0).astype(np.int64)
 
 
 def _seasonal_lags(ages: Floats, changes: Floats, period: float) -> Floats:
     """(T, LAG_STEPS, 7) how the series moved over the same steps in earlier periods, or else 0."""
     targets = same_phase(_AHEAD[:, None], period, np.arange(SEASONS, dtype=np.int64))
-    origins, longest = targets + _AHEAD[:, None].astype(np.int64), min(round(period), 12)
-    grid = by_age(ages, changes, int(origins.max()) + longest)
+    origins, widths = targets + _AHEAD[:, None].astype(np.int64), (1, 3, min(round(period), 12))
+    grid = by_age(ages, changes, int(origins.max()) + max(widths))
     sums, counts = np.zeros((2, len(grid), grid.shape[1] + 1))
     sums[:, 1:], counts[:, 1:] = np.nancumsum(grid, axis=1), np.cumsum(~np.isnan(grid), axis=1)
 
     features = [grid[:, targets[:, 0]]]
     with np.errstate(invalid="ignore"):
-        for width in (1, 3, longest):
+        for width in widths:
             # The move from the mean of the rows before the origin, added to today's such mean.
             then, n_then = (own[:, origins + width] - own[:, origins] for own in (sums, counts))
             moves = grid[:, targets] - then / n_then + (sums / counts)[:, width, None, None]

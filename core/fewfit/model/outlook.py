@@ -23,8 +23,8 @@ _SQUARES = np.maximum(_ROOTS[:, None] + NODES, 0.0) ** 2 @ WEIGHTS
 def prepare(model: LatentModel, points: Points, numbers: Ints) -> tuple[Points, Floats, Floats]:
     """A task's points, with those before a step moved to its new level; its marks; its outlook.
 
-    The marks (3,) are the time of its latest row, that of its last row before the step, and how far
-    the rows up to that one lay from the new level.
+    The marks (4,) are the time of its latest row; the times up to which and after which it was at
+    the old level; and how far that lay from the new one.
     """
     assert model.stack is not None
     clock, lead, n = model.stack.clock, numbers.shape[:-1], numbers.shape[-1]
@@ -36,10 +36,12 @@ def prepare(model: LatentModel, points: Points, numbers: Ints) -> tuple[Points, 
     transform, mean = model.transform, model.prior_mean(ordered, _MANY_ROWS)
     value, variance = model.likelihood(ordered.rows).first_sites()
     noise = np.sqrt(variance.mean(axis=-1) + model.covariance.noise.variance)
-    n_after, size = last_step(value - mean, noise)
-    step_time = np.take_along_axis(times, n_after.astype(np.int64)[:, None], axis=1)[:, 0]
+    first, stop, size = last_step(times, value - mean, noise)
+    ends = np.take_along_axis(times, np.column_stack([first, np.minimum(stop, n - 1)]), axis=1)
+    ends[stop == n, 1] = -np.inf
+    marks = np.column_stack([times[:, 0], ends, size])
     if size.any():
-        before = (np.arange(n) >= n_after[:, None]) * size[:, None]
+        before = before_step(model, marks, ordered.rows.x)
         moved = (
             plain(transform, value - before) if transform.family.is_gaussian else y / np.exp(before)
         )
@@ -49,7 +51,6 @@ def prepare(model: LatentModel, points: Points, numbers: Ints) -> tuple[Points, 
 
     ages, latest = clock.steps(times[:, :1] - times), ordered.rows.x[:, 0]
     outlook = model.stack.outlook(Series(ages, y, plain(transform, mean), latest))
-    marks = np.column_stack([times[:, 0], step_time, size])
     return (points, marks, outlook) if lead else (points, marks[0], outlook[0])
 
 
@@ -64,7 +65,8 @@ def steps_ahead(model: LatentModel, marks: Floats, inputs: Floats) -> Floats:
 def before_step(model: LatentModel, marks: Floats, inputs: Floats) -> Floats:
     """(m,) what points before a task's step to a new level have more than those after it."""
     assert model.stack is not None
-    return marks[..., 2:] * (inputs[..., model.stack.clock.column] <= marks[..., 1:2])
+    times = inputs[..., model.stack.clock.column]
+    return np.asarray(marks[..., 3:] * ((times <= marks[..., 1:2]) & (times > marks[..., 2:3])))
 
 
 def forecasts(

@@ -182,7 +182,7 @@ class Posterior(NamedTuple):
         mean = self.model.prior_mean(query, self.n_rows)
         if covariance is not self.model.covariance or self.bias is not None:
             mean += np.matvec(x, self.shift if self.bias is None else self.shift + self.bias)
-        if self.marks is not None and self.marks[..., 2].any():
+        if self.marks is not None and self.marks[..., -1].any():
             mean += outlook.before_step(self.model, self.marks, x)
         if monotone := self.model.monotone:
             given = self.model.mean, self.n_rows, self.random_effects()

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fewfit.arrays import Floats
+from fewfit.arrays import Floats, Ints
 from fewfit.model.lags import LAG_ROWS, LAG_STEPS, LagModels, by_age, lag_features, same_phase
 from fewfit.model.series import Kinds
 
@@ -33,8 +33,8 @@ RECENT_ROWS = 12
 # The regression on lags changes a task's level by at most these logs.
 _MOST_CHANGE = -3.0, 1.5
 
-# A level has stepped if the STEP_ROWS rows after a jump all stay STEP_SIZE usual moves away from
-# the median of the rows before it, of which there are at least as many.
+# A level has stepped if the rows after a jump, at STEP_ROWS times or more, stay STEP_SIZE usual
+# moves away from the median of the rows before it, of which there are at least STEP_ROWS.
 STEP_ROWS, STEP_SIZE = 3, 6.0
 
 
@@ -158,6 +158,9 @@ class Stack:
             change = found[:, REGRESSION] + inputs @ self.lags.of_inputs[history_size(n_rows)]
             change = np.clip(change, *_MOST_CHANGE) if scale.least else change
             found[:, REGRESSION] = scale.back(scale.of(found[:, LAST]) + change)
+        if scale.least:  # logs would lift a task below their floor, such as a closed shop, up to it
+            is_below = (found[:, MEAN] + scale.shift < scale.least)[:, None]
+            np.copyto(found[:, 3 : REGRESSION + 1], found[:, [1, LAST]], where=is_below)
         return found
 
     def mean(self, forecasts: Floats, posterior: Floats, n_rows: int, ahead: Floats) -> Floats:
@@ -191,22 +194,31 @@ def seasonal_naive(ages: Floats, y: Floats, ahead: Floats, period: float) -> Flo
     return np.where(np.isnan(found), y[:, :1], found)
 
 
-def last_step(values: Floats, noise: Floats) -> tuple[Floats, Floats]:
+def last_step(times: Floats, values: Floats, noise: Floats) -> tuple[Ints, Ints, Floats]:
     """Where each of some series (T, n) last stepped to a new level.
 
-    Returns how many of its rows come after the step, and by how much the older ones differ: both
-    (T,), and 0 without a step. A series' usual move is at least its `noise` (T,).
+    Returns the first of its rows at the old level, the row after the last of them, and how far they
+    lie from the new level: each (T,), and 0 without a step. A series' usual move is at least its
+    `noise` (T,).
     """
-    n_after, size = np.zeros((2, len(values)))
+    (first, stop), size = np.zeros((2, len(values)), dtype=np.int64), np.zeros(len(values))
     if values.shape[1] < 2 * STEP_ROWS:
-        return n_after, size
-    moves = np.abs(np.diff(values, axis=1))
+        return first, stop, size
+    moves, is_apart = np.abs(np.diff(values, axis=1)), np.diff(times, axis=1) != 0
     usual = np.maximum(np.sort(moves, axis=1)[:, 3 * moves.shape[1] // 4] / 1.6, noise)
-    jumps = moves[:, STEP_ROWS - 1 : 1 - STEP_ROWS] > STEP_SIZE * usual[:, None]
-    for task, place in np.argwhere(jumps)[::-1]:  # the latest step is written last
-        after, before = np.split(values[task], [place + STEP_ROWS])
-        apart = np.median(before[: 3 * STEP_ROWS]) - after
-        has_stayed = np.mean(apart * np.sign(apart[-1]) > STEP_SIZE * usual[task]) > 0.9
-        if has_stayed:
-            n_after[task], size[task] = len(after), np.median(apart[-3 * STEP_ROWS :])
-    return n_after, size
+    jumps = is_apart & (moves > STEP_SIZE * usual[:, None])
+    has_lasted = np.cumsum(is_apart, axis=1) >= STEP_ROWS
+    for task, place in np.argwhere((jumps & has_lasted)[:, : 1 - STEP_ROWS]):
+        if size[task]:
+            continue
+        after, before = np.split(values[task], [place + 1])
+        old = np.median(before[: 3 * STEP_ROWS])
+        apart = old - after
+        if np.mean(apart * np.sign(apart[-1]) > STEP_SIZE * usual[task]) > 0.9:
+            first[task], size[task] = len(after), np.median(apart[-3 * STEP_ROWS :])
+            # After a closure or a sale, the step is a return, and the rows before that spell stay.
+            # The spell began at the jump up to which most rows are nearer to the old level.
+            nearer = np.cumsum(np.sign(np.abs(before - old + size[task]) - np.abs(before - old)))
+            ends = np.flatnonzero(np.append(jumps[task, place + 1 :], True))
+            stop[task] = len(after) + ends[nearer[ends].argmax()] + 1
+    return first, stop, size

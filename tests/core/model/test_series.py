@@ -112,6 +112,6 @@ def test_a_run_of_far_rows_is_a_step_and_a_spike_is_not():
     values = np.random.default_rng(0).normal(size=(3, 30))
     values[0, :5] += 20
     values[1, 3:5] += 20
-    n_after, size = last_step(values, np.ones(3))
-    assert n_after.tolist() == [5, 0, 0]
+    first, stop, size = last_step(np.tile(-np.arange(30.0), (3, 1)), values, np.ones(3))
+    assert (first.tolist(), stop.tolist()) == ([5, 0, 0], [30, 0, 0])
     assert_allclose(size, [-20, 0, 0], atol=1.5)
