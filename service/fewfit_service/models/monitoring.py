@@ -87,8 +87,8 @@ def scored_rows(
     query = sa.select(*scores.c["version", "task", "revision"], sa.func.length(scores.c.packed))
     query = query.where(scores.c.name == name, scores.c.task.in_(tasks))
     found: dict[int, dict[tuple[str, int], int]] = defaultdict(dict)
-    for version, task, revision, size in conn.execute(query):
-        found[version][task, revision] = size // SCORE.itemsize
+    for row in conn.execute(query):
+        found[row.version][row.task, row.revision] = row[-1] // SCORE.itemsize
     return found
 
 

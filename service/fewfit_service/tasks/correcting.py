@@ -130,7 +130,7 @@ def _correct(
     # Deleting a stored row, such as one with a wrong date, says nothing of a later table's rows.
     until = None if new or n_hidden else max(time.time(), served.uploaded_at)
     earlier = {hidden[:3]: hidden for hidden in batches[0].hides}
-    added = {(column, *span): Hidden(column, *span, until) for span in map(tuple, spans.tolist())}
+    added = {(column, a, b): Hidden(column, a, b, until) for a, b in spans.tolist()}
     lasting = {key: hidden for key, hidden in earlier.items() if hidden.uploaded_before is None}
     batches = [replace(batches[0], hides=[*(earlier | added | lasting).values()]), *batches[1:]]
 

@@ -66,7 +66,7 @@ class Rows:
     def informative(self) -> Self:
         """Without the rows whose weight, exposure or trials are 0, which test nothing."""
         names = [feature.name for feature in self.dataset.features if feature.role in ROLES]
-        return self.where(self.frame[names].to_numpy().all(axis=1)) if names else self
+        return self.where(np.asarray(self.frame[names].to_numpy().all(axis=1))) if names else self
 
     @property
     def ids(self) -> pl.Series:

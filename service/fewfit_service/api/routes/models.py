@@ -1,7 +1,6 @@
 """/v1/models: versions, aliases, summaries, subspaces, monitors and exports."""
 
 import asyncio
-from functools import partial
 from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
@@ -86,7 +85,7 @@ async def get_monitor(ref: Ref, request: Request, service: Service) -> Monitor:
 
     Rows count for the version that they were sent to, and for every version that has an alias.
     """
-    found = await service.catalog.using(ref, partial(service.db.read, monitoring.get))
+    found = await service.catalog.using(ref, lambda served: service.db.read(monitoring.get, served))
     if auth.caller_of(request).access < auth.Access.PREDICT:
         found.worst_tasks = []
     return found
