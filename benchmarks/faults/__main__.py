@@ -20,6 +20,9 @@ import sqlalchemy as sa
 
 from benchmarks.faults.injection import Faults
 from benchmarks.faults.load import LIVE, TASKS, Load
+from benchmarks.faults.planner import Planner, rows_held
+from fewfit_service.models import store as models
+from fewfit_service.models.served import Served
 from fewfit_service.storage import schema
 from fewfit_service.storage.db import Database
 from fewfit_service.tasks import store as stored_tasks
@@ -52,10 +55,11 @@ def deploy(stack: ExitStack, database: str, seed: int) -> tuple[Faults, str]:
     return Faults(load, replicas, workers, postgres, disk, random.Random(seed)), url
 
 
-def run(faults: Faults, count: int) -> Counter[str]:
+def run(faults: Faults, planner: Planner, count: int) -> Counter[str]:
     load, made = faults.load, Counter()
     paces = [(load.append, 0.1), (load.append, 0.1), (load.predict, 0.1)]
-    paces += [(load.upload, 2), (load.fit, 6)]
+    paces += [(load.upload, 2), (load.fit, 10)]
+    paces += [(planner.correct, 0.2), (planner.forecast, 0.5), (planner.refit, 15)]
     with ThreadPoolExecutor(len(paces)) as pool:
         callers = [pool.submit(load.keep_up, *pace) for pace in paces]
         try:
@@ -98,6 +102,12 @@ def audit(conn: sa.Connection, load: Load) -> dict[str, tuple[list, list]]:
     }
 
 
+def open_aliases(conn: sa.Connection) -> list[str]:
+    """Raises if an alias points at a version that is not whole."""
+    refs = [f"{n}@{alias}" for n in ("served", "planned") for alias in models.aliased(conn, n)]
+    return [f"{ref} is version {Served.load(conn, ref).version}" for ref in refs]
+
+
 def outcomes(conn: sa.Connection) -> Counter[tuple[str, int]]:
     return Counter(map(tuple, conn.execute(sa.select(*schema.jobs.c["status", "attempts"]))))
 
@@ -111,10 +121,17 @@ def main() -> None:
     with ExitStack() as stack:
         faults, url = deploy(stack, args.database, args.seed)
         load, db = faults.load, stack.enter_context(closing(Database(url)))
+        planner = Planner(load)
+        planner.set_up()
+        time.sleep(1)  # until both replicas must know of the aliases
         start = time.monotonic()
-        made = run(faults, args.faults)
+        made = run(faults, planner, args.faults)
         print(f"{made.total()} faults in {time.monotonic() - start:.0f} s:", dict(made), flush=True)
         print("answers:", load.tally(), flush=True)
+        print(
+            f"{planner.corrections} corrections, {planner.deletions} deletions and "
+            f"{planner.forecasts} forecasts"
+        )
 
         def all_ended() -> bool:
             return not {"queued", "running"} & {status for status, _ in db.reading_with(outcomes)}
@@ -122,6 +139,10 @@ def main() -> None:
         until(all_ended, DRAIN_SECONDS)
         print("jobs by status and attempts:", dict(db.reading_with(outcomes)))
         found = db.reading_with(audit, load)
+        print("aliases:", db.reading_with(open_aliases))
+        for number, replica in enumerate(faults.replicas, 1):
+            held = rows_held(replica.ready())
+            found[f"corrected table at replica {number}"] = planner.acknowledged(), held
         # What is served comes from caches and summaries, which must agree with the stored rows.
         served = {
             sum(replica.ready().http.get(f"{LIVE}/tasks/{t}").json()["n_rows"] for t in TASKS)

@@ -34,10 +34,15 @@ class Load:
         self.datasets.append(self.call("POST", "/v1/datasets/simulate", wanted)["id"])
         for _ in range(2):
             self.fit()
-            while not self.call("GET", f"/v1/jobs/{self.jobs[-1]}?wait=60")["ended_at"]:
-                pass
+            self.wait_for_last_job()
         self.call("PUT", f"{MODEL}/aliases/live", {"version": 1})
-        time.sleep(1)  # until the other replica must know of it
+
+    def submit(self, job: dict) -> None:
+        self.jobs.append(self.call("POST", "/v1/jobs", job)["id"])
+
+    def wait_for_last_job(self) -> None:
+        while not self.call("GET", f"/v1/jobs/{self.jobs[-1]}?wait=60")["ended_at"]:
+            pass
 
     def call(self, method: str, path: str, body: object = None) -> dict:
         """Raises for any refusal that is not worth another try."""
@@ -76,7 +81,7 @@ class Load:
     def fit(self) -> None:
         body = {"dataset": self.datasets[0], "model": "served", "method": "meta_sp", "rank": 2}
         body["params"] = {"step_size": 0.01, "max_iter": 3000}  # long enough to be killed at it
-        self.jobs.append(self.call("POST", "/v1/jobs", body)["id"])
+        self.submit(body)
 
     def move_alias(self) -> None:
         """To the newest other version. The one that it leaves is deleted, if two others remain."""
