@@ -22,7 +22,7 @@ from fewfit_service.api.routes import datasets, forecasts, health, inference, jo
 from fewfit_service.datasets import store as dataset_store
 from fewfit_service.jobs.queue import JobQueue
 from fewfit_service.logs import log
-from fewfit_service.pages import fitting, home, reports, using
+from fewfit_service.pages import fitting, home, planning, reports, tasks, using
 from fewfit_service.processes import on_stop_signal
 from fewfit_service.serving.catalog import Catalog
 from fewfit_service.settings import Settings
@@ -49,6 +49,8 @@ ROUTERS = (
     fitting.router,
     reports.router,
     using.router,
+    planning.router,
+    tasks.router,
     health.router,
 )
 

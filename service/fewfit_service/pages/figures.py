@@ -23,9 +23,10 @@ from fewfit_service.pages.charts import (
     round_axis,
 )
 from fewfit_service.pages.phrases import Units
+from fewfit_service.pages.times import Times
 from fewfit_service.pages.wording import USUAL_ROWS, count
 from fewfit_service.wire.models import Comparison as SameRows
-from fewfit_service.wire.models import ModelVersion
+from fewfit_service.wire.models import ModelVersion, Monitor
 
 MOST_COLUMNS, MOST_DIRECTIONS, MOST_EIGENVALUES = 20, 8, 12
 ROWS = "rows that the new task has given"
@@ -145,13 +146,13 @@ class Figures:
         unit = ", in %" * self.units.is_probability
         return chart(series, f"predicted{unit}", f"actual{unit}", scale="numbers")
 
-    def timeline(self) -> Chart | None:
-        k, rows = self.units.factor, self.explanation.timeline
-        series = [
-            Series("predicted", [(time, k * predicted) for time, _, predicted in rows]),
-            Series("actual", [(time, k * actual) for time, actual, _ in rows], "second"),
-        ]
-        return chart(series, scale=self._time_scale) if len(rows) > 1 else None
+    def backtest(self) -> Chart | None:
+        lines, series = self.model.diagnostics.backtest, []
+        styles: tuple[Style, ...] = "main", "second", "third"
+        for (name, label), style in zip(phrases.FORECASTERS.items(), styles, strict=True):
+            points = [(line.ahead, 100 * line.wape[name]) for line in lines if name in line.wape]
+            series.append(Series(label, points, style, "marked_line"))
+        return chart(series, "steps ahead", "WAPE, in %", from_zero=True)
 
     def task_rows(self, task: TaskFit) -> Chart | None:
         """Through time; or without one, in the order of the predictions."""
@@ -225,6 +226,20 @@ def compare_errors(comparison: Comparison) -> Chart | None:
         for version, errors in zip(comparison.versions, comparison.errors, strict=True)
     ]
     return chart(series, ROWS, scale="rows", from_zero=True)
+
+
+def errors_by_time(monitor: Monitor, times: Times) -> Chart | None:
+    """None unless the appended rows span several periods."""
+    if len(periods := monitor.by_time) < 2:
+        return None
+    places = list(zip(times.read([own.time for own in periods]).tolist(), periods, strict=True))
+    model = [(at, own.rmse) for at, own in places if own.rmse is not None]
+    naive = [(at, own.last_value) for at, own in places if own.last_value is not None]
+    series = [
+        Series("this model", model, "main", "marked_line"),
+        Series("last value", naive, "second", "marked_line"),
+    ]
+    return chart(series, scale=times.scale, from_zero=True)
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from fewfit.features import Feature
 from fewfit.inspection.axes import date_text, moment
 from fewfit.inspection.explanation import Explanation
 from fewfit.inspection.records import Effect, Row, TaskFit
+from fewfit.validation.scores import Horizon
 from fewfit_service.pages.wording import as_reported, count, figure
 from fewfit_service.wire.models import ModelVersion
 
@@ -23,7 +24,7 @@ STRAIGHT = 0.9
 # Warnings that concern the reading of effects, and not the predictions.
 OF_EFFECTS = ("constant_columns", "duplicated_columns", "collinear_columns")
 
-# The caveat that goes with every figure from the backtest.
+# The caveat that goes with every prediction of a training row.
 FLATTERED = (
     "The part of the model that all tasks share has seen these rows, so this can look better than "
     "new data will."
@@ -39,6 +40,8 @@ PARTS = {
     "lags": "How series in this table go on from their latest values",
     "naive": "Repeating the last value, the recent mean or the last season",
 }
+# By their names in a backtest.
+FORECASTERS = {"model": "this model", "last_value": "last value", "seasonal_naive": "last season"}
 STAGES = {
     "load": "Loading the rows",
     "curves": "Trying curves",
@@ -192,6 +195,23 @@ def lean(task: TaskFit, units: Units) -> str:
     if abs(bias := errors.mean()) < task.error / 2:
         return "Errors go both ways"
     return f"Too {'high' if bias > 0 else 'low'} by {units.amount(abs(bias))} on average"
+
+
+def backtest_verdict(lines: Sequence[Horizon]) -> str:
+    """The model beside the better naive forecast, each by its mean WAPE over all horizons."""
+    sizes = [line.n_rows for line in lines]
+    wape = {
+        name: float(np.average([line.wape[name] for line in lines], weights=sizes))
+        for name in FORECASTERS
+        if all(name in line.wape for line in lines)
+    }
+    ours, rival = wape.pop("model"), min(wape, key=wape.__getitem__)
+    verdict = "Repeating" if ours <= wape[rival] else "That is worse than repeating"
+    return (
+        f"Up to {count(lines[-1].ahead, 'step')} ahead, forecasts were off by {ours:.1%}. "
+        f"{verdict} the {FORECASTERS[rival]}{', which' * (ours > wape[rival])} "
+        f"was off by {wape[rival]:.1%}."
+    )
 
 
 def largest_misses(task: TaskFit) -> list[Row]:

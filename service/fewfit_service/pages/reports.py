@@ -1,4 +1,4 @@
-"""A model's pages: a version's report, its worst-fitted tasks, and comparing and promoting."""
+"""A model's pages: a version's report, and comparing and promoting versions."""
 
 import asyncio
 import re
@@ -15,12 +15,19 @@ from fewfit_service.datasets import store as datasets
 from fewfit_service.models import monitoring
 from fewfit_service.models import store as models
 from fewfit_service.models.served import Served
-from fewfit_service.pages.figures import Comparison, Figures, compare_errors, loadings
+from fewfit_service.pages.figures import (
+    Comparison,
+    Figures,
+    compare_errors,
+    errors_by_time,
+    loadings,
+)
 from fewfit_service.pages.rendering import form_fields, page, page_router, see
+from fewfit_service.pages.times import Times
 from fewfit_service.storage.db import Database
 from fewfit_service.tasks import replaying
 from fewfit_service.wire.common import Paging
-from fewfit_service.wire.errors import ALIAS, RULES, InvalidError, NotFoundError
+from fewfit_service.wire.errors import ALIAS, RULES, InvalidError
 from fewfit_service.wire.models import ModelVersion
 
 documented, router = page_router(documented=True), page_router()
@@ -38,29 +45,18 @@ async def model_report(ref: Ref, request: Request, service: Service) -> Response
     model = await service.db.read(models.get, ref)
     exact = f"{model.name}@{model.version}"
     served = await service.catalog.version(exact)
+    monitor = await service.db.read(monitoring.get, served)
     return await page(
         request,
         "model.html",
         model=model,
         dataset=await service.db.read(datasets.get, model.dataset),
-        monitor=await service.db.read(monitoring.get, served),
+        monitor=monitor,
+        by_time=errors_by_time(monitor, Times(served)),
         figures=Figures(model, await explanation_of(service, model)),
         summary=served.pipeline.fit_summary,
         loadings=await asyncio.to_thread(loadings, served.pipeline),
     )
-
-
-@router.get("/ui/models/{ref}/task")
-async def task_report(ref: str, id: str, request: Request, service: Service) -> Response:
-    """The id is in the query, since a browser would rewrite a path that held `..`."""
-    model = await service.db.read(models.get, ref)
-    explanation = await explanation_of(service, model)
-    task = next((task for task in explanation.worst if task.id == id), None)
-    if task is None:
-        detail = f"Only the tasks that fit worst have a page, and {id[:100]!r} is not among them."
-        raise NotFoundError("task_not_found", detail)
-    figures = Figures(model, explanation)
-    return await page(request, "task.html", model=model, task=task, figures=figures)
 
 
 async def explanation_of(service: Parts, model: ModelVersion) -> Explanation:

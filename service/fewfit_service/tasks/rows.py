@@ -21,7 +21,9 @@ from fewfit_service.wire.errors import ServiceError
 from fewfit_service.wire.serving import TaskRow, TaskSummary
 
 
-def page(conn: sa.Connection, served: Served, task: str, paging: Paging) -> Page[TaskRow] | None:
+def page(
+    conn: sa.Connection, served: Served, task: str, paging: Paging, *, latest_first: bool = False
+) -> Page[TaskRow] | None:
     """In the order of their times, or else of their arrival. None if there is no such task."""
     models.check_exists(conn, served.name, served.version)
     if not (after := paging.after or "0").isdecimal() or len(after) > 18:
@@ -36,6 +38,7 @@ def page(conn: sa.Connection, served: Served, task: str, paging: Paging) -> Page
     if time := served.pipeline.encoder.time:
         later = correcting.times_in(served, [x for x, _ in stored])
         order = np.argsort(np.append(merging.column_values(training, time), later), kind="stable")
+    order = order[::-1] if latest_first else order
     start, target = int(after), served.pipeline.target
     dates = {fold(feature.name) for feature in served.pipeline.encoder.features if feature.date}
 

@@ -142,27 +142,27 @@ function setUpUpload(form) {
   });
 }
 
+// An option that a message names in backticks leads to its field.
+function notice(form, message, className = "notice") {
+  const paragraph = element("p", className, "");
+  message.split("`").forEach((text, index) => {
+    const field = index % 2 && form.elements.namedItem(text.split("=")[0]);
+    if (!field?.id) return paragraph.append(index % 2 ? element("code", "", text) : text);
+    const link = Object.assign(element("button", "remedy", text), { type: "button" });
+    link.dataset.show = field.id;
+    paragraph.append(link);
+  });
+  form.querySelector("#outcome").append(paragraph);
+}
+
 function setUpScoring(form) {
   const outcome = document.getElementById("outcome");
   const input = takeFiles(form, () => outcome.replaceChildren());
   let download;
 
-  // An option that a message names in backticks leads to its field.
-  function notice(message, className = "notice") {
-    const paragraph = element("p", className, "");
-    message.split("`").forEach((text, index) => {
-      const field = index % 2 && form.elements.namedItem(text.split("=")[0]);
-      if (!field?.id) return paragraph.append(index % 2 ? element("code", "", text) : text);
-      const link = Object.assign(element("button", "remedy", text), { type: "button" });
-      link.dataset.show = field.id;
-      paragraph.append(link);
-    });
-    outcome.append(paragraph);
-  }
-
   async function receive(response) {
     outcome.replaceChildren();
-    if (!response.ok) return notice(await refusalIn(response), "notice refused");
+    if (!response.ok) return notice(form, await refusalIn(response), "notice refused");
     URL.revokeObjectURL(download?.href);
     const name = `${input.files[0].name.replace(/\.\w+$/, "")}-scored.${form.elements.format.value}`;
     download = Object.assign(element("a", "", name), { download: name });
@@ -172,15 +172,47 @@ function setUpScoring(form) {
     const unscored = Number(response.headers.get("Fewfit-Unscored-Rows"));
     if (unscored) {
       const rows = unscored === 1 ? "1 row has" : `${unscored.toLocaleString("en")} rows have`;
-      notice(`${rows} no prediction, and the column \`error\` says why. For new tasks or labels, change \`unknown_task\` or \`unknown_level\`.`);
+      notice(form, `${rows} no prediction, and the column \`error\` says why. For new tasks or labels, change \`unknown_task\` or \`unknown_level\`.`);
     }
     const warnings = JSON.parse(response.headers.get("Fewfit-Warning-Details") ?? "[]");
-    for (const { message } of warnings) notice(message);
+    for (const { message } of warnings) notice(form, message);
   }
 
   form.addEventListener("submit", (event) => {
     event.preventDefault();
     send(form, form.getAttribute("action"), { busy: "Scoring…" }, receive);
+  });
+}
+
+function setUpAdding(form) {
+  const [outcome, next] = ["outcome", "next"].map((id) => document.getElementById(id));
+  const button = form.querySelector(".primary");
+  const count = (number, noun) => `${number.toLocaleString("en")} ${noun}${number === 1 ? "" : "s"}`;
+  const input = takeFiles(form, () => {
+    outcome.replaceChildren();
+    next.hidden = true;
+  });
+  const fileName = form.querySelector("[data-file-name]");
+  const invitation = fileName.textContent;
+
+  async function receive(response) {
+    outcome.replaceChildren();
+    if (!response.ok) return notice(form, await refusalIn(response), "notice refused");
+    const { n_rows, n_tasks, warnings } = await response.json();
+    const added = `Added ${count(n_rows, "row")} of ${count(n_tasks, "task")}, from ${input.files[0].name}.`;
+    outcome.append(element("p", "notice done", added));
+    for (const { message } of warnings) notice(form, message);
+    next.hidden = false;
+    input.value = ""; // so that another click cannot add the same rows again
+    fileName.textContent = invitation;
+  }
+
+  form.addEventListener("submit", async (event) => {
+    event.preventDefault();
+    button.disabled = true;
+    await send(form, form.getAttribute("action"), { busy: "Adding the rows…" }, receive);
+    button.disabled = false;
+    outcome.scrollIntoView({ block: "nearest" });
   });
 }
 
@@ -199,7 +231,7 @@ async function keepLive(part) {
   }
 }
 
-for (const [id, setUp] of [["upload", setUpUpload], ["score", setUpScoring], ["live", keepLive]]) {
+for (const [id, setUp] of [["upload", setUpUpload], ["score", setUpScoring], ["add", setUpAdding], ["live", keepLive]]) {
   const found = document.getElementById(id);
   if (found) setUp(found);
 }
