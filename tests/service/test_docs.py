@@ -52,6 +52,7 @@ def uses(page, language):
 def test_the_examples_run(example, tmp_path, page, language):
     shutil.copytree(ROOT / "examples/shops", tmp_path, dirs_exist_ok=True)
     shutil.copytree(ROOT / "examples/shops", tmp_path / "examples/shops")
+    shutil.copytree(ROOT / "examples/weekly", tmp_path, dirs_exist_ok=True)
     shutil.copy(TABLE, tmp_path)
     code = script(page, language).replace("127.0.0.1:8000", f"127.0.0.1:{example.port}")
     strict_curl = 'curl() { command curl --fail-with-body --noproxy "*" "$@"; }\n'

@@ -8,18 +8,17 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import islice
-from numbers import Integral
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
 from fewfit.arrays import Floats
+from fewfit.carried import UNNAMED_LEVEL
 from fewfit.errors import InputError, Notice
-from fewfit.features import Encoder, NamedRows, RowError, UnknownLevel
+from fewfit.features import RowError
+from fewfit.features.encodings import level_code
 from fewfit.features.feature import Feature
-from fewfit.features.spelling import count, fold, make_unique, show, show_all
-from fewfit.features.timeline import Timeline
-from fewfit.fitting.unknowns import with_unknowns
+from fewfit.features.spelling import count, make_unique, show, show_all
 from fewfit.model import StackedTasks
 from fewfit.model.batches import TASKS_AHEAD
 from fewfit.pipeline.future import (
@@ -30,18 +29,23 @@ from fewfit.pipeline.future import (
     off_the_steps,
     span_of,
 )
-from fewfit.pipeline.known import KnownTasks, TaskRows, spell_id
+from fewfit.pipeline.known import KnownTasks, TaskRows
+from fewfit.pipeline.planning import (
+    Request,
+    TaskSource,
+    check_request,
+    choose_tasks,
+    columns_of,
+    named_groups,
+    with_steps,
+)
 from fewfit.pipeline.totals import Bounds, Totals
-from fewfit.tasks import Tasks
 
 if TYPE_CHECKING:
     from fewfit.pipeline.pipeline import Pipeline
 
-MAX_AHEAD = 1_000
 # A batch of tasks has at most this many cells in the rows of its steps.
 BATCH_CELLS = 1 << 20
-# A model of release 0.2.0 learns its step and its unknowns from this many tasks, the first by id.
-SAMPLE_TASKS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,35 +95,6 @@ class Forecast:
         names = make_unique(self.group, taken=[*labels, *self.bounds.names])
         labels |= dict(zip(names, self.group.values(), strict=True))
         return labels | dict(zip(self.bounds.names, numbers, strict=True))
-
-
-class TaskSource(Protocol):
-    """Where a forecast finds its tasks: in a pipeline, or in the service's database."""
-
-    @property
-    def task_column(self) -> str:
-        """The name of the training table's column of ids. Several are joined by "/"."""
-
-    def ids(self) -> Sequence[str]:
-        """Of all tasks."""
-
-    def find(self, ids: Sequence[str]) -> Mapping[str, str]:
-        """The task that each id names. An id that names none is left out."""
-
-    def rows(self, ids: Sequence[str]) -> Iterable[tuple[str, TaskRows]]:
-        """Of these tasks, in any order."""
-
-
-class Request(NamedTuple):
-    """The arguments of `Pipeline.forecast`."""
-
-    ahead: int
-    tasks: Iterable[object] | None
-    after: object
-    future: NamedRows | None
-    by: Sequence[str] | None
-    bounds: Bounds
-    unknown_level: UnknownLevel
 
 
 class Key(NamedTuple):
@@ -175,6 +150,7 @@ class Forecaster:
         after: The encoded time that every task's steps follow, or None for its own last one.
         by: `task`, `time`, and the names of features and of the task's columns.
         task_column: As the `TaskSource` has it.
+        labels: For each group in `by`, the name of each encoded level.
         n_tasks: How many tasks the whole forecast has.
     """
 
@@ -186,6 +162,7 @@ class Forecaster:
     by: tuple[str, ...]
     bounds: Bounds
     task_column: str
+    labels: Mapping[str, Mapping[float, str]]
     n_tasks: int
 
     @classmethod
@@ -195,8 +172,11 @@ class Forecaster:
         """The forecaster, and the ids of its tasks."""
         ahead, tasks, after, future, by, bounds, unknown_level = request
         check_request(pipeline.encoder.time, ahead)
-        kept, ids = _columns_of(by, pipeline.encoder, source.task_column), _chosen(source, tasks)
-        pipeline, timeline = _with_steps(replace(pipeline, task_rows={}), source)
+        kept, ids = (
+            columns_of(by, pipeline.encoder, source.task_column),
+            choose_tasks(source, tasks),
+        )
+        pipeline, timeline = with_steps(replace(pipeline, task_rows={}), source)
         calendar = Calendar(pipeline.encoder, timeline)
         try:
             start = None if after is None else float(calendar.rows_at([after])[0, calendar.column])
@@ -204,8 +184,13 @@ class Forecaster:
             raise InputError(f"In `after`: {error.cells[0].message}.", error.code) from None
         rows = [] if future is None else future
         known = Future.read(rows, calendar, source.task_column, source.find, unknown_level)
+        labels: dict[str, dict[float, str]] = {}
+        for group in named_groups(pipeline.encoder):
+            if group.name in kept and group.name not in source.task_column.split("/"):
+                names = sorted(set(source.labels(group, ids)), reverse=True)
+                labels[group.name] = {level_code(name, exact=group.exact): name for name in names}
         asked = int(ahead), start, known, kept, bounds
-        return cls(pipeline, calendar, *asked, source.task_column, len(ids)), ids
+        return cls(pipeline, calendar, *asked, source.task_column, labels, len(ids)), ids
 
     @property
     def n_rows(self) -> int:
@@ -346,10 +331,16 @@ class Forecaster:
                 raise InputError(f"{message}{show_all(names)}.", "invalid_option")
             return parts[names.index(name)]
         feature = next(own for own in encoder.features if own.name == name)
-        cells = history[:, encoder.places[name]]
-        cells = cells[np.isfinite(cells).all(axis=1)]
-        values = cells.argmax(axis=1) if feature.levels else cells[:, 0]
-        shown = [_written(feature, own, name in encoder.log) for own in np.unique(values)[:2]]
+        if feature.role:
+            groups = named_groups(encoder)
+            codes = np.unique(encoder.carried.levels(history)[:, groups.index(feature)]).tolist()
+            # A level that only a score job's `context` has goes by its hash.
+            shown = [self.labels[name].get(c, f"{c:.0f}") for c in codes if c != UNNAMED_LEVEL]
+        else:
+            cells = history[:, encoder.places[name]]
+            cells = cells[np.isfinite(cells).all(axis=1)]
+            values = np.unique(cells.argmax(axis=1) if feature.levels else cells[:, 0])
+            shown = [_written(feature, own, name in encoder.log) for own in values[:2]]
         if len(shown) > 1:
             message = (
                 f"`by` has {show(name)}, which varies within task {show(id_)}: it has "
@@ -360,61 +351,6 @@ class Forecaster:
         return shown[0] if shown else None
 
 
-def check_request(time: str | None, ahead: object) -> None:
-    """Refuse a model without a time, and a number of steps that is out of range."""
-    if time is None:
-        message = (
-            "This model has no `time`, so it has no steps to forecast. Fit one to a table whose "
-            "`time` names the column that orders each task's rows, or use predict."
-        )
-        raise InputError(message, "no_time")
-    if (
-        isinstance(ahead, bool)
-        or not isinstance(ahead, Integral)
-        or not 1 <= int(ahead) <= MAX_AHEAD
-    ):
-        message = f"`ahead` must be a whole number from 1 to {MAX_AHEAD:,}, not {show(ahead)}."
-        raise InputError(message, "invalid_option")
-
-
-def _chosen(source: TaskSource, tasks: Iterable[object] | None) -> list[str]:
-    if tasks is None:
-        ids = list(source.ids())
-    else:
-        asked = list(map(spell_id, [tasks] if isinstance(tasks, str | int) else tasks))
-        found = source.find(asked)
-        if unknown := [id_ for id_ in asked if id_ not in found]:
-            message = f"`tasks` has {show_all(unknown, 5)}, but there is no such task."
-            raise InputError(message, "task_not_found")
-        ids = list(dict.fromkeys(found[id_] for id_ in asked))
-    if not ids:
-        message = (
-            "There are no tasks to forecast. Leave `tasks` out to get them all, and export or save "
-            "a model with its tasks."
-        )
-        raise InputError(message, "no_tasks")
-    return ids
-
-
-def _columns_of(by: Sequence[str] | None, encoder: Encoder, task_column: str) -> tuple[str, ...]:
-    """The names in `by` as the model spells them. The table's own task and time columns serve."""
-    if by is None:
-        return "task", "time"
-    parts = task_column.split("/")
-    others = [feature.name for feature in encoder.features if not feature.role]
-    known = {fold(name): name for name in [*others, *parts]}
-    known |= {fold(task_column): "task", fold(str(encoder.time)): "time"}
-    known |= {"task": "task", "time": "time"}
-    names = [by] if isinstance(by, str) else list(by)
-    if unknown := [name for name in names if fold(str(name)) not in known]:
-        message = (
-            f"`by` has {show(unknown[0])}, which is no column of this model. "
-            f"It takes {show_all(list(dict.fromkeys(reversed(known.values()))), 14)}."
-        )
-        raise InputError(message, "unknown_column")
-    return tuple(dict.fromkeys(known[fold(str(name))] for name in names))
-
-
 def _written(feature: Feature, value: Any, is_logged: bool) -> Any:
     """A level by its number, or an encoded number, as a user writes it."""
     if feature.levels:
@@ -423,44 +359,3 @@ def _written(feature: Feature, value: Any, is_logged: bool) -> Any:
         return str(np.datetime64(int(np.floor(value)), "D"))
     number = float(f"{np.exp(value) if is_logged else value:.14g}")
     return int(number) if number.is_integer() and abs(number) < 2**53 else number
-
-
-def _with_steps(pipeline: "Pipeline", source: TaskSource) -> tuple["Pipeline", Timeline]:
-    """Release 0.2.0 kept neither a timeline nor `unknowns`, so they are found from the rows."""
-    encoder, timeline = pipeline.encoder, pipeline.encoder.timeline
-    if timeline and pipeline.model.unknowns:
-        return pipeline, timeline
-    found = dict(source.rows(sorted(source.ids())[:SAMPLE_TASKS]))
-    sample = [found[id_] for id_ in sorted(found) if len(found[id_].y)]
-    x = np.concatenate([np.empty((0, encoder.width)), *(own.x for own in sample)])
-    times = np.unique(x[:, encoder.roles.time])
-    if len(times) < 2:
-        message = "The tasks' rows have too few times to show a step. Fit the model again."
-        raise InputError(message, "irregular_time")
-    feature = next(own for own in encoder.features if own.name == encoder.time)
-    is_logged = feature.name in encoder.log
-    timeline = timeline or Timeline.fit(
-        np.exp(times) if is_logged else times, feature, logged=is_logged
-    )
-    y, offsets = (
-        np.concatenate([own.y for own in sample]),
-        np.cumsum([0, *(len(o.y) for o in sample)]),
-    )
-    tasks = Tasks(x, y, offsets, np.arange(len(sample)), encoder.roles)
-    return replace(pipeline, model=with_unknowns(pipeline.model, tasks, encoder)), timeline
-
-
-class OwnTasks(NamedTuple):
-    """The `TaskSource` of a pipeline's own tasks."""
-
-    tasks: KnownTasks
-    task_column: str
-
-    def ids(self) -> Sequence[str]:
-        return list(self.tasks)
-
-    def find(self, ids: Sequence[str]) -> Mapping[str, str]:
-        return {id_: self.tasks._find(id_) for id_ in ids if id_ in self.tasks}
-
-    def rows(self, ids: Sequence[str]) -> Iterable[tuple[str, TaskRows]]:
-        return ((id_, self.tasks.rows[id_]) for id_ in ids)

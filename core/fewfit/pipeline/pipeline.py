@@ -23,9 +23,10 @@ from fewfit.model.outliers import outlier_notices
 from fewfit.pipeline import archive
 from fewfit.pipeline.answers import Answer, Answering, Asked
 from fewfit.pipeline.contributions import Explainer
-from fewfit.pipeline.forecast import Forecast, Forecaster, OwnTasks, Request
+from fewfit.pipeline.forecast import Forecast, Forecaster
 from fewfit.pipeline.known import KnownTasks, TaskRows, UnknownTask, group, rows_by_id
 from fewfit.pipeline.panel import Absent
+from fewfit.pipeline.planning import OwnTasks, Request, labels_in, named_groups
 from fewfit.pipeline.ranges import Ranges, RowCount, capped_notices
 from fewfit.pipeline.summary import ModelSummary, refuse_summary, summarise
 from fewfit.pipeline.table import Missing, TableOptions, group_warnings, prepare
@@ -51,6 +52,7 @@ class Pipeline:
     task_rows: Mapping[str, TaskRows] = field(default_factory=dict)
     fit_summary: ModelSummary | None = None
     task_column: str = "task"  # of the training table; several are joined by "/"
+    group_labels: Mapping[str, Sequence[str]] = field(default_factory=dict)  # for a forecast's `by`
 
     def __repr__(self) -> str:
         return f"Pipeline(target={self.target.name!r}, model={self.model!r})"
@@ -142,7 +144,8 @@ class Pipeline:
         encoder.mark_flagged(tasks.x)
         model = replace(model, warnings=(*warnings, *model.warnings)) if warnings else model
         named = task if isinstance(task, str) else "/".join(task)
-        return cls(encoder, outcome, model, ranges, rows_by_id(tasks), summary, named)
+        labels = {own.name: labels_in(rows, own) for own in named_groups(encoder)}
+        return cls(encoder, outcome, model, ranges, rows_by_id(tasks), summary, named, labels)
 
     def summary(self) -> ModelSummary:
         """The effects with their standard errors, and the variance components.
@@ -303,8 +306,8 @@ class Pipeline:
                 a task. `[]` gives the grand total.
             level, quantiles, unknown_level: As for `predict`.
         """
-        source, bounds = OwnTasks(self.tasks, self.task_column), Bounds.of(level, quantiles)
-        asked = Request(ahead, tasks, after, future, by, bounds, unknown_level)
+        source = OwnTasks(self.tasks, self.task_column, self.group_labels)
+        asked = Request(ahead, tasks, after, future, by, Bounds.of(level, quantiles), unknown_level)
         forecaster, ids = Forecaster.plan(self, source, asked)
         return forecaster.run(source, ids)
 
@@ -332,7 +335,12 @@ class Pipeline:
         if overwrite:
             self._times(rows)  # refuses a row that has none
             column = self.encoder.roles.time
-        return replace(self, task_rows=self.tasks.extended(x, targets, task, column))
+        labels = dict(self.group_labels)
+        for own in named_groups(self.encoder):
+            named = rows if is_frame(rows) else self.encoder.name_rows(as_rows(rows))
+            labels[own.name] = sorted({*labels.get(own.name, ()), *labels_in(named, own)})
+        grown = self.tasks.extended(x, targets, task, column)
+        return replace(self, task_rows=grown, group_labels=labels)
 
     def delete_rows(self, *, task: Any, time: Any) -> Self:
         """A pipeline in which one task lacks its rows at a `time`, a value of that column."""
@@ -407,8 +415,8 @@ class Pipeline:
             "ranges": dict(self.ranges.extremes) if self.ranges else None,
             **({"summary": self.fit_summary.model_dump()} if self.fit_summary else {}),
         }
-        if self.encoder.time:  # only forecasts use it
-            description["task_column"] = self.task_column
+        if self.encoder.time:  # only forecasts use these
+            description |= {"task_column": self.task_column, "group_labels": self.group_labels}
         return description, self.model.to_arrays()
 
     @classmethod
@@ -424,9 +432,8 @@ class Pipeline:
         ranges = None if extremes is None else Ranges(encoder, extremes)
         summary = ModelSummary(**description["summary"]) if "summary" in description else None
         target = Target.of(description["target"], log, levels, codes)
-        return cls(
-            encoder, target, model, ranges, {}, summary, description.get("task_column", "task")
-        )
+        names = description.get("task_column", "task"), description.get("group_labels", {})
+        return cls(encoder, target, model, ranges, {}, summary, *names)
 
 
 @dataclass(frozen=True, eq=False)

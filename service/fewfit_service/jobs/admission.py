@@ -6,7 +6,7 @@ import fewfit
 from fewfit.features.encoder import carried_by, check_log
 from fewfit.fitting.methods import methods_for
 from fewfit.passes.sampling import sample_size
-from fewfit.pipeline.forecast import check_request
+from fewfit.pipeline.planning import check_request
 from fewfit.pipeline.target import log_as_link
 from fewfit.tasks import ColumnRoles
 from fewfit_service.datasets import store as datasets

@@ -13,9 +13,11 @@ from fewfit.features.spelling import make_unique
 from fewfit.model.batches import TASKS_AHEAD
 from fewfit.pipeline import archive
 from fewfit.pipeline.known import TaskRows
+from fewfit.pipeline.planning import named_groups
 from fewfit_service.models import store as models
 from fewfit_service.models.served import Served
 from fewfit_service.reading.export import write_table
+from fewfit_service.serving.forecasting import VersionTasks
 from fewfit_service.serving.groups import as_loaded
 from fewfit_service.storage.db import Database
 from fewfit_service.tasks import merging, store
@@ -32,13 +34,18 @@ def write_archive(db: Database, served: Served, with_tasks: bool, out: Path) -> 
     """The tasks are read in one transaction, so they are consistent."""
     source = {"model": served.name, "version": served.version}
     pipeline = replace(served.pipeline, task_column=served.task_column)
-    saved = pipeline.to_saved()[0], served.arrays or served.pipeline.model.to_arrays()
+    arrays = served.arrays or pipeline.model.to_arrays()
     if not with_tasks:
-        archive.write(out, *saved, source=source)
+        archive.write(out, pipeline.to_saved()[0], arrays, source=source)
         return
     with db.reading() as conn:
         models.check_exists(conn, served.name, served.version)
-        archive.write(out, *saved, _tasks(conn, served, _places(conn, served)), source)
+        places, known = _places(conn, served), VersionTasks(conn, served)
+        labels = {
+            own.name: known.labels(own, known.ids()) for own in named_groups(pipeline.encoder)
+        }
+        description = replace(pipeline, group_labels=labels).to_saved()[0]
+        archive.write(out, description, arrays, _tasks(conn, served, places), source)
 
 
 def _places(conn: sa.Connection, served: Served) -> list[Located]:

@@ -8,8 +8,10 @@ import polars as pl
 import sqlalchemy as sa
 
 from fewfit import InputError
-from fewfit.pipeline.forecast import Forecast, Forecaster, Request
+from fewfit.features import Feature
+from fewfit.pipeline.forecast import Forecast, Forecaster
 from fewfit.pipeline.known import TaskRows
+from fewfit.pipeline.planning import Request, labels_in
 from fewfit.pipeline.totals import Bounds
 from fewfit_service.models import store as models
 from fewfit_service.models.served import Served
@@ -48,14 +50,28 @@ class VersionTasks:
         return {id_: place.head.task for id_, place in found.items() if place.exists}
 
     def rows(self, ids: Sequence[str]) -> Iterator[tuple[str, TaskRows]]:
-        conn, served = self.conn, self.served
+        for some in self._located(ids):
+            for head, rows in task_state.rows_of(self.conn, self.served, some):
+                if isinstance(rows, ServiceError):
+                    raise rows
+                yield head.task, TaskRows(rows[:, :-1], rows[:, -1], head.solver)
+
+    def labels(self, group: Feature, ids: Sequence[str]) -> list[str]:
+        found: set[str] = set()
+        for some in self._located(ids):
+            training = merging.training_rows(self.conn, self.served.dataset, some)[0]
+            batches = task_state.batches_of(self.conn, self.served, some).values()
+            stored = [row for own in batches for batch in own for row in batch.x]
+            found.update(
+                labels_in(stored, group), [] if training is None else labels_in(training, group)
+            )
+        return sorted(found)
+
+    def _located(self, ids: Sequence[str]) -> Iterator[list[merging.Located]]:
+        """As many tasks at a time as fit in memory."""
         for some in store.in_slices(ids):
-            places = merging.locate(conn, served.name, served.dataset, some)
-            for group in merging.in_groups(places.values(), served.width):
-                for head, rows in task_state.rows_of(conn, served, group):
-                    if isinstance(rows, ServiceError):
-                        raise rows
-                    yield head.task, TaskRows(rows[:, :-1], rows[:, -1], head.solver)
+            places = merging.locate(self.conn, self.served.name, self.served.dataset, some)
+            yield from merging.in_groups(places.values(), self.served.width)
 
 
 def as_request(asked: ForecastRequest | ScoreAheadRequest) -> Request:

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 from pydantic import BaseModel, Field, WithJsonSchema
 
 from fewfit import Notice
-from fewfit.pipeline.forecast import MAX_AHEAD
+from fewfit.pipeline.planning import MAX_AHEAD
 from fewfit_service.wire.common import RequestBody
 from fewfit_service.wire.serving import Level, Quantiles, TableFormat, TaskId, UnknownLevel
 

@@ -37,13 +37,17 @@ def weekly_sales():
 
 @pytest.fixture(scope="module")
 def api(tmp_path_factory):
-    """It has the model `sales`, and `timeless`, which is of the same table without a time."""
+    """It has the model `sales`, and two of the same table: `timeless`, and `grouped` by region."""
     url = f"sqlite:///{tmp_path_factory.mktemp('forecasts')}/db"
     with api_in_thread(url) as api, closing(Database(url)) as db:
-        for name, options in (("sales", {"time": "week"}), ("timeless", {"ignore": "week"})):
+        for name, method, options in (
+            ("sales", "mom", {"time": "week"}),
+            ("timeless", "mom", {"ignore": "week"}),
+            ("grouped", "auto", {"time": "week", "groups": "region"}),
+        ):
             options |= {"task": ["store", "item"], "target": "sales"}
             sent = api.post("/v1/datasets", params=options, content=weekly_sales().write_csv())
-            request = FitRequest(dataset=sent.json()["id"], model=name, method="mom", rank=1)
+            request = FitRequest(dataset=sent.json()["id"], model=name, method=method, rank=1)
             run, version = jobs.Run(new_id("job"), 1), new_version(db, request)
             with db.writing() as conn:
                 jobs.create(conn, run.job, request)
@@ -228,3 +232,29 @@ def test_the_command_line(api, tmp_path, monkeypatch):
     result = run("predict sales query.csv --task s0/tea --quantiles 0.9 --total --explain")
     assert {"q0.9", "contribution(task)"} < set(pl.read_csv(result.stdout_bytes).columns)
     assert "Total: " in result.stderr
+
+
+def test_totals_by_a_group_have_its_levels_names(api):
+    row = {"week": str(WEEKS[29]), "promo": 0, "region": "East"}
+    assert api.post(
+        "/v1/models/grouped/adapt", json={"task": "new", "x": [row], "y": [9]}
+    ).is_success
+    asked = {"ahead": 2, "by": ["region"], "level": 0.9}
+    rows = api.post("/v1/models/grouped/forecast", json=asked).json()["rows"]
+    assert [row["group"]["region"] for row in rows] == ["East", "N", "S"]
+    pipeline = fewfit.load(api.get("/v1/models/grouped/export?tasks=true").content)
+    assert_frame_equal(pl.DataFrame(rows), pl.DataFrame(pipeline.forecast(**asked).rows))
+    grown = pipeline.extend([row | {"region": "West"}], [9], task="newer")
+    assert grown.forecast(1, by=["region"]).group == {"region": ["East", "N", "S", "West"]}
+
+
+def test_tasks_share_the_error_of_a_level_that_they_share(api):
+    row = {"week": str(WEEKS[5]), "promo": 0}
+    pipeline = fewfit.load(api.get("/v1/models/grouped/export").content)
+    groups = pipeline.model.latent.groups
+    groups.priors[:] = 1e4 * groups.priors.max() + 1e4  # a new level's effect outweighs all else
+    asked = {"task": list("abcdefghi"), "unknown_task": "population", "level": 0.9, "total": True}
+    for regions, times in (("X" * 9, 9), ("ABCDEFGHI", 3)):
+        found = pipeline.predict([row | {"region": name} for name in regions], **asked)
+        width = (found.total.upper - found.total.lower) / (found.upper - found.lower).mean()
+        assert width == pytest.approx(times, rel=0.15)

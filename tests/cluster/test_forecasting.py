@@ -1,0 +1,33 @@
+"""A score job with `ahead` answers as the forecast route does."""
+
+import polars as pl
+from polars.testing import assert_frame_equal
+
+from fewfit_service.client import Client
+from tests.cluster.conftest import ADMIN
+from tests.cluster.helpers import as_parquet, shops
+from tests.service.helpers import fit, ok, refused
+
+
+def test_partitions_give_the_rows_and_the_totals_of_one_request(service, folder):
+    table = shops(60, 40).with_columns(week=pl.int_range(pl.len()).over("task"))
+    table = table.with_columns(size=pl.col("task").str.len_chars())
+    api = service.http
+    dataset = ok(api.post("/v1/datasets?time=week", content=as_parquet(table)))
+    fit(api, dataset["id"], "weekly", method="mom", rank=1)
+    with Client(str(api.base_url), ADMIN) as client:
+        client.adapt("weekly", table.tail(1), [90], task="new")
+        client.delete_task("weekly", "shop7")
+        for by, keys in (None, ["task", "time"]), (["size", "time"], ["time", "size"]):
+            asked = {"by": by, "level": 0.9, "quantiles": [0.3], "after": 39}
+            result = client.score(
+                "weekly", None, (out := folder / keys[0]).as_uri(), ahead=2, **asked
+            )
+            served = pl.read_parquet(client.forecast_table("weekly", 2, format="parquet", **asked))
+            assert result.n_rows == served.height
+            assert_frame_equal(
+                pl.read_parquet(out).sort(keys), served.sort(keys), check_dtypes=False, rel_tol=1e-9
+            )
+    assert len(list((folder / "task").glob("*.parquet"))) > 1
+    job = {"kind": "score", "model": "weekly", "destination": folder.as_uri(), "ahead": 2}
+    refused(api.post("/v1/jobs", json=job | {"source": folder.as_uri()}), 422, "invalid_request")
