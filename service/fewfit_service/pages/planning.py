@@ -13,7 +13,8 @@ from fastapi import Depends, Request, Response
 
 from fewfit import InputError, Notice
 from fewfit.arrays import Floats
-from fewfit.pipeline.forecast import MAX_AHEAD, Forecast
+from fewfit.pipeline.forecast import Forecast
+from fewfit.pipeline.planning import MAX_AHEAD
 from fewfit_service.api import files, problems
 from fewfit_service.api.context import Service
 from fewfit_service.models import store as models
