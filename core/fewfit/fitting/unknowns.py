@@ -26,10 +26,11 @@ N_LAGS = 8
 # The memories that are tried for a drift, as multiples of the longest lag.
 MEMORIES = 2.0 ** np.arange(-8, 4)
 # A trend or a season must lower the log of the variogram by this much. A drift must fit it better.
-MIN_GAIN = 0.05
+# Taking a column's log must lower it by MIN_GAIN_OF_LOG.
+MIN_GAIN, MIN_GAIN_OF_LOG = 0.05, 0.2
 # A task shows the shape of a column's errors if it has this many values of it.
 MIN_ROWS_FOR_SHAPE = 5
-# A column is described by its log only if its skewness is above this.
+# A column is described by its log if its skewness is above MIN_SKEWNESS, or it moves by factors.
 MIN_SKEWNESS = 1.5
 # A variable's effect is measured on this many rows.
 EFFECT_ROWS = 128
@@ -87,6 +88,12 @@ class _Sample(NamedTuple):
         """Values (n, k) less their task's mean."""
         return values - _means(values, self.owner, self.owner[-1] + 1)[self.owner]
 
+    def slope(self, values: Floats) -> Floats:
+        """(k,) of values (n, k) in time, within tasks. Rows of NaN are left out."""
+        known = ~np.isnan(values[:, 0])
+        within = self.within_tasks(np.where(known, self.times, np.nan)[:, None])[known]
+        return np.asarray((within * values[known]).sum(axis=0) / np.square(within).sum())
+
 
 @np.errstate(all="ignore")
 def with_unknowns(model: Model, tasks: Tasks, encoder: Encoder) -> Model:
@@ -110,6 +117,7 @@ def with_unknowns(model: Model, tasks: Tasks, encoder: Encoder) -> Model:
     variances, memories, limits = np.zeros((len(spans), 3)), np.ones(len(spans)), []
     is_binary, ranks = np.zeros(len(spans), dtype=bool), np.empty((SCENARIOS, len(spans)))
     errors, is_logged, trends = np.empty((2, *ranks.shape)), is_binary.copy(), np.zeros(d)
+    trend_variances = np.zeros(len(spans))
     for v, (start, stop) in enumerate(spans):
         values = sample.x[:, start:stop].copy()
         limits.append((values.min(), values.max()))
@@ -118,12 +126,20 @@ def with_unknowns(model: Model, tasks: Tasks, encoder: Encoder) -> Model:
             values[gaps] = np.nan
         known = values[~np.isnan(values)]
         is_binary[v] = np.isclose(known[:, None], limits[v], rtol=1e-9, atol=1e-12).any(1).all()
-        if not is_binary[v] and stop - start == 1 and _is_skewed(known):
+        is_number = not is_binary[v] and stop - start == 1
+        is_timed = time is not None and start not in calendar
+        if (
+            is_number
+            and _is_positive(known)
+            and (_is_skewed(known) or (is_timed and _moves_by_factors(sample, values)))
+        ):
             is_logged[v], values = True, np.log(values)
             centres[start] = np.log(centres[start]) if start in flags else values.mean()
         values -= centres[start:stop]
-        if time is not None and start not in calendar and not is_binary[v]:
+        if is_timed and not is_binary[v]:
             trends[start:stop], values = _fit_trend(sample, values)
+        if trends[start:stop].any():
+            trend_variances[v] = _trend_variance(sample, values)
         if time in tasks.roles.dates and start not in calendar:
             seasons[:, start:stop], values = _fit_seasons(sample, values)
         total = float(np.nan_to_num(_means(np.square(values), 0 * sample.owner, 1).sum()))
@@ -143,6 +159,7 @@ def with_unknowns(model: Model, tasks: Tasks, encoder: Encoder) -> Model:
         centres=np.nan_to_num(centres),
         seasons=seasons if seasons.any() else seasons[:0],
         trends=trends,
+        trend_variances=trend_variances,
         variances=np.nan_to_num(variances),
         memories=memories,
         limits=np.array(limits).reshape(-1, 2),
@@ -182,19 +199,40 @@ def _held_out_loss(model: Model, sample: _Sample, encoder: Encoder) -> float:
 
 def _fit_trend(sample: _Sample, values: Floats) -> tuple[Floats, Floats]:
     """A variable's slope in time within tasks (k,), and its values (n, k) without it."""
-    times, known = sample.times[:, None] - sample.times.mean(), ~np.isnan(values[:, 0])
-    within = sample.within_tasks(np.where(known[:, None], times, np.nan))[known]
-    slope = (within * values[known]).sum(axis=0) / np.square(within).sum()
+    times, slope = sample.times[:, None] - sample.times.mean(), sample.slope(values)
     before, after = (sample.variogram(own)[1] for own in (values, values - times * slope))
     if len(before) and np.log(before / after).mean() > MIN_GAIN:
         return slope, values - times * slope
     return np.zeros(len(slope)), values
 
 
+def _trend_variance(sample: _Sample, detrended: Floats) -> float:
+    """The mean square of the slopes that are left in the earlier and the later half of the rows."""
+    is_late = sample.times[:, None] > np.median(sample.times)
+    slopes = [sample.slope(np.where(half, detrended, np.nan)) for half in (is_late, ~is_late)]
+    return float(np.nansum(np.square(slopes)) / 2)
+
+
+def _is_positive(values: Floats) -> bool:
+    """A fit in place leaves a rounding error where a 0 was."""
+    return bool(len(values) and values.min() > 1e-12 * abs(values.max()))
+
+
+def _moves_by_factors(sample: _Sample, values: Floats) -> bool:
+    """Whether positive values (n, 1) move more where they are larger, as under inflation.
+
+    Their logs then have the lower variogram, in units of the geometric mean (Box and Cox, 1964).
+    """
+    logs = np.log(values)
+    own, logged = (
+        sample.variogram(_fit_trend(sample, scaled)[1])[1]
+        for scaled in (values / np.exp(np.nanmean(logs)), logs)
+    )
+    return bool(len(own) and np.log(own / logged).mean() > MIN_GAIN_OF_LOG)
+
+
 def _is_skewed(values: Floats) -> bool:
-    """Whether the values are positive, and their logs are far more symmetric than they are."""
-    if not len(values) or values.min() <= 1e-12 * abs(values.max()):  # a fit in place rounds a 0
-        return False
+    """Whether the logs of positive values are far more symmetric than they are."""
     both = np.array([values, np.log(values)])
     both -= both.mean(axis=1, keepdims=True)
     own, logged = (both**3).mean(axis=1) / both.std(axis=1) ** 3

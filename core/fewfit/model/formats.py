@@ -57,8 +57,8 @@ _PARTS = {
 }
 _FACTORS, _GROUPS = "members slopes centres scales", "priors keys means variances is_nested"
 _UNKNOWNS = (
-    "spans centres seasons trends variances memories limits is_binary is_logged ranks errors "
-    "effects flags time present middle trusts_flags"
+    "spans centres seasons trends trend_variances variances memories limits is_binary is_logged "
+    "ranks errors effects flags time present middle trusts_flags"
 )
 _STACK = {
     "stack.clock": "column step period is_regular",

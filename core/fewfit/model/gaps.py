@@ -132,10 +132,11 @@ def _mixture(posterior: Posterior, rows: Rows, at_fill: Floats) -> tuple[Floats,
 
     `at_fill` (m,) is the latent mean with the expected value in each unknown cell.
     """
-    model, shape = posterior.model, (*rows.y.shape, SCENARIOS)
+    model = posterior.model
     assert posterior.recalled is not None
     unknowns, guesses = _guess(model, rows.x, posterior.recalled)
-    x = np.repeat(unknowns.filled(rows.x, guesses)[..., None, :], SCENARIOS, axis=-2)
+    filled = unknowns.filled(rows.x, guesses)[..., None, :]
+    x = filled.repeat(SCENARIOS, axis=-2)
     effect, shared, n_levels = np.zeros((3, *rows.y.shape))
     is_averaged, is_doubted = np.zeros((2, *rows.y.shape), dtype=bool)
     for guess in guesses:
@@ -159,21 +160,33 @@ def _mixture(posterior: Posterior, rows: Rows, at_fill: Floats) -> tuple[Floats,
         is_averaged |= guess.unknown & ~absorbed & ~unknowns.is_flagged(rows.x, v)
         n_levels[guess.is_new] = fill.shape[-1]
 
-    each = rows.take((*[slice(None)] * (len(shape) - 2), np.arange(shape[-2]).repeat(SCENARIOS)))
-    found = posterior.predictive(posterior.read(each._replace(x=x.reshape(each.x.shape))))
-    locations = found.location.reshape(shape)
+    locations, spread, deviation = _under_scenarios(posterior, rows, x)
     middle = locations.mean(axis=-1)
     is_averaged &= ~is_doubted
     shifts = locations - np.where(is_doubted, at_fill, middle)[..., None]
     for count in np.unique(n_levels[n_levels > 0]):
         new = n_levels == count
         shifts[new] = shifts[new].std(axis=-1, keepdims=True) * _new_level(int(count))
+    if unknowns.time >= 0 and (is_timeless := np.isnan(rows.x[..., unknowns.time])).any():
+        # The prediction stays that of the present, and other times only widen its interval.
+        x = filled.repeat(SCENARIOS, axis=-2)
+        x[is_timeless, :, unknowns.time] = unknowns.possible_times()
+        at_times, _, wider = _under_scenarios(posterior, rows, x)
+        shifts[is_timeless] += (at_times - at_fill[..., None])[is_timeless]
+        deviation = np.where(is_timeless, np.maximum(deviation, wider), deviation)
+    location = at_fill if model.is_linear else np.where(is_averaged, middle, at_fill)
+    return location, spread, deviation, shifts, _share(shared, effect)
+
+
+def _under_scenarios(posterior: Posterior, rows: Rows, x: Floats) -> tuple[Floats, Floats, Floats]:
+    """For x (m, SCENARIOS, d): each scenario's location, and the mean `spread` and `deviation`."""
+    shape = x.shape[:-1]
+    each = rows.take((*[slice(None)] * (len(shape) - 2), np.arange(shape[-2]).repeat(SCENARIOS)))
+    found = posterior.predictive(posterior.read(each._replace(x=x.reshape(each.x.shape))))
     return (
-        at_fill if model.is_linear else np.where(is_averaged, middle, at_fill),
+        found.location.reshape(shape),
         found.spread.reshape(shape).mean(axis=-1),
         np.sqrt(np.square(found.deviation).reshape(shape).mean(axis=-1)),
-        shifts,
-        _share(shared, effect),
     )
 
 

@@ -31,6 +31,8 @@ RECALLED = 16
 SCENARIOS = 32
 # The days in each cycle of the calendar, and the number of equal parts that it is cut into.
 CYCLES = ((365.2425, 52), (7.0, 7), (1.0, 24))
+# A row without a time may lie up to this share of training's span after the present.
+_FUTURE = 0.25
 # In the estimate of how much a column varies within one task, the other tasks count as 4 rows.
 _SCALE_DOF = 4.0
 # Scatter is at least this share of a variable's variance, so that kriging stays regular.
@@ -70,11 +72,12 @@ class Unknowns:
         centres: (d,) The columns' means. One that had gaps in training has its fill instead.
         seasons: (P, d) What each part of each of the CYCLES adds. Empty if no column has a season.
         trends: (d,) What all tasks gain in a unit of time, since the time `middle`.
+        trend_variances: (V,) How far a trend may change after training, as a variance.
         variances: (V, 3) Of a task's offset, of the drift, and of the scatter.
         memories: (V,) The time in which the drift's correlation falls by the factor e.
         limits: (V, 2) The least and the greatest value in training.
         is_binary: (V,) Whether training had only those two values.
-        is_logged: (V,) Whether it is positive and skewed, so that its log is what is described.
+        is_logged: (V,) Whether its log is what is described: it is skewed, or moves by factors.
         ranks: (SCENARIOS, V) Each scenario's quantile of each variable. Variables that move
             together in training do so here.
         errors: (2, SCENARIOS, V) A number's standardised error at those quantiles: within a task,
@@ -92,6 +95,7 @@ class Unknowns:
     centres: Floats
     seasons: Floats
     trends: Floats
+    trend_variances: Floats
     variances: Floats
     memories: Floats
     limits: Floats
@@ -204,6 +208,15 @@ class Unknowns:
         # A price or a size is never drawn far below the least that has been seen.
         return np.maximum(draws, np.minimum(low, mean) / 2) if low >= 0 else draws
 
+    def possible_times(self) -> Floats:
+        """(SCENARIOS,) for a row without a time: half are in training's span, and half follow it.
+
+        They are in no order, so that they are independent of the variables' draws.
+        """
+        evenly = (scattered(np.arange(SCENARIOS)).argsort() + 0.5) / SCENARIOS
+        span = 2 * (self.present - self.middle)
+        return self.present + span * np.interp(evenly, [0, 0.5, 1], [-1, 0, _FUTURE])
+
     def effect(self, variable: int, variance: Floats | float) -> Floats:
         """About how much latent variance comes of this much variance in a variable."""
         total = self.variances[variable].sum()
@@ -227,10 +240,10 @@ class Unknowns:
         matrix = correlation(past)[0] * known[..., None]
         diagonal_of(matrix)[:] += np.where(known, scatter, 1.0)
         whitening = np.linalg.inv(np.linalg.cholesky(matrix))
-        white = whitening @ np.where(known[..., None], values - self._usual(past, columns), 0.0)
+        white = whitening @ np.where(known[..., None], values - self._usual(past, v), 0.0)
         cross, near = correlation(times)
         weights = (cross @ whitening.mT) * ~is_new[..., None]
-        mean = self._usual(times, columns) + weights @ white
+        mean = self._usual(times, v) + weights @ white
         left = np.maximum(offset + drift - np.vecdot(weights, weights), 0.0) + scatter
         # Two rows that are asked for lie about half as far from each other as from the known ones.
         apart = scatter + drift * (1 - np.sqrt(near.max(axis=-1, initial=0.0)))
@@ -246,14 +259,25 @@ class Unknowns:
             misfit = np.square(white).sum(axis=-2)
             total = (_SCALE_DOF * total + misfit) / (_SCALE_DOF + n_known)
         borrowed = np.clip(1 - (weights @ whitening).sum(axis=-1), 0.0, 1.0)
-        return Guess(v, unknown, is_new, mean, total * left, total * shared, borrowed, n_known == 0)
+        latest = past.max(axis=-1, keepdims=True, where=known, initial=self.present)
+        ahead = np.maximum(times - latest, 0.0)
+        doubt = self.trend_variances[v] * ahead**2 + self._held_back(ahead, v) ** 2
+        variance, shared = total * left + doubt, total * shared + doubt
+        return Guess(v, unknown, is_new, mean, variance, shared, borrowed, n_known == 0)
 
-    def _usual(self, times: Floats, columns: slice) -> Floats:
+    def _usual(self, times: Floats, v: int) -> Floats:
         """(m, k) what all tasks share at these times (m,)."""
+        columns = slice(*self.spans[v])
         usual = self.centres[columns] + (times[..., None] - self.middle) * self.trends[columns]
+        usual -= self._held_back(np.maximum(times - self.present, 0.0), v)[..., None]
         if self.seasons[:, columns].any():
             usual += self.seasons[:, columns][parts_of_cycles(times)].sum(axis=0)
         return usual
+
+    def _held_back(self, ahead: Floats, v: int) -> Floats:
+        """What a log loses this far after training, since the value goes on along a line there."""
+        rise = ahead * max(self.trends[self.spans[v, 0]], 0.0) * self.is_logged[v]
+        return np.asarray(rise - np.log1p(rise))
 
     def _times(self, x: Floats) -> Floats:
         if self.time < 0:

@@ -264,3 +264,45 @@ def test_a_row_without_its_date_is_about_the_present_with_the_weekday_unknown():
     assert pipeline.predict([{}], task=0) == pytest.approx(-20 * 2 / 7, abs=2)
     (lower,), (upper,) = pipeline.interval([{}], task=0)
     assert lower < -19 < -1 < upper
+
+
+@cache
+def inflation():
+    """A pipeline and its later rows. Prices rise by 6% a year, and targets by 2 beside that."""
+    rng, rows = np.random.default_rng(0), []
+    for shop in range(150):
+        prices = 20 * np.exp(np.cumsum(rng.normal(0.06, 0.04, 30)))
+        for year, price in enumerate(prices):
+            y = 300 + shop / 4 + 2 * year - price + rng.normal()
+            rows.append({"shop": shop, "year": year, "price": price, "y": y})
+    past = [row for row in rows if row["year"] < 26]
+    return Pipeline.fit(past, task="shop", target="y", time="year", missing="keep"), rows
+
+
+@pytest.mark.parametrize(("name", "since"), [("price", 26), ("year", 26), ("year", 0)])
+def test_intervals_hold_without_a_price_that_grows_by_a_factor_or_without_the_year(name, since):
+    pipeline, rows = inflation()
+    rows = without([row for row in rows if row["year"] >= since], name)
+    y, shop = column(rows, "y"), column(rows, "shop")
+    lower, upper = pipeline.interval(rows, task=shop)
+    assert np.mean((lower <= y) & (y <= upper)) > 0.85
+    assert np.mean(upper - lower) < 60
+
+
+def test_a_price_that_grows_by_a_factor_is_not_filled_with_an_explosion_far_ahead():
+    # The price has reached about 90. At 6% a year it would be 36,000, and along a line 630.
+    assert -400 < inflation()[0].predict([{"year": 125}], task=0)[0] < 100
+
+
+def test_a_trend_may_change_as_much_as_it_did_within_training():
+    rng, t = np.random.default_rng(0), np.arange(30)
+    index = t + 0.02 * t**2 - 5 + rng.normal(0, 0.3, (12, 30)).cumsum(axis=1)
+    rows = [
+        {"shop": shop, "t": step, "index": own, "y": own + rng.normal()}
+        for (shop, step), own in np.ndenumerate(index)
+    ]
+    pipeline = Pipeline.fit(rows, task="shop", target="y", time="t", missing="keep")
+    task = pipeline.tasks[0]
+    shifts = task.predictive(pipeline.encode([{"t": 29 + 300}])).scenarios.shifts
+    # The slope in each half of training is 0.3 from that of the whole.
+    assert shifts.std() * pipeline.model.scaling.y_scale == pytest.approx(0.3 * 300, rel=0.15)
