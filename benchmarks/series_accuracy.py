@@ -34,8 +34,12 @@ def score(path: Path, when: str) -> tuple[np.ndarray, float, float]:
         start = time.perf_counter()
         pipeline = fewfit.Pipeline.fit(
             pl.concat(rows for t, rows in enumerate(past) if t not in new),
-            task=task, target=target, time=when, dates=True,
-            missing="keep", method="flexible",
+            task=task,
+            target=target,
+            time=when,
+            dates=True,
+            missing="keep",
+            method="flexible",
         )
         seconds.append(time.perf_counter() - start)
         for t in new:

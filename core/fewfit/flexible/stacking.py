@@ -145,7 +145,7 @@ def fit_stack(
     if weights[:, REGRESSION : TREES + 1].any():
         stack = replace(stack, lags=fit_lag_models(timed, examples, np.inf, seed))
     for number, fitted in enumerate(folds):
-        own = replace(stack, lags=fitted.stack and fitted.stack.lags, start=-np.inf)
+        own = replace(stack, lags=fitted.stack.lags if fitted.stack else None, start=-np.inf)
         folds[number] = replace(fitted, stack=own)
     measured = _backtest(model, stack, tests, mean), _comovement(model, stack, tests, mean)
     return Stacking(stack, folds, _parts(tests, weights), *measured)
@@ -268,7 +268,7 @@ def _weights(by_task: Floats, n_rows: float, lead: float) -> Floats:
     weights[weights < MIN_WEIGHT] = 0.0
     weights /= weights.sum()
     earns = is_beaten(by_task[:, 0, 0], by_task @ weights @ weights, lead)
-    return weights if earns else alone
+    return np.asarray(weights if earns else alone)
 
 
 def _needed_widths(model: LatentModel, tests: Tests, mean: Floats) -> Floats:

@@ -76,7 +76,7 @@ def estimate(
     return Estimates(
         fit,
         effects,
-        np.sqrt(np.vecdot(to_caller, covariance @ to_caller, axis=0)),
+        np.sqrt(np.vecdot(to_caller.T, (covariance @ to_caller).T)),
         _degrees_of_freedom(sample, standard[:, fixed], fit),
         np.linalg.norm(variances.task_root.T @ units[np.ix_(formula.own, formula.own)], axis=0),
         transform.scale * np.sqrt(variances.factors) / formula.factors.scales,
@@ -119,4 +119,4 @@ def _degrees_of_freedom(sample: Tasks, x: Floats, fit: Fit) -> Floats:
         dof[is_between] = np.minimum(dof[is_between], len(first) - is_between.sum())
         has_slope = np.isin(formula.fixed, sloped)
         dof[has_slope] = np.minimum(dof[has_slope], len(first) - 1)
-    return np.maximum(dof, 1.0)
+    return np.asarray(np.maximum(dof, 1.0))

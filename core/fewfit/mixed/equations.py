@@ -117,9 +117,10 @@ class Design:
         by_task = _sparse_rows(own, k * part.owner[:, None] + np.arange(k), k * part.n_tasks)
         about, family = formula.about, transform.family
         offset = about.prior_mean(about.read(rows), _LONG) if about else np.zeros(part.n_rows)
-        given = family.noise_weight(rows.weight, rows.trials), rows.trials
+        weight = family.noise_weight(rows.weight, rows.trials)
         y = transform.observe(rows.rates if family.is_gaussian else rows.y)
-        likelihood = Likelihood(family, y, *(1.0 if part is None else part for part in given))
+        given: Any = [1.0 if part is None else part for part in (weight, rows.trials)]
+        likelihood = Likelihood(family, y, *given)
         fixed = np.ascontiguousarray(standard[:, formula.fixed])
         return cls(part, fixed, grouped, own, by_task, offset, likelihood, likelihood.first_sites())
 
@@ -302,7 +303,7 @@ class Equations:
         theta = np.zeros_like(right) if start is None else start.copy()
         residual = right.copy() if start is None else right - self._times(theta)
         direction = self._preconditioned(residual)
-        size = np.vecdot(residual, direction, axis=0)
+        size = np.vecdot(residual.T, direction.T)
         # Where levels are confounded only the prior tells them apart, so a residual looks smaller.
         shrinkage = np.append(np.ones(self.n_fixed), self.level_variances) * self.prior
         enough = TOLERANCE * np.delete(shrinkage, self.dense).min()
@@ -310,11 +311,11 @@ class Equations:
             if not size.max() > enough:
                 break
             product = self._times(direction)
-            step = size / (np.vecdot(direction, product, axis=0) + 1e-300)
+            step = size / (np.vecdot(direction.T, product.T) + 1e-300)
             theta += step * direction
             residual -= step * product
             steepest, before = self._preconditioned(residual), size
-            size = np.vecdot(residual, steepest, axis=0)
+            size = np.vecdot(residual.T, steepest.T)
             direction = steepest + size / (before + 1e-300) * direction
         return theta
 

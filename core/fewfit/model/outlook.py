@@ -77,7 +77,8 @@ def forecasts(
     shared = plain(model.transform, model.prior_mean(query, _MANY_ROWS))
     if ahead.ndim == 2:
         return model.stack.forecasts(outlook, n_rows, ahead, query.rows.x, shared)
-    return model.stack.forecasts(outlook[None], n_rows, ahead[None], query.rows.x, shared[None])[0]
+    found = model.stack.forecasts(outlook[None], n_rows, ahead[None], query.rows.x, shared[None])
+    return np.asarray(found[0])
 
 
 def plain(transform: TargetTransform, latent: Floats) -> Floats:

@@ -43,7 +43,7 @@ class Calendar:
 
     @cached_property
     def column(self) -> int:
-        return self.encoder.places[self.feature.name].start
+        return int(self.encoder.places[self.feature.name].start)
 
     def rows_at(self, times: Sequence[object]) -> Floats:
         """(n, d) encoded rows at times as a user writes them, with gaps in all other cells."""

@@ -211,7 +211,7 @@ class Pipeline:
         return notices
 
     @overload
-    def predict(  # type: ignore[overload-overlap]
+    def predict(
         self,
         rows: Rows,
         *,
@@ -454,9 +454,7 @@ class AdaptedPipeline:
         return dict(zip(self.pipeline.encoder.columns, slopes, strict=True))
 
     @overload
-    def predict(  # type: ignore[overload-overlap]
-        self, rows: Rows, *, unknown_level: UnknownLevel = "error"
-    ) -> Floats: ...
+    def predict(self, rows: Rows, *, unknown_level: UnknownLevel = "error") -> Floats: ...
 
     @overload
     def predict(

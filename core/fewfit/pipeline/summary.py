@@ -127,7 +127,7 @@ def _variances(
     labels = ["task" if j < lead else f"task:{names[j]}" for j in formula.own]
     for members, slope in zip(factors.members, factors.slopes, strict=True):
         column = [] if slope == NO_SLOPE else [names[lead + slope]]
-        labels.append(":".join([*(groups[g] for g in np.flatnonzero(members)), *column]))
+        labels.append(":".join([*(groups[g] for g in np.flatnonzero(members).tolist()), *column]))
     pairs = [*zip(labels, (*found.task_sds, *found.factor_sds), strict=True)]
     pairs += [("noise", found.noise_sd)] * (found.noise_sd > 0)
     return [VarianceComponent(name=name, sd=sd) for name, sd in pairs]

@@ -198,7 +198,7 @@ class FewShotRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     def predict(self, X: Any) -> Floats:  # noqa: N803
         """(n,) each row's prediction for its own task."""
         table = self._read(X, reset=False)
-        return self.pipeline_.predict(table, **self._forecast(table))
+        return np.asarray(self.pipeline_.predict(table, **self._forecast(table)))
 
     def predict_interval(self, X: Any, level: float = 0.9) -> Floats:  # noqa: N803
         """(n, 2) lower and upper bounds that hold each row's target with probability `level`."""

@@ -28,7 +28,7 @@ def measure(errors: Floats, task: Ints, fold: Ints, origin: Floats, time: Floats
     def products(*keys: Floats | Ints) -> Floats:
         """Over the pairs of rows that agree in these keys: the sum of products, and the count."""
         cell = np.unique([fold, origin, *keys], axis=1, return_inverse=True)[1]
-        return np.square([np.bincount(cell, errors), np.bincount(cell)]).sum(axis=1)
+        return np.asarray(np.square([np.bincount(cell, errors), np.bincount(cell)]).sum(axis=1))
 
     def correlation(pairs: Floats, default: float) -> float:
         """It is raised by half its standard error, which a total of many tasks would magnify."""
