@@ -31,7 +31,8 @@ RECALLED = 16
 SCENARIOS = 32
 # The days in each cycle of the calendar, and the number of equal parts that it is cut into.
 CYCLES = ((365.2425, 52), (7.0, 7), (1.0, 24))
-# A row without a time may lie up to this share of training's span after the present.
+# The near future, as a share of training's span. A row without a time may lie in it, and a column
+# that moves by factors keeps its rate of growth through it.
 _FUTURE = 0.25
 # In the estimate of how much a column varies within one task, the other tasks count as 4 rows.
 _SCALE_DOF = 4.0
@@ -214,8 +215,7 @@ class Unknowns:
         They are in no order, so that they are independent of the variables' draws.
         """
         evenly = (scattered(np.arange(SCENARIOS)).argsort() + 0.5) / SCENARIOS
-        span = 2 * (self.present - self.middle)
-        return self.present + span * np.interp(evenly, [0, 0.5, 1], [-1, 0, _FUTURE])
+        return self.present + self._span * np.interp(evenly, [0, 0.5, 1], [-1, 0, _FUTURE])
 
     def effect(self, variable: int, variance: Floats | float) -> Floats:
         """About how much latent variance comes of this much variance in a variable."""
@@ -275,14 +275,19 @@ class Unknowns:
         return usual
 
     def _held_back(self, ahead: Floats, v: int) -> Floats:
-        """What a log loses this far after training, since the value goes on along a line there."""
-        rise = ahead * max(self.trends[self.spans[v, 0]], 0.0) * self.is_logged[v]
+        """What a log loses this far after training, since the value then rises along a line."""
+        rate = max(self.trends[self.spans[v, 0]], 0.0) * self.is_logged[v]
+        rise = rate * np.maximum(ahead - _FUTURE * self._span, 0.0)
         return np.asarray(rise - np.log1p(rise))
 
     def _times(self, x: Floats) -> Floats:
         if self.time < 0:
             return np.zeros(x.shape[:-1])
         return np.where(np.isnan(x[..., self.time]), self.present, x[..., self.time])
+
+    @property
+    def _span(self) -> float:
+        return 2 * (self.present - self.middle)
 
     @cached_property
     def _is_category(self) -> Mask:

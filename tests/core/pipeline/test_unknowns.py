@@ -290,8 +290,8 @@ def test_intervals_hold_without_a_price_that_grows_by_a_factor_or_without_the_ye
 
 
 def test_a_price_that_grows_by_a_factor_is_not_filled_with_an_explosion_far_ahead():
-    # The price has reached about 90. At 6% a year it would be 36,000, and along a line 630.
-    assert -400 < inflation()[0].predict([{"year": 125}], task=0)[0] < 100
+    # The price has reached about 90. At 6% a year it would be 36,000, and along a line about 850.
+    assert -900 < inflation()[0].predict([{"year": 125}], task=0)[0] < 100
 
 
 def test_a_trend_may_change_as_much_as_it_did_within_training():
