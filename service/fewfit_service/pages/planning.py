@@ -13,8 +13,9 @@ from fastapi import Depends, Request, Response
 
 from fewfit import InputError, Notice
 from fewfit.arrays import Floats
+from fewfit.carried import UNNAMED_LEVEL
 from fewfit.pipeline.forecast import Forecast
-from fewfit.pipeline.planning import MAX_AHEAD
+from fewfit.pipeline.planning import MAX_AHEAD, named_groups
 from fewfit_service.api import files, problems
 from fewfit_service.api.context import Service
 from fewfit_service.models import store as models
@@ -137,49 +138,60 @@ async def forecast_file(ref: str, request: Request, service: Service, choices: C
 
 
 def _constant_columns(conn: sa.Connection, served: Served, ids: Sequence[str]) -> list[str]:
-    """The columns to offer for `by`: the parts of a task's id, and features constant in a task."""
+    """The columns to offer for `by`: the parts of a task's id, and those constant in each task."""
     encoder, parts = served.pipeline.encoder, served.task_column.split("/")
-    varies = np.zeros(served.width, dtype=bool)
+    features = [f.name for f in encoder.features if not f.role and f.name != encoder.time]
+    groups, varying = [group.name for group in named_groups(encoder)], set()
     for _, rows in VersionTasks(conn, served).rows(ids):
-        if len(rows.y):
-            varies |= np.fmax.reduce(rows.x) > np.fmin.reduce(rows.x)
-    names = [f.name for f in encoder.features if not f.role and f.name != encoder.time]
-    constant = [name for name in names if not varies[encoder.places[name]].any()]
+        levels = encoder.carried.levels(rows.x).T if groups else []
+        cells = {name: rows.x[:, encoder.places[name]] for name in features}
+        cells |= {n: own[own != UNNAMED_LEVEL] for n, own in zip(groups, levels, strict=True)}
+        for name, own in cells.items():
+            if len(own) and np.any(np.fmax.reduce(own) > np.fmin.reduce(own)):
+                varying.add(name)
+    constant = [name for name in [*groups, *features] if name not in varying]
     return list(dict.fromkeys([*(parts if len(parts) > 1 else []), *constant]))
 
 
 def _outlook(db: Database, served: Served, choices: Choices) -> Outlook:
+    choices, found = _aligned_forecast(db, served, choices)
     asked, times = choices.request(), Times(served)
-    found = forecasting.forecast(db, served, asked, as_file=False)
     by_label = defaultdict(list)
     for row in found.rows:
         by_label[_label(row)].append(row)
     largest = sorted(by_label, key=lambda label: -sum(r["prediction"] for r in by_label[label]))
-    members = _members(db, served, found)
+    members, n_past = _members(db, served, found), max(MIN_HISTORY, HISTORY_PER_STEP * asked.ahead)
 
-    panels, latest = [], -np.inf
+    panels = []
     with db.reading() as conn:
         source = VersionTasks(conn, served)
         for label in largest[:MAX_CHARTS]:
             rows, ids = by_label[label], members[label] if members else source.ids()
             ahead = times.read([row["time"] for row in rows])
             series = ((times.of(own.x), own.y) for _, own in source.rows(ids))
-            n_past = max(MIN_HISTORY, HISTORY_PER_STEP * asked.ahead)
             history = _history(served, series, ahead[-1], n_past)
-            latest = history.times.max(initial=latest)
             panels.append(Panel(label, rows, history, _chart(history, ahead, rows, asked, times)))
-
-    # A total is of little use unless its tasks have the same steps.
-    is_uneven = any(notice.code == "uneven_ends" for notice in found.warnings)
-    if is_uneven and asked.after is None and latest > -np.inf:
-        after = str(times.write([latest])[0])
-        aligned = _outlook(db, served, replace(choices, after=after))
-        message = (
-            f"The tasks' rows end at different times. All are forecast from the latest, {after}, "
-            "so the total includes any that have stopped."
-        )
-        return replace(aligned, warnings=[Notice("uneven_ends", message), *aligned.warnings])
     return Outlook(choices, panels, len(by_label), found.warnings)
+
+
+def _aligned_forecast(db: Database, served: Served, choices: Choices) -> tuple[Choices, Forecast]:
+    """A total needs its tasks to have the same steps, so `after` is set if they end unevenly."""
+    found = forecasting.forecast(db, served, choices.request(), as_file=False)
+    if all(notice.code != "uneven_ends" for notice in found.warnings):
+        return choices, found
+    times = Times(served)
+    with db.reading() as conn:
+        source = VersionTasks(conn, served)
+        ends = [
+            np.fmax.reduce(times.of(own.x), initial=-np.inf) for _, own in source.rows(source.ids())
+        ]
+    choices = replace(choices, after=str(times.write([max(ends)])[0]))
+    found = forecasting.forecast(db, served, choices.request(), as_file=False)
+    message = (
+        f"The tasks' rows end at different times. All are forecast from the latest, "
+        f"{choices.after}, so a total includes any that have stopped."
+    )
+    return choices, replace(found, warnings=[Notice("uneven_ends", message), *found.warnings])
 
 
 def _label(row: Mapping[str, Any]) -> Any:

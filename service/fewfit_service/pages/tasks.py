@@ -35,7 +35,10 @@ ROWS_ON_A_PAGE = 200
 
 @dataclass(frozen=True)
 class ShownRow:
-    """A row as text. `cells` has each feature but the time, and any other column that was sent."""
+    """A row as text. `cells` has each feature, and any other column that was sent.
+
+    `time` is for reading, and may be rounded. The time's own cell is what identifies the row.
+    """
 
     time: str
     cells: dict[str, str]
@@ -47,7 +50,6 @@ class ShownRow:
         names = {fold(feature.name): feature.name for feature in model.features}
         cells = dict.fromkeys(names.values(), "")
         cells |= {names.get(fold(key), key): _text(cell) for key, cell in row.x.items()}
-        cells.pop(model.time or "", None)
         return cls(time, cells, _text(row.y), row.stored)
 
     @classmethod
@@ -58,8 +60,7 @@ class ShownRow:
 
     def overwriting(self, model: ModelVersion) -> AdaptRequest:
         features = {feature.name: feature for feature in model.features}
-        cells = self.cells | {model.time or "": self.time}
-        x = {name: _value(text, features.get(name)) for name, text in cells.items()}
+        x = {name: _value(text, features.get(name)) for name, text in self.cells.items()}
         # The form offers only the model's levels, and the one that the row already has.
         return AdaptRequest(x=[x], y=[self.target], overwrite=True, unknown_level="average")
 
@@ -111,7 +112,8 @@ async def correct_row(
     show = partial(_show, request, service, model, task, cursor)
     try:
         if "delete" in form:
-            await adapting.delete_rows(db, catalog, task, row.time, served)
+            time = row.cells.get(model.time or "", "")
+            await adapting.delete_rows(db, catalog, task, time, served)
             return await show(done=f"The row at {row.time} is deleted.")
         asked = row.overwriting(model)
         answer = await adapting.adapt_and_store(
