@@ -52,7 +52,7 @@ class Pipeline:
     task_rows: Mapping[str, TaskRows] = field(default_factory=dict)
     fit_summary: ModelSummary | None = None
     task_column: str = "task"  # of the training table; several are joined by "/"
-    group_labels: Mapping[str, Sequence[str]] = field(default_factory=dict)  # for a forecast's `by`
+    group_labels: Mapping[str, Sequence[str]] | None = None  # for a forecast's `by`
 
     def __repr__(self) -> str:
         return f"Pipeline(target={self.target.name!r}, model={self.model!r})"
@@ -306,7 +306,7 @@ class Pipeline:
                 a task. `[]` gives the grand total.
             level, quantiles, unknown_level: As for `predict`.
         """
-        source = OwnTasks(self.tasks, self.task_column, self.group_labels)
+        source = OwnTasks(self.tasks, self.task_column, self.group_labels or {})
         asked = Request(ahead, tasks, after, future, by, Bounds.of(level, quantiles), unknown_level)
         forecaster, ids = Forecaster.plan(self, source, asked)
         return forecaster.run(source, ids)
@@ -335,7 +335,7 @@ class Pipeline:
         if overwrite:
             self._times(rows)  # refuses a row that has none
             column = self.encoder.roles.time
-        labels = dict(self.group_labels)
+        labels = dict(self.group_labels or {})
         for own in named_groups(self.encoder):
             named = rows if is_frame(rows) else self.encoder.name_rows(as_rows(rows))
             labels[own.name] = sorted({*labels.get(own.name, ()), *labels_in(named, own)})
