@@ -11,9 +11,12 @@ import pytest
 
 from fewfit.validation.scores import Horizon
 from fewfit_service.pages import planning, tasks
-from tests.service.helpers import ok, upload
+from fewfit_service.storage.db import Database
+from tests.service.helpers import every_item, ok, upload
 from tests.service.in_process import api_in_thread
 from tests.service.pages.test_pages import words
+from tests.service.storage.snapshot import FIXTURES
+from tests.service.storage.test_upgrades import restore_release
 from tests.service.weeks import N_STORES, N_WEEKS, Model, monday, sales
 
 
@@ -190,3 +193,15 @@ def test_the_report_shows_a_backtest_if_the_version_has_one(model):
     assert re.search(r"2 ?8\.0% ?20\.0% ?12\.0% ?−1\.2%", shown)
     worse = report(backtest=[line(1, 30, model=0.2, last_value=0.1)])
     assert "That is worse than repeating the last value, which was off by 10.0%" in worse
+
+
+def test_versions_of_an_earlier_release_get_a_report_a_forecast_and_their_rows(tmp_path):
+    with closing(Database(url := f"sqlite:///{tmp_path}/old.db")) as db:
+        restore_release(db, FIXTURES / "database-0.2.0.json", tmp_path)
+    with api_in_thread(url) as api:
+        timed = [own["name"] for own in every_item(api, "/v1/models") if own.get("time")]
+        assert timed
+        for model in (Model(api, url, name) for name in timed):
+            assert "This version has no backtest" in words(api.get(model.path("report")))
+            assert "The total of all tasks" in words(page(model, "forecast"))
+            assert "Correct" in words(page(model, "task", id=model.get("tasks")["items"][0]["id"]))
