@@ -44,8 +44,6 @@ ROWS_A_COVARIANCE = 20
 EXACT_CELLS, DRAWN_CELLS, DRAWS = 1_000_000, 50_000, (2, 64)
 # The iteration ends when a step gains about this much log likelihood for each variance.
 TOLERANCE, MAX_ITERATIONS = 2e-4, 50
-# Beyond SMALL_ROWS the tolerance grows with the rows, up to LOOSE. That also does to choose terms.
-SMALL_ROWS, LOOSE = 500, 0.02
 # The least variance, as a share of the standardised target's.
 LEAST = 1e-7
 # A further factor is added if its score statistic is this many standard deviations above 0.
@@ -85,11 +83,11 @@ def fit_variances(
     formula = replace(formula, own=_own_columns(sample, formula))
     variances = _first_variances(sample, formula)
     variances = variances._replace(noise=variances.noise * noisy)
-    state = _State.start(sample, Fit(formula, variances)).settled(report, LOOSE)
+    state = _State.start(sample, Fit(formula, variances)).settled(report)
     (formula, variances), kept = state.fit, _has_evidence(state)
     more, first = _further_factors(state, unsloped)
     if kept.all() and not len(more):
-        return state.settled(report).fit
+        return state.fit
     own = np.linalg.norm(variances.task_root[kept], axis=1)
     variances = Variances(np.diag(own), np.append(variances.factors, first), variances.noise)
     formula = replace(formula, own=formula.own[kept], factors=plain.then(more))
@@ -171,14 +169,12 @@ class _State:
         levels = Levels.of(sample, fit.formula.factors)
         return cls(fit, levels, Design.of(sample, fit.formula, levels.keys))
 
-    def settled(self, report: Report, tolerance: float | None = None) -> "_State":
-        usual = TOLERANCE * max(1, self.design.tasks.n_rows / SMALL_ROWS)
-        tolerance = tolerance or min(usual, LOOSE)
+    def settled(self, report: Report) -> "_State":
         state, n_variances = self, 1 + len(self.fit.formula.own) + len(self.fit.formula.factors)
         for number in range(MAX_ITERATIONS):
             state = state._step()
             report(Progress("variances", number / MAX_ITERATIONS, number, None))
-            if number > 3 and state.gain < tolerance * n_variances:
+            if number > 3 and state.gain < TOLERANCE * n_variances:
                 break
         return state
 
