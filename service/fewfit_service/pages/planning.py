@@ -55,7 +55,11 @@ class Choices:
 
     def request(self) -> ForecastRequest:
         by = ["task"] if self.task else [self.by] if self.by else []
-        asked = {"ahead": self.ahead, "level": self.level, "after": self.after.strip() or None}
+        asked: dict[str, Any] = {
+            "ahead": self.ahead,
+            "level": self.level,
+            "after": self.after.strip() or None,
+        }
         asked |= {"tasks": [self.task] if self.task else None, "by": [*by, "time"]}
         return validate(ForecastRequest, asked)
 
@@ -143,7 +147,7 @@ def _constant_columns(conn: sa.Connection, served: Served, ids: Sequence[str]) -
     features = [f.name for f in encoder.features if not f.role and f.name != encoder.time]
     groups, varying = [group.name for group in named_groups(encoder)], set()
     for _, rows in VersionTasks(conn, served).rows(ids):
-        levels = encoder.carried.levels(rows.x).T if groups else []
+        levels = list(encoder.carried.levels(rows.x).T) if groups else []
         cells = {name: rows.x[:, encoder.places[name]] for name in features}
         cells |= {n: own[own != UNNAMED_LEVEL] for n, own in zip(groups, levels, strict=True)}
         for name, own in cells.items():
