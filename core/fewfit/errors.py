@@ -1,15 +1,23 @@
 """What the library raises, and the warnings that it returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Annotated, Any
+
+from pydantic import Field
 
 
 class FewfitError(Exception):
-    """The root of the library's errors. The message names the cause and the remedy."""
+    """The root of the library's errors. The message names the cause and the remedy.
+
+    `remedies` are as those of a `Notice`.
+    """
 
     code: str = "error"
 
-    def __init__(self, message: str, code: str | None = None) -> None:
+    def __init__(self, message: str, code: str | None = None, remedies: Sequence[str] = ()) -> None:
         super().__init__(message)
+        self.remedies = tuple(remedies)
         if code is not None:
             self.code = code
 
@@ -32,9 +40,26 @@ class NotInstalledError(FewfitError, ImportError):
     code = "not_installed"
 
 
+_OmittedIfEmpty = Annotated[tuple[str, ...], Field(exclude_if=lambda items: not items)]
+
+
 @dataclass(frozen=True)
 class Notice:
-    """A warning that travels with a result, under a stable code."""
+    """A warning that travels with a result, under a stable code.
+
+    Attributes:
+        columns: The columns that its remedies concern.
+        remedies: The options that the message advises, each as `option=value`, or as the option's
+            name alone if the reader has to choose the value.
+    """
 
     code: str
     message: str
+    columns: _OmittedIfEmpty = ()
+    remedies: _OmittedIfEmpty = ()
+
+    def as_dict(self) -> dict[str, Any]:
+        """For JSON, without empty columns or remedies."""
+        advice = {"columns": self.columns, "remedies": self.remedies}
+        given = {name: items for name, items in advice.items() if items}
+        return {"code": self.code, "message": self.message, **given}

@@ -1,6 +1,7 @@
 """JSON in and out. A call into C holds the GIL, so long documents go a piece at a time."""
 
 from collections.abc import Iterator
+from dataclasses import is_dataclass
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pydantic_core
 from numpy.typing import NDArray
 
 from fewfit.arrays import Floats
+from fewfit.errors import Notice
 
 # A piece of either size takes a few milliseconds.
 PIECE_BYTES, PIECE_NUMBERS = 1 << 18, 1 << 15
@@ -21,7 +23,14 @@ _STEPS[list(b"[{")], _STEPS[list(b"]}")] = 1, -1
 
 def to_json(value: object) -> bytes:
     """The value may hold NumPy arrays."""
-    return orjson.dumps(value, option=orjson.OPT_SERIALIZE_NUMPY)
+    options = orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_PASSTHROUGH_DATACLASS
+    return orjson.dumps(value, _fields, options)
+
+
+def _fields(record: object) -> dict[str, Any]:
+    if not is_dataclass(record):
+        raise TypeError(f"{type(record).__name__} has no form as JSON")
+    return record.as_dict() if isinstance(record, Notice) else vars(record)
 
 
 def in_pieces(values: Floats) -> Floats | orjson.Fragment:

@@ -359,7 +359,8 @@ class DateSurvey:
         )
         reason = f"{show(example)} can be read two ways"
         message = f"In the column {show(self.name)}, the date {reason}. Set {choices}."
-        return RowError(message, "ambiguous_date", [CellError(None, self.name, reason)])
+        remedies = [f"date_format={format}" for format in formats]
+        return RowError(message, "ambiguous_date", [CellError(None, self.name, reason)], remedies)
 
 
 def _span(days: list[int | None]) -> float:

@@ -121,9 +121,13 @@ class RowError(InputError):
     """Rows that cannot be encoded. `cells` lists the places at fault."""
 
     def __init__(
-        self, message: str, code: str | None = None, cells: Sequence[CellError] = ()
+        self,
+        message: str,
+        code: str | None = None,
+        cells: Sequence[CellError] = (),
+        remedies: Sequence[str] = (),
     ) -> None:
-        super().__init__(message, code)
+        super().__init__(message, code, remedies)
         self.cells = tuple(cells)
 
 

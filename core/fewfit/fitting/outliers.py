@@ -133,7 +133,8 @@ class Screening:
             f"{rows} far from all the others: {listed}. {effect} Correct the table, or if a value "
             "stands for a gap, upload it with `na_values=VALUE`."
         )
-        return [Notice("outlying_rows", message)]
+        remedies = ("na_values",) if left_out else ("method=auto", "na_values")
+        return [Notice("outlying_rows", message, remedies=remedies)]
 
 
 @np.errstate(all="ignore")

@@ -70,6 +70,7 @@ def check_fit(
             f"{method} cannot use `{'groups' if lacks_groups else roles.carried.size}`. Fit with "
             f"{' or '.join(f'`method={name}`' for name in able)}, which can.",
             "unsuited_method",
+            [f"method={name}" for name in able],
         )
     if "monotone" in (params or {}) and "monotone" not in entry.params.model_fields:
         message = f"{method} cannot use `monotone`. Fit with `method=flexible`, which can."
@@ -377,7 +378,7 @@ def _warnings(tasks: TaskSet, convergence: Convergence) -> tuple[Notice, ...]:
             "they do not. Its intervals and the reported errors are rough until it has rows of its "
             "own. Add tasks, or choose a finer column with `task=COLUMN`."
         )
-        notices.append(Notice("few_tasks", message))
+        notices.append(Notice("few_tasks", message, remedies=("task",)))
     if not convergence.converged:
         message = (
             f"The fit reached its limit of {convergence.iterations} iterations before it "

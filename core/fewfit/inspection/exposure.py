@@ -45,7 +45,8 @@ def exposure_warnings(
     for name, column in usable[:MAX_TRIED]:
         others = [j for j in np.argsort(-np.abs(closeness)) if j != column][:MAX_OTHERS]
         if _is_proportional(tasks.select(x[:, column] > 0), column, others):
-            return [Notice("looks_like_exposure", _advice(name, x[:, column], y))]
+            message = _advice(name, x[:, column], y)
+            return [Notice("looks_like_exposure", message, (name,), (f"exposure={name}",))]
     return []
 
 

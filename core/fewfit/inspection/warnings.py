@@ -90,7 +90,7 @@ def leak_warnings(tasks: Tasks, sources: Sequence[str]) -> list[Notice]:
         "is computed from the target, or is not known when you predict, makes the reported errors "
         f"far too small. If so, upload the table with {options}."
     )
-    return [Notice("target_leak", message)]
+    return [Notice("target_leak", message, tuple(names), tuple(f"ignore={n}" for n in names))]
 
 
 def _follows(tasks: Tasks, table: Floats) -> NDArray[np.bool_]:
@@ -190,7 +190,7 @@ def order_warnings(whole: Tasks, sample: Tasks, sources: Sequence[str]) -> list[
         "random order, and will be too small for later rows. If that column puts a task's rows in "
         f"order of time, upload the table with `time={name}`."
     )
-    return [Notice("looks_ordered", message)]
+    return [Notice("looks_ordered", message, (name,), (f"time={name}",))]
 
 
 def drifts(tasks: Tasks, column: int) -> bool:
@@ -288,7 +288,8 @@ def flexible_warnings(
         reason = f"Tasks drift along {sources[time]!r}, which this model follows only in a line"
     if not reason:
         return []
-    return [Notice("try_flexible", f"{reason}. Fit with `method=flexible`, and compare.")]
+    message = f"{reason}. Fit with `method=flexible`, and compare."
+    return [Notice("try_flexible", message, remedies=("method=flexible",))]
 
 
 def _target_reason(y: Floats) -> str | None:

@@ -4,6 +4,7 @@ import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property
+from itertools import repeat
 from typing import Any, Literal
 
 import numpy as np
@@ -209,7 +210,9 @@ class Model:
             "options": asdict(self.options),
             "stop_reason": self.convergence.stop_reason,
             "rank_search": self.rank_search,
-            "warnings": [asdict(notice) for notice in self.warnings],
+            # Earlier releases read format 1, and refuse a warning that has further fields.
+            "warnings": [{"code": n.code, "message": n.message} for n in self.warnings],
+            "advice": [(n.columns, n.remedies) for n in self.warnings],
         }
         return {
             "format": np.asarray(formats.FORMAT if self.flexible or self.carried else 1),
@@ -242,7 +245,12 @@ class Model:
                 StopReason(about["stop_reason"]), tuple(arrays["losses"].tolist())
             ),
             rank_search=tuple((rank, error) for rank, error in about["rank_search"]),
-            warnings=tuple(Notice(**notice) for notice in about["warnings"]),
+            warnings=tuple(
+                Notice(notice["code"], notice["message"], *map(tuple, advice))
+                for notice, advice in zip(
+                    about["warnings"], about.get("advice", repeat(())), strict=False
+                )
+            ),
             flexible=flexible,
             validation=validation,
             unknowns=formats.read_unknowns(arrays),

@@ -177,7 +177,7 @@ class Panel:
             f"periods have no row, and {show(target)} is never 0. If a period without a row had "
             "none, predictions will be too high: set `absent=zero`."
         )
-        return [Notice("absent_periods", message)]
+        return [Notice("absent_periods", message, remedies=("absent=zero",))]
 
     def _lacks_zeros(self, target: str) -> bool:
         """Whether the target is a count or an amount that comes near 0, but is never 0."""

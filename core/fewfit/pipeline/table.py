@@ -343,7 +343,7 @@ def group_advice(name: str, n_levels: int, n_tasks: int, is_constant: bool) -> l
         f"stores are, set `groups={name}`: each then gets one shrunken effect, and a new one is no "
         "error."
     )
-    return [Notice("looks_like_group", message)]
+    return [Notice("looks_like_group", message, (name,), (f"groups={name}",))]
 
 
 def group_warnings(encoder: Encoder, tasks: Tasks) -> list[Notice]:

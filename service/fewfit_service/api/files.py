@@ -57,7 +57,7 @@ class ReceivedFile(Generic[M]):
 
 @asynccontextmanager
 async def receive(
-    request: Request, schema: type[M], settings: Settings
+    request: Request, schema: type[M], settings: Settings, max_fields: int = 100
 ) -> AsyncIterator[ReceivedFile[M]]:
     """The file, and its options from the query and the form."""
     fields = request.query_params.multi_items()
@@ -70,7 +70,7 @@ async def receive(
     async with scratch_folder(request) as folder:
         path, filename = folder / "body", None
         if is_form:
-            filename, form = await _save_form(request, chunks, path)
+            filename, form = await _save_form(request, chunks, path, max_fields)
             fields += form
         else:
             with path.open("wb") as file:
@@ -105,9 +105,9 @@ async def scratch_folder(request: Request) -> AsyncIterator[Path]:
 
 
 async def _save_form(
-    request: Request, chunks: AsyncGenerator[bytes], path: Path
+    request: Request, chunks: AsyncGenerator[bytes], path: Path, max_fields: int
 ) -> tuple[str | None, list[tuple[str, str]]]:
-    parser = MultiPartParser(request.headers, chunks, max_files=1, max_fields=100)
+    parser = MultiPartParser(request.headers, chunks, max_files=1, max_fields=max_fields)
     try:
         form = await parser.parse()
     except (MultiPartException, ValueError, LookupError) as error:
@@ -150,11 +150,16 @@ def warning_headers(warnings: Sequence[Notice]) -> dict[str, str]:
     """One header with every warning's code, and one with as many messages as fit, as JSON."""
     if not warnings:
         return {}
-    details = [vars(notice) for notice in warnings]
-    while len(text := json.dumps(details)) > MAX_DETAILS_BYTES:
-        details.pop()
     codes = dict.fromkeys(notice.code for notice in warnings)
-    return {"Fewfit-Warnings": ", ".join(codes), "Fewfit-Warning-Details": text}
+    return {"Fewfit-Warnings": ", ".join(codes), "Fewfit-Warning-Details": as_header(warnings)}
+
+
+def as_header(notices: Sequence[Notice], max_bytes: int = MAX_DETAILS_BYTES) -> str:
+    """JSON of as many of the notices as fit."""
+    details = [notice.as_dict() for notice in notices]
+    while len(text := json.dumps(details)) > max_bytes:
+        details.pop()
+    return text
 
 
 def download(

@@ -30,9 +30,9 @@ def explain(error: Exception) -> ServiceError:
             return error
         case RowError():
             faults = [Fault(**vars(cell)) for cell in error.cells]
-            return ServiceError(422, error.code, str(error), faults)
+            return ServiceError(422, error.code, str(error), faults, remedies=error.remedies)
         case fewfit.InputError():
-            return ServiceError(422, error.code, str(error))
+            return ServiceError(422, error.code, str(error), remedies=error.remedies)
         case RequestValidationError():
             return ServiceError.invalid([{**e, "loc": e["loc"][1:]} for e in error.errors()])
         case HTTPException():

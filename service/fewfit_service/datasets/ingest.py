@@ -67,6 +67,7 @@ def from_table(table: Table, name: str) -> GroupedRows:
             "target": table.target,
             "features": table.features,
             "warnings": table.warnings,
+            "options": table.options and table.options.given(),
             **table.roles.roles(),
         },
     )

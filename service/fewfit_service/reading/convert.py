@@ -135,17 +135,19 @@ class Converter:
         gaps = ", ".join(f"{n:,} in {show(self._name(c))}" for c, n in self._gaps.most_common(40))
         gaps += " and more in other columns" if len(self._gaps) > 40 else ""
         can_keep = not self._gaps.keys() <= self._needed
+        remedies = ("missing=keep",) * can_keep
         if not self._n_kept:
             detail = f"Every row lacks a value: {gaps}."
             detail += " Set `missing=keep`, or leave sparse columns out with `ignore`." * can_keep
-            raise ServiceError(422, "no_rows", detail)
+            raise ServiceError(422, "no_rows", detail, remedies=remedies)
         rows = show_all(self._first_dropped) + (", ..." if self._n_dropped > 5 else "")
         remedy = " Set `missing=keep` to keep rows that lack only features." * can_keep
         message = (
             f"Dropped {count(self._n_dropped, 'row')} of {self._n_dropped + self._n_kept:,} for a "
             f"missing or infinite value: {gaps} (row {rows})."
         )
-        notices = [Notice("rows_dropped", message + remedy)]
+        columns = tuple(map(self._name, self._gaps))
+        notices = [Notice("rows_dropped", message + remedy, columns, remedies)]
         if n_lost:
             named = show_all(lost[:MAX_NAMED])
             named += f" and {n_lost - MAX_NAMED:,} more" * (n_lost > MAX_NAMED)
@@ -153,7 +155,7 @@ class Converter:
                 f"The dataset lacks {count(n_lost, 'task')} of the file, whose rows were all "
                 f"dropped: {named}.{remedy or ' Fill in the values that they lack.'}"
             )
-            notices.append(Notice("tasks_dropped", message))
+            notices.append(Notice("tasks_dropped", message, remedies=remedies))
         return notices
 
     @property
@@ -281,7 +283,9 @@ class Converter:
                 f"punctuation count as one level: {groups}{'; ...' * (len(merged) > 3)}. "
                 f"Set `exact={feature.name}` to keep them apart."
             )
-            warnings.append(Notice("levels_merged", message))
+            warnings.append(
+                Notice("levels_merged", message, (feature.name,), (f"exact={feature.name}",))
+            )
         if feature.role:  # a group's levels are too many to list, and any other is welcome too
             return feature
         levels = sorted((own[0] for own in spellings), key=fold)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import polars as pl
 
+from fewfit import Notice
 from fewfit.features.date_formats import is_date_name
 from fewfit.features.periods import split_numbered
 from fewfit.pipeline.wide import evident_periods, says_total
@@ -51,6 +52,8 @@ class Glance:
     """The columns that look like the periods of a wide sheet."""
     sheet_ids: list[str]
     """The fewest other columns that tell such a sheet's rows apart."""
+    warnings: list[Notice]
+    """About the file as a whole, such as which sheet was read."""
 
 
 @dataclass(frozen=True)
@@ -95,7 +98,9 @@ def glance(path: Path, dialect: Dialect, expected: list[str], settings: Settings
     rows = batch.head(FIRST_ROWS).select(map(str, shown)).rows()
     cells = [["" if cell is None else str(cell)[:MAX_CELL] for cell in row] for row in rows]
     task_name, target_name, time_name = (c.name if c else None for c in (task, target, time))
-    return Glance(source.names, cells, task_name, target_name, time_name, periods, sheet_ids)
+    return Glance(
+        source.names, cells, task_name, target_name, time_name, periods, sheet_ids, source.warnings
+    )
 
 
 def _columns(batch: pl.DataFrame, source: Source, raw: RawFile) -> list[_Column]:

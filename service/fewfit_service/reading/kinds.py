@@ -24,6 +24,7 @@ TYPO_SHARE = 0.05
 UNIQUE_SHARE = 0.8
 # C536379 or 85123A, but not a number with its unit, such as 12kg.
 _ID = re.compile(r"(?=.*[0-9]{3})(?=.*[A-Z_-])[A-Z0-9_/-]+")
+_EITHER_MARK = ("decimal=.", "decimal=,")
 _TOO_MANY = "To use it, merge its rare levels or raise FEWFIT_MAX_LEVELS."
 
 
@@ -77,8 +78,9 @@ def choose_features(
         if verdict.notice:
             warnings.append(verdict.notice)
     if roles.unwanted:
-        unwanted = show_all([source.names[place] for place in roles.unwanted])
-        warnings.append(Notice("ignored_columns", f"Left out, as the options ask: {unwanted}."))
+        unwanted = tuple(source.names[place] for place in roles.unwanted)
+        message = f"Left out, as the options ask: {show_all(unwanted)}."
+        warnings.append(Notice("ignored_columns", message, unwanted))
     if not features:
         message = (
             f"No column is a feature, so a model of {show(source.names[roles.target])} gives each "
@@ -127,6 +129,7 @@ def _reason_to_leave_out(name: str, tally: Tally, max_levels: int) -> Notice | N
     if distinct > max_levels:
         distinct = tally.words_new_in_batch
     is_text, remedy = tally.words > tally.numbers, "List it among the `features` to use it."
+    options = [f"features={name}"]
     if is_unnamed(name):
         code, reason = "unnamed_column", "has no name, like the row index of pandas or R"
     elif holds_dates(tally) or (is_text and distinct > max_levels and _has_date(tally, None)):
@@ -135,20 +138,26 @@ def _reason_to_leave_out(name: str, tally: Tally, max_levels: int) -> Notice | N
             f"Set `dates=true` to use its trend and seasons, or `time={name}` if it also orders "
             "each task's rows."
         )
+        options = ["dates=true", f"time={name}"]
         if not _has_date(tally, None) and is_text:
+            options = []
             remedy = "They have no year. Write them in full to use them with `dates=true`."
     elif is_text and distinct >= max(8, UNIQUE_SHARE * tally.words):
         code, reason = "unique_column", "holds text that is different in nearly every row"
         remedy = f"Set `categorical={name}` to use it." if distinct <= max_levels else _TOO_MANY
+        options = [f"categorical={name}"] * (distinct <= max_levels)
     elif is_text and distinct > max_levels:
         code, reason = "many_levels", f"has more than {max_levels:,} levels, as ids have"
         remedy = f"Set `groups={name}` to give each level a shrunken effect."
+        options = [f"groups={name}"]
     elif not is_text and distinct > FEW and all(map(_ID.fullmatch, tally.examples)):
         code, reason = "id_column", f"mixes numbers with ids such as {show(tally.examples[0])}"
         remedy = f"Set `categorical={name}` to use it."
+        options = [f"categorical={name}"]
     else:
         return None
-    return Notice(code, f"The column {show(name)} was left out: it {reason}. {remedy}")
+    message = f"The column {show(name)} was left out: it {reason}. {remedy}"
+    return Notice(code, message, (name,), tuple(options))
 
 
 def holds_dates(tally: Tally) -> bool:
@@ -169,7 +178,7 @@ def _dates_as_levels(name: str, tally: Tally) -> Notice | None:
         f"The column {show(name)} holds dates, and each became a level, so no later date can be "
         "scored. Set `dates=true`, without naming it in `categorical`, to use its trend."
     )
-    return Notice("dates_as_levels", message)
+    return Notice("dates_as_levels", message, (name,), ("dates=true",))
 
 
 def _guessed_dates(name: str, dates: Dates, is_time: bool) -> Notice | None:
@@ -230,11 +239,12 @@ def choose_marks(
                 f"The column {show(name)} was read with decimal commas, though others have points. "
                 "If 1,2 is a label there, name it in `categorical`; else check `decimal`."
             )
-            notices.append(Notice("ambiguous_number", message))
+            remedies = (f"categorical={name}", "decimal")
+            notices.append(Notice("ambiguous_number", message, (name,), remedies))
         if not given and mark == "," and column in source.pointed:
             fault = Fault(column=name, message="mixes true numbers and text such as 2,5")
             detail = f"The column {show(name)} {fault.message}. Set `decimal` for the text."
-            raise ServiceError(422, "ambiguous_number", detail, [fault])
+            raise ServiceError(422, "ambiguous_number", detail, [fault], remedies=_EITHER_MARK)
         marks[column] = mark or "."
         notices += _units(name, tally)
     return marks, notices
@@ -266,10 +276,12 @@ def _settle(
     if len(elsewhere) != 1 or not (can_warn or usual in elsewhere):
         detail = f"{cause} Set `decimal` to '.' or ','."
         fault = Fault(column=name, message=f"{show(example)} can be read two ways")
-        raise ServiceError(422, "ambiguous_number", detail, [fault])
+        raise ServiceError(422, "ambiguous_number", detail, [fault], remedies=_EITHER_MARK)
     (mark,) = elsewhere
     message = f"{cause} It was read with the decimal mark {mark!r} of the other columns; "
-    return mark, [Notice("ambiguous_number", message + "`decimal` settles it.")]
+    return mark, [
+        Notice("ambiguous_number", message + "`decimal` settles it.", (name,), _EITHER_MARK)
+    ]
 
 
 def _units(name: str, tally: Tally) -> list[Notice]:

@@ -91,6 +91,10 @@ class Source:
     """Set if the file is a wide sheet. It turns a part of the file into a part of this table."""
     ragged: dict[int, str] = field(default_factory=dict)
     """What is wrong with each ragged row that `keeps_rows` has let through so far, by number."""
+    delimiter: str = ","
+    """What separates the cells, if the file is delimited text."""
+    encoding: str = "utf-8"
+    """The encoding, if the file is delimited text."""
 
     def each_part(self, work: Callable[[Part], R]) -> Iterable[R]:
         """`work(part)` for each part, in order. `work` may be pickled, and run more than once."""
@@ -144,7 +148,7 @@ def refusing_input() -> Iterator[None]:
         yield
     except InputError as error:
         faults = [Fault(**vars(cell)) for cell in getattr(error, "cells", ())]
-        raise ServiceError(422, error.code, str(error), faults) from None
+        raise ServiceError(422, error.code, str(error), faults, remedies=error.remedies) from None
 
 
 def no_rows(names: Sequence[str] = ()) -> ServiceError:

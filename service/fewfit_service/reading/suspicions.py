@@ -44,11 +44,12 @@ def missing_codes(columns: Iterable[pl.Series]) -> list[Notice]:
         for name, codes in found.items()
         for code in codes
     )
+    remedy = f"na_values={','.join(dict.fromkeys(items))}"
     message = (
         f"The column {places}{'; ...' * (len(found) > 10)}: apart from all other values, as a "
-        f"code for a gap would be. If it is one, set `na_values={','.join(dict.fromkeys(items))}`."
+        f"code for a gap would be. If it is one, set `{remedy}`."
     )
-    return [Notice("suspect_missing_code", message)]
+    return [Notice("suspect_missing_code", message, tuple(found), (remedy,))]
 
 
 def _codes(cells: pl.Series) -> dict[str, int]:
@@ -102,6 +103,8 @@ def row_counters(columns: Iterable[pl.Series], n_rows_read: int, n_tasks: int) -
             "row_counter",
             f"The column {show(cells.name)} seems only to number the rows, yet it is a feature, "
             f"which every prediction will need. Set `ignore={cells.name}` to leave it out.",
+            (cells.name,),
+            (f"ignore={cells.name}",),
         )
         for cells in columns
         if _counts_rows(cells.alias(""), cells.name, n_rows_read, n_tasks)
@@ -167,5 +170,5 @@ def looks_ordered(
                 f"The column {show(name)} dates each task's rows, but a fit is judged on rows in "
                 f"any order, which flatters a forecast. To predict later rows, set `time={name}`."
             )
-            return [Notice("looks_ordered", message)]
+            return [Notice("looks_ordered", message, (name,), (f"time={name}",))]
     return []

@@ -66,6 +66,7 @@ class Table:
     features: list[Feature]
     warnings: list[Notice]
     roles: TableRoles = field(default_factory=TableRoles)
+    options: ReadOptions | None = None
 
 
 @refusing_input()
@@ -95,7 +96,9 @@ def read_table(path: Path, options: ReadOptions, settings: Settings, scratch: Pa
         frame, n_added = zeros.filled(marked, raw)
         warnings += zeros.notices(n_added, layout.features)
     features = list(layout.features.values())
-    return Table(layout.name(frame), layout.task, layout.target, features, warnings, layout.about)
+    return Table(
+        layout.name(frame), layout.task, layout.target, features, warnings, layout.about, options
+    )
 
 
 @dataclass(frozen=True)
@@ -279,7 +282,7 @@ def _find_answers(
             f"In the target {show(name)}, {show(answers[1])} counts as 1 and {show(answers[0])} "
             f"as 0. Set `positive={answers[0]}` for the reverse."
         )
-        warnings.append(Notice("positive_guessed", message))
+        warnings.append(Notice("positive_guessed", message, (name,), (f"positive={answers[0]}",)))
     return answers
 
 

@@ -1,6 +1,7 @@
 """What callers send and get for datasets."""
 
 from datetime import datetime
+from typing import Any
 
 from pydantic import BaseModel, Field
 
@@ -56,6 +57,7 @@ class Dataset(TableRoles):
     warnings: list[Notice] = Field(description="Each row or column left out, and each guess.")
     simulation: SimulateRequest | None = None
     source: str | None = rarely(None, "For an imported dataset, the URL that it was read from.")
+    options: dict[str, Any] | None = rarely(None, "The upload's options that were not defaults.")
     created_at: datetime
 
     @property

@@ -65,6 +65,7 @@ class ServiceError(Exception):
         detail: str,
         errors: Sequence[Fault] = (),
         headers: Mapping[str, str] | None = None,
+        remedies: Sequence[str] = (),
     ) -> None:
         super().__init__(detail)
         self.status = status
@@ -72,6 +73,7 @@ class ServiceError(Exception):
         self.detail = detail
         self.errors = list(errors[:MAX_FAULTS])
         self.headers = dict(headers or {})
+        self.remedies = tuple(remedies)  # as those of a `Notice`
 
     @staticmethod
     def invalid(errors: Sequence[Mapping[str, Any]]) -> "InvalidError":

@@ -116,6 +116,10 @@ class ReadOptions(Shape, Dialect):
         default=None, description="For a target of two words: the one that counts as 1."
     )
 
+    def given(self) -> dict[str, Any]:
+        """The options that differ from their defaults."""
+        return self.model_dump(include=set(ReadOptions.model_fields), exclude_defaults=True)
+
 
 __all__ = ["Feature", "TableRoles"]
 

@@ -92,7 +92,16 @@ def open_delimited(raw: RawFile, text: Text) -> Source:
     )
     warnings = skipped_titles(rows[:index], index + 1)
     batches = partial(_batches, layout)
-    return Source(names, batches, warnings, delimiter != ";", has_layout=True, ragged=ragged)
+    return Source(
+        names,
+        batches,
+        warnings,
+        delimiter != ";",
+        has_layout=True,
+        ragged=ragged,
+        delimiter=delimiter,
+        encoding=text.encoding,
+    )
 
 
 def _checked(delimiter: str) -> str:

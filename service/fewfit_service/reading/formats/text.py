@@ -142,7 +142,7 @@ def _guess(path: Path) -> tuple[str, Notice] | None:
         f"The file is not UTF-8, and was read as {encoding}. If {show(example)} is misspelt, "
         "set `encoding`."
     )
-    return encoding, Notice("encoding_guessed", message)
+    return encoding, Notice("encoding_guessed", message, remedies=("encoding",))
 
 
 def _words_with_high_bytes(path: Path) -> bytes:

@@ -71,7 +71,9 @@ def _open(content: bytes, raw: RawFile) -> Source:
         sheet = _likely_sheet(book, raw)
         if others := [name for name in book.sheet_names if name != sheet]:
             message = f"Read the sheet {show(sheet)}, and not {show_all(others)}. "
-            warnings.append(Notice("other_sheets", message + "Set `sheet` to choose another."))
+            message += "Set `sheet` to choose another."
+            remedies = tuple(f"sheet={name}" for name in others[:_SHEETS_SEARCHED])
+            warnings.append(Notice("other_sheets", message, remedies=remedies))
     text, first_column = _load(book, sheet, "string", raw)
     rows = _head(text)
     index = find_header(rows, raw.expected)
@@ -110,16 +112,19 @@ def _named_sheet(names: list[str], given: str) -> str:
 
 
 def _likely_sheet(book: fastexcel.ExcelReader, raw: RawFile) -> str:
-    """The first sheet with the expected columns, or else the first with anything in it."""
-    filled = []
+    """The first sheet with the expected columns, or else the first that holds a table.
+
+    A sheet of one column is taken for notes, and comes last.
+    """
+    tables, notes = list[str](), list[str]()
     for name in book.sheet_names[:_SHEETS_SEARCHED] if len(book.sheet_names) > 1 else ():
         head = book.load_sheet(name, header_row=None, n_rows=HEAD_ROWS, dtypes="string")
         if head.visible == "visible" and head.width:
             if named_header(_head(pl.DataFrame(head)), raw.expected) is not None:
                 return name
-            filled.append(name)
+            (tables if head.width > 1 else notes).append(name)
         del head  # it holds the whole sheet
-    return (filled or book.sheet_names)[0]
+    return (tables or notes or book.sheet_names)[0]
 
 
 def _load(
