@@ -22,7 +22,7 @@ from fewfit_service.api.routes import datasets, forecasts, health, inference, jo
 from fewfit_service.datasets import store as dataset_store
 from fewfit_service.jobs.queue import JobQueue
 from fewfit_service.logs import log
-from fewfit_service.pages import fitting, home, planning, reports, tasks, using
+from fewfit_service.pages import deleting, fitting, home, planning, rendering, reports, tasks, using
 from fewfit_service.processes import on_stop_signal
 from fewfit_service.serving.catalog import Catalog
 from fewfit_service.settings import Settings
@@ -47,6 +47,7 @@ ROUTERS = (
     reports.documented,
     home.router,
     fitting.router,
+    deleting.router,
     reports.router,
     using.router,
     planning.router,
@@ -78,7 +79,14 @@ def create_app(settings: Settings) -> FastAPI:
     app.state.parts = Parts(settings, db, JobQueue(db), catalog, watcher)
     for router in ROUTERS:
         app.include_router(router)
-    app.add_middleware(Front, Guard(settings), _routes(ROUTERS), _routes(HOT), settings.root_path)
+    app.add_middleware(
+        Front,
+        Guard(settings),
+        _routes(ROUTERS),
+        _routes(HOT),
+        settings.root_path,
+        rendering.refusal_page,
+    )
     openapi.finish(app)
     return app
 

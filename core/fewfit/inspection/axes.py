@@ -66,7 +66,7 @@ def _by_date(date: Ints, basis: Floats) -> Floats:
     return np.asarray(sums / np.sqrt(counts)[:, None])
 
 
-MAX_NUMBERS, MAX_LEVELS, MAX_DATES = 21, 12, 160
+MAX_NUMBERS, MAX_DATES = 21, 160
 _EPOCH = datetime(1970, 1, 1)
 
 
@@ -159,10 +159,6 @@ class LevelAxis(Axis):
 
     def write(self, out: Floats, values: Floats) -> None:
         out[:] = np.arange(out.shape[1]) == values[:, None]
-
-    def grid(self, values: Floats) -> Floats:
-        levels, counts = np.unique(values, return_counts=True)
-        return np.sort(levels[np.argsort(-counts, kind="stable")[:MAX_LEVELS]])
 
     def labels(self, grid: Floats) -> list[str]:
         return [(self.place.feature.levels or [])[int(level)] for level in grid]

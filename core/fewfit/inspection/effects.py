@@ -27,6 +27,8 @@ MAX_BASE_ROWS, ALL_BASE_ROWS = 4, 60
 # Rows to predict are made this many cells at a time.
 MAX_CELLS = 1 << 18
 EFFECTS_OF_A_TASK = 6
+# Every level of a feature counts towards its size, but only MAX_LEVELS of them are listed.
+MAX_LEVELS = 12
 
 
 class Effects:
@@ -143,9 +145,10 @@ class _Sweep:
         return Effect(
             feature=self.axis.place.feature.name,
             kind=self.axis.kind,
-            values=self.grid.tolist(),
-            labels=self.axis.labels(self.grid),
-            changes=_spreads(curves),
+            values=self.grid[self._listed].tolist(),
+            labels=self.axis.labels(self.grid[self._listed]),
+            changes=_spreads(curves[:, self._listed]),
+            n_unlisted=len(self.grid) - len(self._listed),
             size=np.sqrt(seen.means(changes**2)[varies].sum() / len(curves)),
             slope=_spreads(slopes[:, None])[0] if has_slope else None,
             between_tasks=self._between_tasks,
@@ -154,9 +157,9 @@ class _Sweep:
         )
 
     def changes(self, tasks: _Adapted) -> Floats:
-        """(T, g) for any tasks."""
+        """For any T tasks, at the listed values."""
         changes: Floats = self._predict(tasks, tasks.base[:, 1:])[:, 0] + self._correction
-        return changes
+        return changes[:, self._listed]
 
     def _predict(self, tasks: _Adapted, base: Floats) -> Floats:
         """(T, k, g) through k sets of rows (T, k, b, d), less the mean over the values seen."""
@@ -187,12 +190,20 @@ class _Sweep:
         return np.asarray(own - common)
 
     @cached_property
+    def _listed(self) -> Ints:
+        """The places in the grid to report. Of many levels, those that add the most variance."""
+        if self.axis.kind != "level":
+            return np.arange(len(self.grid))
+        mean = self._curves[:, 0].mean(axis=0)
+        by_variance = np.argsort(-self._weights * mean**2, kind="stable")
+        # The highest and the lowest are always listed, so that the list shows the whole range.
+        ranked = dict.fromkeys([mean.argmax(), mean.argmin(), *by_variance])
+        return np.sort(list(ranked)[:MAX_LEVELS])
+
+    @cached_property
     def _seen(self) -> "_Values":
-        """Without the rare levels that the grid lacks, and with extreme numbers at its ends."""
+        """The rows' values, with extreme numbers moved to the ends of the grid."""
         values, owner = self._values.values, self._values.owner
-        if self.axis.kind == "level":
-            on_grid = np.isin(values, self.grid)
-            return _Values(values[on_grid], owner[on_grid])
         return _Values(np.clip(values, self.grid[0], self.grid[-1]), owner)
 
     @cached_property

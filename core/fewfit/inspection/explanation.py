@@ -21,6 +21,8 @@ __all__ = ["Explanation", "explain"]
 # give the effects.
 BACKTESTED, FOR_EFFECTS = 100, 30
 WORST = 8
+# Of each such task, MISSES rows are kept with MISS_FEATURES cells, to find them in the table by.
+MISSES, MISS_FEATURES = 5, 6
 EXAMPLE_ROWS, MAX_EXAMPLE_FEATURES = 4, 60
 
 
@@ -57,11 +59,23 @@ def _explain(pipeline: Pipeline, sample: list[TaskRows], time: int | None) -> Ex
                 error=test.error,
                 rows=test.rows(),
                 effects=own,
+                misses=_misses(test),
             )
             for test, own in zip(worst, own_effects, strict=True)
         ],
         example=_example(pipeline, usual),
     )
+
+
+def _misses(test: backtest.Backtest) -> dict[int, dict[str, str]]:
+    task, n_tested = test.task, len(test.actual)
+    worst = np.argsort(-np.abs(test.actual - test.predicted), kind="stable")[:MISSES]
+    rows = readable_rows(task.pipeline, task.x[-n_tested:][worst], task.y[-n_tested:][worst])
+    names = [feature.name for feature in task.pipeline.encoder.features if not feature.role]
+    return {
+        index: dict(zip(names[:MISS_FEATURES], cells, strict=False))
+        for index, cells in zip(worst.tolist(), rows, strict=True)
+    }
 
 
 def _example(pipeline: Pipeline, tasks: list[TaskRows]) -> list[list[str]]:

@@ -98,6 +98,7 @@ class Effect(_Record):
             which has given no rows, and `size` is over all rows.
         overlaps: Features that say much the same. How a model splits their effect is arbitrary.
         extrapolated: Most tasks have rows in only a small part of the range of `values`.
+        n_unlisted: How many further levels count towards `size`.
     """
 
     feature: str
@@ -110,6 +111,7 @@ class Effect(_Record):
     between_tasks: bool
     overlaps: list[str]
     extrapolated: bool = False
+    n_unlisted: int = 0
 
 
 class Row(NamedTuple):
@@ -123,13 +125,19 @@ class Row(NamedTuple):
 
 
 class TaskFit(_Record):
-    """One task's backtest. `effects` has its own changes, for the first few of the effects."""
+    """One task's backtest.
+
+    Attributes:
+        effects: Its own changes, for the first few of the effects.
+        misses: The first features of its worst-predicted rows, as text, by their index in `rows`.
+    """
 
     id: str
     n_rows: int
     error: float
     rows: list[Row]
     effects: list[list[float]]
+    misses: dict[int, dict[str, str]] = {}
 
 
 class Explanation(_Record):

@@ -47,6 +47,7 @@ RULES = {
     ),
     Access.PREDICT: ("POST /v1/models/{x}/adapt/table",),
 }
+CHALLENGE = {"WWW-Authenticate": 'Basic realm="fewfit", Bearer realm="fewfit"'}
 READS = frozenset({"GET", "HEAD", "OPTIONS"})
 
 
@@ -125,8 +126,7 @@ def _check_access(held: Access, needed: Access) -> None:
         detail = f"This needs {wanted} key, not a {held.name.lower()} key."
         raise ServiceError(403, "forbidden", detail)
     detail = "Send a valid key, as `Authorization: Bearer KEY` or as a Basic password."
-    challenge = {"WWW-Authenticate": 'Basic realm="fewfit", Bearer realm="fewfit"'}
-    raise ServiceError(401, "unauthorized", detail, headers=challenge)
+    raise ServiceError(401, "unauthorized", detail, headers=CHALLENGE)
 
 
 def _check_local(scope: Scope, headers: Mapping[bytes, bytes]) -> None:

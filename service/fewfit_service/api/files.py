@@ -76,7 +76,7 @@ async def receive(
             with path.open("wb") as file:
                 async for chunk in chunks:
                     await asyncio.to_thread(file.write, chunk)
-        yield ReceivedFile(path, filename, validate(schema, _gather(schema, fields)))
+        yield ReceivedFile(path, filename, validate(schema, gather(schema, fields)))
 
 
 @asynccontextmanager
@@ -124,7 +124,7 @@ async def _save_form(
         await form.close()
 
 
-def _gather(schema: type[BaseModel], fields: Iterable[tuple[str, str]]) -> dict[str, Any]:
+def gather(schema: type[BaseModel], fields: Iterable[tuple[str, str]]) -> dict[str, Any]:
     """An option that takes a list may be repeated. A blank option is one not given."""
     lists = {name for name, field in schema.model_fields.items() if _is_list(field.annotation)}
     options: dict[str, Any] = {}

@@ -21,6 +21,7 @@ class Front:
     """Calls `hot` routes itself: FastAPI's routing and injection cost more than their work.
 
     A hot route is a POST whose function takes the request and its path parameters.
+    `as_page` gives the refusal of a path as a web page, or None if the caller is no browser.
     """
 
     def __init__(
@@ -30,12 +31,14 @@ class Front:
         routes: Sequence[APIRoute],
         hot: Sequence[APIRoute],
         root_path: str,
+        as_page: Callable[[Request, str, Exception], Awaitable[Response | None]],
     ) -> None:
         self.app = app
         self.guard = guard
         self.routes = routes
         self.hot = hot
         self.root_path = root_path
+        self.as_page = as_page
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
@@ -62,7 +65,8 @@ class Front:
             self.guard.check(scope, path, headers)
             await self._dispatch(scope, path, receive, send_with_id)
         except Exception as error:
-            response = problems.respond(path, error)
+            page = await self.as_page(Request(scope), path, error)
+            response = page or problems.respond(path, error)
             if not status:
                 await response(scope, receive, send_with_id)
         finally:

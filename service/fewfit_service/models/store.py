@@ -123,6 +123,13 @@ def aliased(conn: sa.Connection, name: str) -> dict[str, int]:
     return dict(conn.execute(query).all())
 
 
+def previously_aliased(conn: sa.Connection, name: str) -> dict[str, int]:
+    """The version that each alias had before its last move, if that version still exists."""
+    query = sa.select(aliases.c.alias, aliases.c.previous).filter_by(name=name)
+    kept = sa.select(versions.c.version).filter_by(name=name)
+    return dict(conn.execute(query.where(aliases.c.previous.in_(kept))).all())
+
+
 def newest_of_each(conn: sa.Connection, paging: Paging) -> Page[ModelVersion]:
     other = versions.alias()
     newest = sa.select(sa.func.max(other.c.version)).where(other.c.name == versions.c.name)
@@ -139,7 +146,8 @@ def history(conn: sa.Connection, name: str, paging: Paging) -> Page[ModelVersion
 
 def _describe(conn: sa.Connection, rows: Sequence[Row]) -> list[ModelVersion]:
     named: dict[tuple[str, int], list[str]] = {}
-    query = sa.select(aliases).where(aliases.c.name.in_({row.name for row in rows}))
+    query = sa.select(*aliases.c["name", "alias", "version"])
+    query = query.where(aliases.c.name.in_({row.name for row in rows}))
     for name, alias, version in conn.execute(query.order_by(aliases.c.alias)):
         named.setdefault((name, version), []).append(alias)
     return [
@@ -187,7 +195,11 @@ def set_alias(conn: sa.Connection, name: str, alias: str, version: int) -> None:
     find(conn, f"{name}@{version}")
     statement = insert(conn, aliases).values(name=name, alias=alias, version=version)
     conn.execute(
-        statement.on_conflict_do_update(index_elements=["name", "alias"], set_={"version": version})
+        statement.on_conflict_do_update(
+            index_elements=["name", "alias"],
+            set_={"version": version, "previous": aliases.c.version},
+            where=aliases.c.version != version,
+        )
     )
 
 

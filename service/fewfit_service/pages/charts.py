@@ -89,7 +89,7 @@ def chart(
 
 def round_axis(low: float, high: float) -> Axis:
     """One that starts and ends at a round number."""
-    if high - low <= 0.001 * abs(high) or high - low < 1e-200:  # do not magnify a tiny range
+    if high - low <= 2e-5 * abs(high) or high - low < 1e-200:  # do not magnify a tiny range
         low, high = (0, 1) if abs(high) < 1e-190 else (low - abs(low) / 50, high + abs(high) / 50)
     ticks = _round_ticks(low, high)
     return Axis(ticks[0], ticks[-1], {tick: tick_label(tick) for tick in ticks})

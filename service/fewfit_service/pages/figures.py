@@ -29,6 +29,8 @@ from fewfit_service.wire.models import Comparison as SameRows
 from fewfit_service.wire.models import ModelVersion, Monitor
 
 MOST_COLUMNS, MOST_DIRECTIONS, MOST_EIGENVALUES = 20, 8, 12
+# A value is wild if it lies outside the middle 90% by WILD times the width of that range.
+WILD = 2
 ROWS = "rows that the new task has given"
 
 
@@ -134,7 +136,7 @@ class Figures:
 
     def agreement(self) -> Chart | None:
         """Actual against predicted. Yes and no are averaged over rows with similar predictions."""
-        points = self.explanation.pairs
+        points = self._usual_pairs
         if self.units.is_probability:
             bins = [(b.predicted, b.observed) for b in self.model.diagnostics.calibration]
             points = [(100 * x, 100 * y) for x, y in bins or _binned(points)]
@@ -153,6 +155,22 @@ class Figures:
             points = [(line.ahead, 100 * line.wape[name]) for line in lines if name in line.wape]
             series.append(Series(label, points, style, "marked_line"))
         return chart(series, "steps ahead", "WAPE, in %", from_zero=True)
+
+    @cached_property
+    def _usual_pairs(self) -> list[tuple[float, float]]:
+        """Without wild values, which would squeeze the others into a dot."""
+        pairs = self.explanation.pairs
+        if not pairs or self.units.is_probability:
+            return pairs
+        low, high = np.quantile(pairs, [0.05, 0.95])
+        reach = WILD * (high - low) or np.inf
+        return [pair for pair in pairs if low - reach <= min(pair) and max(pair) <= high + reach]
+
+    @property
+    def off_the_chart(self) -> str:
+        """A sentence on the rows that `agreement` does not draw, if there are any."""
+        n_wild = len(self.explanation.pairs) - len(self._usual_pairs)
+        return f"Not drawn: {count(n_wild, 'row')} far outside this range. " * bool(n_wild)
 
     def task_rows(self, task: TaskFit) -> Chart | None:
         """Through time; or without one, in the order of the predictions."""

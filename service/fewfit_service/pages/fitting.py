@@ -1,211 +1,100 @@
-"""The forms that upload a file and fit it, and the API's options that follow from them.
+"""The pages that upload a file, and that fit or evaluate a dataset.
 
 The browser keeps the file and sends it with each change of the form. So nothing is stored until
 the fit starts, and any replica can answer.
 """
 
 import asyncio
-from collections.abc import Sequence
-from contextlib import suppress
+import hashlib
+from contextlib import AbstractAsyncContextManager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Annotated, Any, Self
+from typing import Annotated
+from urllib.parse import urlencode
 
+import sqlalchemy as sa
 from fastapi import Query, Request, Response
 from pydantic import BaseModel
 
-import fewfit
+from fewfit import Notice
 from fewfit.carried import ROLES
-from fewfit.features.spelling import make_unique, plain_number
-from fewfit.pipeline.wide import TIME, VALUE, wide_hint
-from fewfit_service.api import files, problems
+from fewfit.features.encoder import carried_by
+from fewfit.features.spelling import count, show
+from fewfit.fitting.methods import methods_for
+from fewfit.pipeline.target import log_as_link
+from fewfit.pipeline.wide import wide_hint
+from fewfit_service.api import bodies, files, problems
 from fewfit_service.api.context import Parts, Service
+from fewfit_service.api.files import ReceivedFile
 from fewfit_service.datasets import ingest
 from fewfit_service.datasets import store as datasets
-from fewfit_service.jobs import admission
+from fewfit_service.jobs import admission, refits
+from fewfit_service.jobs import store as jobs
+from fewfit_service.models import store as models
+from fewfit_service.pages.choices import USUAL_METHODS, Choices, EvaluationChoices, FitChoices
 from fewfit_service.pages.rendering import (
-    COLUMN_OPTIONS,
+    MAX_FIELDS,
     form_fields,
     page,
     page_router,
-    quoted_names,
     see,
 )
 from fewfit_service.reading import Table, read_table
 from fewfit_service.reading.glance import Glance, glance
-from fewfit_service.reading.roles import places_by_name, split_names
+from fewfit_service.reading.roles import find_columns
 from fewfit_service.settings import Settings
+from fewfit_service.storage.idempotency import Ticket
 from fewfit_service.wire.common import validate
-from fewfit_service.wire.datasets import MAX_NAME_LENGTH, Dataset
+from fewfit_service.wire.datasets import MAX_NAME_LENGTH
 from fewfit_service.wire.errors import InvalidError, ServiceError
-from fewfit_service.wire.jobs import FitRequest, Job
-from fewfit_service.wire.reading import Missing, ReadOptions
-
-USUAL_METHODS = {
-    "flexible": "flexible: curves, yes/no, counts",
-    "auto": "auto: linear, and quicker",
-}
-
+from fewfit_service.wire.jobs import FitRequest, Job, JobRequest
 
 router = page_router()
 
-
-class FitChoices(BaseModel):
-    """`remedy` holds what a warning advised, as `option=value`."""
-
-    model: str = ""
-    method: str = "flexible"
-    family: str = "auto"
-    rank: str = "auto"
-    log: list[str] = []
-    include_stored_tasks: bool = False
-    remedy: list[str] = []
-
-    @property
-    def methods(self) -> dict[str, str]:
-        return USUAL_METHODS | {name: name for name in fewfit.METHODS if name not in USUAL_METHODS}
-
-    def remedied(self) -> Self:
-        fields = self.model_dump()
-        for remedy in fields.pop("remedy"):
-            option, _, value = remedy.partition("=")
-            self._apply(fields, option, value)
-        return validate(type(self), fields)
-
-    def request(self, dataset: str) -> FitRequest:
-        has_family = self.method == "flexible" and self.family != "auto"
-        fields = self.model_dump(include={"model", "method", "log", "include_stored_tasks"})
-        fields["rank"] = int(self.rank[:9]) if self.rank.isdecimal() else self.rank
-        fields["params"] = {"family": self.family} if has_family else {}
-        return validate(FitRequest, fields | {"dataset": dataset})
-
-    def _apply(self, fields: dict[str, Any], option: str, value: str) -> None:
-        adds = isinstance(fields.get(option), list)
-        fields[option] = [*fields[option], value] if adds else value
+# The upload form's own fields for reading a file. Every other option travels in a hidden field.
+FILE_FIELDS = (
+    "date_format",
+    "na_values",
+    "decimal",
+    "delimiter",
+    "encoding",
+    "sheet",
+    "missing",
+    "dates",
+    "wide",
+    "absent",
+    "positive",
+)
+COLUMN_FIELDS = ("task", "target", "time", "column", "chosen", *ROLES)
 
 
-class Choices(FitChoices, ReadOptions):
-    """The form that uploads and fits.
+class Start(BaseModel):
+    """The query of a form's page: the stored request to start from, and changes to it.
 
     Attributes:
-        column: What to do with single columns, as `ignore=NAME` or another of COLUMN_OPTIONS.
-        chosen: Whether the form has offered the columns, so that a blank time means none.
-        partial: Whether only the start of the file was sent.
+        like: A version, as NAME@NUMBER.
+        job: A fit job's id.
+        remedy: As `option=value`.
     """
 
-    task: list[str] = []
-    missing: Missing = "keep"
-    dates: bool = True
-    column: list[str] = []
-    chosen: bool = False
-    partial: bool = False
+    like: str | None = None
+    job: str | None = None
+    remedy: list[str] = []
 
-    @classmethod
-    def like(cls, dataset: Dataset, fit: FitChoices) -> Self:
-        """The choices that read a file as that of the dataset was read."""
-        features, column = dataset.features, []
-        for notice in dataset.warnings:
-            if notice.code == "ignored_columns":
-                column += [f"ignore={name}" for name in quoted_names(notice.message)]
-        for feature in features:
-            if feature.role == "group":
-                column.append(f"groups={feature.name}")
-            elif feature.exact:
-                column.append(f"exact={feature.name}")
-            elif any(plain_number(level) is not None for level in feature.levels or ()):
-                column.append(f"categorical={feature.name}")
-        gaps = {feature.name: feature.na_values for feature in features if not feature.role}
-        gaps[dataset.target] = dataset.target_na_values
-        formats = [f.date.format for f in features if f.date and f.date.format in ("dmy", "mdy")]
-        formats += [f.date.format for f in features if f.date and "%" in f.date.format]
-        return cls(
-            **dict(fit),
-            task=[dataset.task],
-            target=dataset.target,
-            time=dataset.time,
-            **{role: getattr(dataset, role) for role in ROLES},
-            positive=dataset.positive,
-            wide=dataset.wide,
-            absent=dataset.absent,
-            date_format=next(iter(formats), None),
-            na_values=_gap_codes(gaps),
-            column=column,
-            chosen=True,
-        )
+    def choices(self, conn: sa.Connection) -> FitChoices:
+        request = None
+        if self.job:
+            job = jobs.get(conn, self.job)
+            request = job.request if isinstance(job.request, FitRequest) else None
+        elif self.like:
+            request = refits.request_of(conn, models.get(conn, self.like))
+        found = FitChoices.of(request) if request else FitChoices()
+        return found.model_copy(update={"remedy": self.remedy})
 
     @property
-    def uses(self) -> dict[str, str]:
-        """The option for each column that has one."""
-        pairs = (item.partition("=") for item in self.column)
-        return {name: option for option, _, name in pairs if option in COLUMN_OPTIONS}
-
-    @property
-    def carried(self) -> dict[str, str]:
-        """The role of each column that is a weight, an exposure or trials."""
-        return {getattr(self, role): role for role in ROLES if getattr(self, role)}
-
-    def fields(self) -> list[tuple[str, str]]:
-        """The options for reading the file, as form fields."""
-        given = self.model_dump(exclude=set(FitChoices.model_fields), exclude_defaults=True)
-        lists = {name: v if isinstance(v, list) else [v] for name, v in given.items()}
-        return [(name, str(value)) for name, values in lists.items() for value in values]
-
-    def for_file(self, file: Glance) -> Self:
-        """With only columns that the file has, and guesses for those that are still needed."""
-        places = places_by_name(file.names)
-        task = [file.names[place] for item in self.task for place in split_names(item, places)]
-        task = list(dict.fromkeys(task))
-        if self.wide:
-            return self._for_sheet(file, [name for name in task if name not in file.periods])
-        # Where periods are most of the columns, the other guesses would be among them.
-        is_sheet = 2 * len(file.periods) > len(file.names)
-        task = task or (file.sheet_ids if is_sheet else [name for name in [file.task] if name])
-        target = self.target if self.target in file.names else file.target
-        time = self.time if self.chosen else file.time
-        time = time if time in file.names and time not in (*task, target) else None
-        free = set(file.names) - {*task, target, time}
-        found = {"task": task, "target": target, "time": time, "column": self._for(free, task)}
-        return self.model_copy(update=found)
-
-    def _for(self, free: set[str], task: list[str]) -> list[str]:
-        """`column`, for the `free` columns. One of the task's can only be a group."""
-        uses = self.uses.items()
-        return [f"{use}={n}" for n, use in uses if n in free or (use == "groups" and n in task)]
-
-    def _for_sheet(self, file: Glance, task: list[str]) -> Self:
-        """In a wide sheet, the time and the target name new columns."""
-        task = task or file.sheet_ids
-        time, target = make_unique([TIME, VALUE], file.names)
-        time = self.time if self.time and self.time not in file.names else time
-        target = self.target if self.target and self.target not in file.names else target
-        free = set(file.names) - set(task)
-        found = {"task": task, "target": target, "time": time, "column": self._for(free, task)}
-        return self.model_copy(update=found)
-
-    def options(self, features: Sequence[str] = ()) -> ReadOptions:
-        """`features` means "only these", so the caller works it out."""
-        fields = self.model_dump(include=set(ReadOptions.model_fields))
-        for option in COLUMN_OPTIONS:
-            named = (name for name, use in self.uses.items() if use == option)
-            fields[option] = [name for name in named if name not in self.carried]
-        return validate(ReadOptions, fields | {"features": list(features)})
-
-    def _apply(self, fields: dict[str, Any], option: str, value: str) -> None:
-        if option in COLUMN_OPTIONS:
-            # A comma may part several names, or be in one. `for_file` keeps those that exist.
-            fields["column"] += [f"{option}={name}" for name in {value, *value.split(",")}]
-            if value == fields["time"]:
-                fields["time"] = None
-        else:
-            super()._apply(fields, option, value)
-
-
-def _gap_codes(by_column: dict[str, list[str]]) -> list[str]:
-    """The option `na_values` that gives these columns these codes."""
-    shared = set.intersection(*map(set, by_column.values()))
-    own = [f"{name}:{c}" for name, codes in by_column.items() for c in codes if c not in shared]
-    return [*sorted(shared), *own][:100]
+    def query(self) -> str:
+        return urlencode(self.model_dump(include={"like", "job"}, exclude_none=True))
 
 
 @dataclass
@@ -219,22 +108,32 @@ class Preview:
     refusal: ServiceError | None = None
 
     @property
-    def offer(self) -> str:
-        """The advice to set `wide`, if the file looks so and no refusal has said it."""
-        is_said = self.choices.wide or (self.refusal and "`wide=true`" in self.refusal.detail)
-        return "" if is_said or not self.file else wide_hint(self.file.names).strip()
+    def notices(self) -> list[Notice]:
+        """The table's warnings, or else the file's. A sheet of periods is offered `wide`."""
+        if not self.file:
+            return []
+        found = self.table.warnings if self.table else self.file.warnings
+        if self.choices.wide or not (hint := wide_hint(self.file.names).strip()):
+            return found
+        return [Notice("looks_wide", hint, remedies=("wide=true",)), *found]
+
+    @property
+    def hidden(self) -> list[tuple[str, str]]:
+        """The options that the form shows no field for."""
+        shown = {*FILE_FIELDS, "partial", *(COLUMN_FIELDS if self.file else ())}
+        return [(name, value) for name, value in self.choices.fields() if name not in shown]
 
 
 @router.post("/ui/preview")
 async def preview_file(request: Request, service: Service) -> Response:
-    async with files.receive(request, Choices, service.settings) as upload, service.table_slots:
+    async with _receive(request, service) as upload, service.table_slots:
         preview = await asyncio.to_thread(_read, upload.path, upload.options, service.settings)
         return await _show(request, preview)
 
 
 @router.post("/ui/fit")
 async def fit_file(request: Request, service: Service) -> Response:
-    async with files.receive(request, Choices, service.settings) as upload, service.table_slots:
+    async with _receive(request, service) as upload, service.table_slots:
         preview = await asyncio.to_thread(_read, upload.path, upload.options, service.settings)
         if preview.table:
             try:
@@ -247,33 +146,75 @@ async def fit_file(request: Request, service: Service) -> Response:
 
 @router.get("/ui/datasets/{id}")
 async def dataset_page(
-    id: str, request: Request, service: Service, choices: Annotated[FitChoices, Query()]
+    id: str, request: Request, service: Service, start: Annotated[Start, Query()]
 ) -> Response:
-    dataset = await service.db.read(datasets.get, id)
-    context = {"dataset": dataset, "choices": choices.remedied(), "refusal": None}
-    return await page(request, "dataset.html", 200, **context)
+    choices = (await service.db.read(start.choices)).remedied()
+    return await _show_dataset(request, service, id, start, choices=choices)
 
 
 @router.get("/ui/datasets/{id}/again")
 async def upload_again(
-    id: str, request: Request, service: Service, fit: Annotated[FitChoices, Query()]
+    id: str, request: Request, service: Service, start: Annotated[Start, Query()]
 ) -> Response:
     """The upload form, set as it was for this dataset, and then as the query says."""
     dataset = await service.db.read(datasets.get, id)
-    choices = Choices.like(dataset, fit).remedied()
-    return await page(request, "again.html", dataset=dataset, choices=choices, changes=fit.remedy)
+    choices = Choices.like(dataset, await service.db.read(start.choices)).remedied()
+    return await page(request, "again.html", dataset=dataset, choices=choices, changes=start.remedy)
 
 
 @router.post("/ui/datasets/{id}")
-async def fit_dataset(id: str, request: Request, service: Service) -> Response:
-    fields = {name: value for name, value in await form_fields(request) if value}
-    choices = validate(FitChoices, fields | {"log": [fields["log"]] if "log" in fields else []})
+async def fit_dataset(
+    id: str, request: Request, service: Service, start: Annotated[Start, Query()]
+) -> Response:
+    fields = await form_fields(request)
+    choices = validate(FitChoices, files.gather(FitChoices, fields))
     try:
-        return await _submit(service, choices.request(id))
+        return await _submit(service, choices.request(id), _ticket(request, fields))
     except Exception as error:
-        refusal, dataset = problems.explain(error), await service.db.read(datasets.get, id)
-    context = {"dataset": dataset, "choices": choices, "refusal": refusal}
-    return await page(request, "dataset.html", refusal.status, **context)
+        refusal = problems.explain(error)
+    return await _show_dataset(request, service, id, start, refusal, choices=choices)
+
+
+@router.post("/ui/datasets/{id}/evaluate")
+async def evaluate_dataset(id: str, request: Request, service: Service) -> Response:
+    fields = await form_fields(request)
+    wanted = validate(EvaluationChoices, files.gather(EvaluationChoices, fields))
+    try:
+        if not wanted.methods:
+            raise InvalidError("invalid_request", "Tick at least one method to compare.")
+        return await _submit(service, wanted.request(id), _ticket(request, fields))
+    except Exception as error:
+        refusal = problems.explain(error)
+    return await _show_dataset(request, service, id, Start(), refusal, evaluation=wanted)
+
+
+async def _show_dataset(
+    request: Request,
+    service: Parts,
+    id: str,
+    start: Start,
+    refusal: ServiceError | None = None,
+    **forms: BaseModel,
+) -> Response:
+    dataset = await service.db.read(datasets.get, id)
+    able = methods_for(carried_by(dataset.features))
+    usual = EvaluationChoices(methods=[name for name in able if name in USUAL_METHODS])
+    context = {"choices": FitChoices(), "evaluation": usual, **forms, "methods": able}
+    context |= {"dataset": dataset, "query": start.query, "refusal": refusal}
+    return await page(request, "dataset.html", refusal.status if refusal else 200, **context)
+
+
+def _receive(
+    request: Request, service: Parts
+) -> AbstractAsyncContextManager[ReceivedFile[Choices]]:
+    return files.receive(request, Choices, service.settings, MAX_FIELDS)
+
+
+def _ticket(request: Request, fields: list[tuple[str, str]]) -> Ticket | None:
+    """Each showing of a form has a new `token`, so a double click on it starts one job."""
+    if not dict(fields).get("token"):
+        return None
+    return bodies.ticket_for(request, hashlib.sha256(urlencode(fields).encode()).hexdigest())
 
 
 def _read(path: Path, sent: Choices, settings: Settings) -> Preview:
@@ -307,7 +248,14 @@ def _table(path: Path, choices: Choices, settings: Settings) -> Table:
 
 async def _show(request: Request, preview: Preview) -> Response:
     status = preview.refusal.status if preview.refusal else 200
-    return await page(request, "preview.html", status, offer=preview.offer, **vars(preview))
+    return await page(
+        request,
+        "preview.html",
+        status,
+        notices=preview.notices,
+        hidden=preview.hidden,
+        **vars(preview),
+    )
 
 
 async def _store_and_fit(service: Parts, table: Table, name: str, choices: Choices) -> Response:
@@ -315,6 +263,7 @@ async def _store_and_fit(service: Parts, table: Table, name: str, choices: Choic
     db = service.db
     grouped = await asyncio.to_thread(ingest.from_table, table, name)
     wanted = choices.request(grouped.id)
+    await asyncio.to_thread(_check_logs, table, wanted)
     await db.run(ingest.store, db, grouped, None)
     try:
         return await _submit(service, wanted)
@@ -325,6 +274,21 @@ async def _store_and_fit(service: Parts, table: Table, name: str, choices: Choic
         raise
 
 
-async def _submit(service: Parts, wanted: FitRequest) -> Response:
-    answer = await service.db.write(admission.submit, wanted, None, service.queue, service.settings)
+def _check_logs(table: Table, wanted: FitRequest) -> None:
+    """Refuses at once a `log` that the job would fail on."""
+    names = [feature.name for feature in table.features] + [table.target]
+    logged = [names[place] for place in find_columns("log", wanted.log, names)]
+    for name in log_as_link(wanted.method, table.target, logged, wanted.params)[0]:
+        cells = table.frame.to_series(table.frame.columns.index(name))
+        if cells.dtype.is_numeric() and (n_bad := int((cells <= 0).sum())):
+            detail = (
+                f"The log of {show(name)} cannot be taken: it is 0 or less in "
+                f"{count(n_bad, 'row')}. Take it out of `log`."
+            )
+            raise ServiceError(422, "invalid_option", detail, remedies=["log"])
+
+
+async def _submit(service: Parts, wanted: JobRequest, ticket: Ticket | None = None) -> Response:
+    db = service.db
+    answer = await db.write(admission.submit, wanted, ticket, service.queue, service.settings)
     return see(f"/v1/jobs/{Job.model_validate_json(answer).id}/report")

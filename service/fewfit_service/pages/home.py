@@ -12,10 +12,11 @@ from fewfit_service.datasets import store as datasets
 from fewfit_service.jobs import store as jobs
 from fewfit_service.jobs import workers
 from fewfit_service.models import store as models
-from fewfit_service.pages.fitting import Choices
-from fewfit_service.pages.rendering import page, page_router, see
+from fewfit_service.pages.choices import Choices
+from fewfit_service.pages.rendering import KEY_PATH, page, page_router, see
 from fewfit_service.wire.common import Paging
-from fewfit_service.wire.jobs import EvaluationResult
+from fewfit_service.wire.errors import NotFoundError
+from fewfit_service.wire.jobs import EvaluationRequest, EvaluationResult, Job
 
 documented, router = page_router(documented=True), page_router()
 
@@ -23,13 +24,15 @@ documented, router = page_router(documented=True), page_router()
 @documented.get("/")
 async def home(request: Request, service: Service) -> Response:
     """Drop a file to fit it; and the models, jobs and datasets."""
+    query = request.query_params
+    cursors = {name: query[name] for name in ("models", "jobs", "tables") if query.get(name)}
 
     def read(conn: sa.Connection) -> dict[str, Any]:
-        after = request.query_params.get("models")
         return {
-            "models": models.newest_of_each(conn, Paging(limit=50, cursor=after)),
-            "jobs": jobs.newest_first(conn, Paging(limit=8)),
-            "datasets": datasets.newest_first(conn, Paging(limit=8)),
+            "models": models.newest_of_each(conn, Paging(limit=50, cursor=cursors.get("models"))),
+            "jobs": jobs.newest_first(conn, Paging(limit=8, cursor=cursors.get("jobs"))),
+            "datasets": datasets.newest_first(conn, Paging(limit=8, cursor=cursors.get("tables"))),
+            "cursors": cursors,
             "workers": workers.census(conn),
         }
 
@@ -45,7 +48,8 @@ async def job_report(id: JobId, request: Request, service: Service) -> Response:
     """An evaluation's ranking of the methods; for any other job, how it stands."""
     job = await service.watcher.get(id)
     if isinstance(job.result, EvaluationResult):
-        return await page(request, "evaluation.html", job=job, cells=job.result.cells)
+        name = await service.db.read(_table_name, job)
+        return await page(request, "evaluation.html", job=job, cells=job.result.cells, name=name)
     census = await service.db.read(workers.census) if job.status == "queued" else None
     return await page(request, "job.html", job=job, workers=census)
 
@@ -53,3 +57,18 @@ async def job_report(id: JobId, request: Request, service: Service) -> Response:
 @router.post("/ui/jobs/{id}/cancel")
 async def cancel(id: str, service: Service) -> Response:
     return see(f"/v1/jobs/{(await cancel_job(id, service)).id}/report")
+
+
+@router.get(KEY_PATH)
+async def give_key() -> Response:
+    """Only an admin gets here. For anyone else, `refusal_page` makes the browser ask for a key."""
+    return see("/")
+
+
+def _table_name(conn: sa.Connection, job: Job) -> str | None:
+    """None if the evaluated table has been deleted."""
+    assert isinstance(job.request, EvaluationRequest)
+    try:
+        return datasets.get(conn, job.request.dataset).name
+    except NotFoundError:
+        return None

@@ -8,11 +8,12 @@ from urllib.parse import urlencode
 
 import numpy as np
 
+from fewfit import Notice
 from fewfit.features import Feature
 from fewfit.inspection.axes import date_text, moment
 from fewfit.inspection.explanation import Explanation
 from fewfit.inspection.records import Effect, Row, TaskFit
-from fewfit.validation.scores import Horizon
+from fewfit.validation.scores import Horizon, Part
 from fewfit_service.pages.wording import as_reported, count, figure
 from fewfit_service.wire.models import ModelVersion
 
@@ -95,13 +96,22 @@ class Units:
     def error(self, held_out: float) -> float:
         return as_reported(held_out, self.model)
 
-    def value(self, value: float) -> str:
-        return f"{value:z.0%}" if self.is_probability else figure(value, 4)
+    def value(self, value: float, precision: float = 0.0) -> str:
+        """With at least four digits, and enough to show a difference of a tenth of `precision`."""
+        if self.is_probability:
+            return f"{value:z.{int(0 < precision < 0.05)}%}"
+        if not (value and 0 < precision < math.inf):
+            return figure(value, 4)
+        orders = math.floor(math.log10(abs(value))) - math.floor(math.log10(precision))
+        return figure(value, min(max(4, orders + 2), 12))
+
+    def interval(self, lower: float, upper: float) -> str:
+        return f"{self.value(lower, upper - lower)} to {self.value(upper, upper - lower)}"
 
     def outcome(self, actual: float) -> str:
         if self.is_probability:
             return (self.model.positive or "1") if actual > 0.5 else (self.model.negative or "0")
-        return figure(round(actual) if abs(actual - round(actual)) < 1e-9 else actual, 4)
+        return number(actual, 10)
 
     def amount(self, change: float) -> str:
         return f"{100 * change:z.1f} points" if self.is_probability else rounded(change)
@@ -214,8 +224,25 @@ def backtest_verdict(lines: Sequence[Horizon]) -> str:
     )
 
 
-def largest_misses(task: TaskFit) -> list[Row]:
-    return sorted(task.rows, key=lambda row: -abs(row.actual - row.predicted))[:5]
+def largest_misses(task: TaskFit) -> list[tuple[Row, dict[str, str]]]:
+    """Each with the cells that find it in the table, if the version has stored them."""
+    rows = [(row, task.misses.get(index, {})) for index, row in enumerate(task.rows)]
+    return sorted(rows, key=lambda pair: -abs(pair[0].actual - pair[0].predicted))[:5]
+
+
+def worth(part: Part) -> str:
+    """Whether a part of the model was kept, and what it did to the held-out error."""
+    change = f"{abs(part.gain):.1%} {'less' if part.gain > 0 else 'more'}"
+    verdict = "kept" if part.used else "not kept"
+    return f"{verdict}: {change if abs(part.gain) >= 5e-4 else 'no change'}"
+
+
+def left_out(model: ModelVersion, of_upload: Sequence[Notice]) -> str:
+    """One account of the rows that the upload and the fit left out."""
+    upload = "" if of_upload else "The upload kept every row and column."
+    if any(notice.code == "outlying_rows" for notice in model.warnings):
+        return f"{upload} The warning at the top says what the fit did with outlying rows."
+    return upload
 
 
 def kind(feature: Feature) -> str:
@@ -242,10 +269,8 @@ def target_kind(model: ModelVersion) -> str:
 
 
 def as_before(model: ModelVersion) -> str:
-    """The query that sets a form to fit as this version was fitted."""
-    fields = {"model": model.name, "method": model.method, "log": model.log}
-    fields["family"] = model.params.get("family", "auto")
-    return urlencode(fields, doseq=True)
+    """The query that starts a form from the request which made this version."""
+    return urlencode({"like": f"{model.name}@{model.version}"})
 
 
 def of_typed_rows(message: str) -> str:

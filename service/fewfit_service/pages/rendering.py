@@ -1,12 +1,11 @@
-"""Rendering templates, reading forms, and turning the options that a warning names into buttons."""
+"""Rendering templates and refusals, and reading forms."""
 
-import ast
 import asyncio
 import base64
 import hashlib
 import re
+import secrets
 from collections.abc import Callable, Coroutine, Iterator
-from contextlib import suppress
 from importlib.resources import files
 from typing import Any, NamedTuple
 from urllib.parse import parse_qsl
@@ -17,15 +16,18 @@ from fastapi.responses import HTMLResponse, RedirectResponse
 from fastapi.routing import APIRoute
 
 from fewfit_service.api import bodies, problems
+from fewfit_service.api.auth import CHALLENGE
 from fewfit_service.api.context import parts_of
 from fewfit_service.pages import phrases, wording
 from fewfit_service.wire.errors import InvalidError
 from fewfit_service.wire.reading import ReadOptions
 
 UPLOAD_OPTIONS = frozenset(ReadOptions.model_fields)
-FIT_OPTIONS = frozenset({"method", "rank", "log", "family", "include_stored_tasks"})
 # The upload form sets these column by column.
 COLUMN_OPTIONS = ("features", "categorical", "exact", "groups", "ignore")
+
+KEY_PATH = "/ui/key"
+_PAGE_PATH = re.compile(r"/|/ui/.*|/v1/(models|jobs)/[^/]+/report")
 
 # A message quotes a user's text as Python would. Backticks in there mark nothing.
 _QUOTED = r"""(?<![\w`])(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
@@ -33,35 +35,19 @@ _MARKED = re.compile(rf"({_QUOTED})|`([^`]+)`")
 
 
 class MessagePart(NamedTuple):
-    """Part of a message. `option` is set where `text` is an option's name, or `name=value`."""
-
     text: str
     is_code: bool = False
-    option: str | None = None
-
-    @property
-    def has_value(self) -> bool:
-        """`task=COLUMN` has none: the reader has to choose it."""
-        return self.text.partition("=")[2] not in ("", "COLUMN", "NAME", "VALUE")
 
 
 def pieces(message: str) -> Iterator[MessagePart]:
+    """A message, cut where backticks mark code."""
     end = 0
     for match in _MARKED.finditer(message):
         if code := match[2]:
-            name = code.partition("=")[0]
             yield MessagePart(message[end : match.start()])
-            yield MessagePart(code, True, name if name in UPLOAD_OPTIONS | FIT_OPTIONS else None)
+            yield MessagePart(code, is_code=True)
             end = match.end()
     yield MessagePart(message[end:])
-
-
-def quoted_names(message: str) -> list[str]:
-    names = []
-    for quoted in re.findall(_QUOTED, message):
-        with suppress(SyntaxError, ValueError):
-            names.append(ast.literal_eval(quoted))
-    return names
 
 
 MAX_FIELDS = 5_000
@@ -91,6 +77,7 @@ templates.filters |= {"figure": wording.figure, "count": wording.count}
 templates.globals |= {"wording": wording, "phrases": phrases}
 templates.globals |= {
     "pieces": pieces,
+    "new_token": secrets.token_urlsafe,
     "COLUMN_OPTIONS": COLUMN_OPTIONS,
     "UPLOAD_OPTIONS": UPLOAD_OPTIONS,
 }
@@ -98,7 +85,7 @@ templates.globals |= {
 
 async def page(request: Request, template: str, status: int = 200, **context: Any) -> HTMLResponse:
     """Every link in a template starts with `root`, the path under which a proxy serves us."""
-    context |= {"root": request.scope["root_path"], "script": SCRIPT}
+    context |= {"root": request.scope.get("root_path", ""), "script": SCRIPT}
     html = await asyncio.to_thread(lambda: templates.get_template(template).render(context))
     return HTMLResponse(html, status, HEADERS)
 
@@ -118,8 +105,21 @@ async def form_fields(request: Request) -> list[tuple[str, str]]:
         raise InvalidError("invalid_form", detail) from None
 
 
+async def refusal_page(request: Request, path: str, error: Exception) -> Response | None:
+    """A browser gets the refusal of a page as a page. Others get None, and a problem document."""
+    if "text/html" not in request.headers.get("accept", "") or not _PAGE_PATH.fullmatch(path):
+        return None
+    refusal = problems.explain(error)
+    # A browser keeps sending the key that it has, and asks for another only after a 401.
+    asks_for_key = path == KEY_PATH and refusal.code == "forbidden"
+    status, headers = (401, CHALLENGE) if asks_for_key else (refusal.status, refusal.headers)
+    response = await page(request, "refusal.html", status, problem=refusal.problem)
+    response.headers.update(headers)
+    return response
+
+
 class _PageRoute(APIRoute):
-    """A browser gets its refusal as a page. Any other caller gets the usual problem document."""
+    """Catches what FastAPI would answer itself, such as a bad query, to refuse it as a page."""
 
     def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
         handle = super().get_route_handler()
@@ -128,10 +128,10 @@ class _PageRoute(APIRoute):
             try:
                 return await handle(request)
             except Exception as error:
-                if "text/html" not in request.headers.get("accept", ""):
-                    raise
-                problem = problems.explain(error).problem
-                return await page(request, "refusal.html", problem.status, problem=problem)
+                path = request.scope["path"].removeprefix(request.scope["root_path"])
+                if response := await refusal_page(request, path, error):
+                    return response
+                raise
 
         return handle_or_refuse
 

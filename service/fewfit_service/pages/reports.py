@@ -115,6 +115,8 @@ async def versions_page(
         same_rows=same_rows,
         errors=compare_errors(comparison) if comparison.is_one_test else None,
         alias=USUAL_ALIAS,
+        aliased=await db.read(models.aliased, model.name),
+        previous=await db.read(models.previously_aliased, model.name),
     )
 
 

@@ -1,21 +1,31 @@
 """Trying a new task on a few typed rows, and scoring a file."""
 
+import asyncio
+import csv
 import json
+from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from fastapi import Request, Response
 
 from fewfit import InputError
-from fewfit_service.api import problems
+from fewfit.features import Feature
+from fewfit.features.spelling import plain_number, spell
+from fewfit_service.api import files, problems
 from fewfit_service.api.context import Parts, Service
 from fewfit_service.models import store as models
 from fewfit_service.pages.charts import round_axis
+from fewfit_service.pages.phrases import Units
 from fewfit_service.pages.rendering import form_fields, page, page_router
 from fewfit_service.pages.reports import explanation_of
+from fewfit_service.reading.queries import read_rows
 from fewfit_service.serving import adapting
+from fewfit_service.settings import Settings
 from fewfit_service.wire.errors import InvalidError, ServiceError
 from fewfit_service.wire.models import ModelVersion
+from fewfit_service.wire.reading import Dialect
 from fewfit_service.wire.serving import AdaptRequest
 
 router = page_router()
@@ -45,21 +55,49 @@ class Typed:
         rows = [known[start : start + width] for start in range(0, len(known), width)]
         return cls(rows, query)
 
-    def request(self) -> AdaptRequest:
+    def request(self, model: ModelVersion, settings: Settings, scratch: Path) -> AdaptRequest:
         """Blank rows go last in the form too, so that a refusal's row number is the form's."""
         self.known.sort(key=lambda row: not any(row))
-        rows = [row for row in self.known if any(row)]
-        x = [[cell or None for cell in row] for row in (*(row[:-1] for row in rows), self.query)]
-        return AdaptRequest(x=x[:-1], y=[row[-1] for row in rows], query=x[-1:], level=LEVEL)
+        rows = [*(row for row in self.known if any(row)), [*self.query, ""]]
+        target = Feature(name=model.target, type="categorical" if model.positive else "numeric")
+        columns = [
+            _as_in_a_file(list(cells), feature, settings, scratch)
+            for feature, *cells in zip([*model.features, target], *rows, strict=True)
+        ]
+        x = [[column[row] or None for column in columns[:-1]] for row in range(len(rows))]
+        return AdaptRequest(x=x[:-1], y=columns[-1][:-1], query=x[-1:], level=LEVEL)
+
+
+def _as_in_a_file(
+    cells: list[str], feature: Feature, settings: Settings, scratch: Path
+) -> list[str]:
+    """A column's numbers or dates in their plain form, read as a file's are: 1,130 or 23/03/2026.
+
+    Cells that cannot be read come back unchanged, so that `adapt` names the one at fault.
+    """
+    filled = [cell for cell in cells if cell]
+    is_plain = not feature.date and all(plain_number(cell) is not None for cell in filled)
+    if feature.type == "categorical" or is_plain or not filled:
+        return cells
+    path = scratch / "typed.csv"
+    with path.open("w", encoding="utf-8", newline="") as file:
+        csv.writer(file, delimiter="\t").writerows([cell] for cell in (feature.name, *filled))
+    # The pages write 1,130 for 1130, so that is the reading if the cells do not settle it.
+    for dialect in (Dialect(delimiter="tab"), Dialect(delimiter="tab", decimal=".")):
+        with suppress(ServiceError):
+            rows, _ = read_rows(path, dialect, [feature], None, settings, scratch, task_column="")
+            if len(rows) == len(filled):
+                values = iter(row[feature.name] for row in rows)
+                return [spell(next(values)) if cell else "" for cell in cells]
+    return cells
 
 
 @router.get("/ui/models/{ref}/try")
 async def try_page(ref: str, request: Request, service: Service, example: bool = False) -> Response:
     model = await service.db.read(models.get, ref)
-    typed, actual = Typed.blank(model), None
-    if example and (rows := (await explanation_of(service, model)).example):
-        typed, actual = Typed(rows[:-1], rows[-1][:-1]), rows[-1][-1]
-    return await _show(request, model, typed, actual=actual)
+    rows = (await explanation_of(service, model)).example if example else []
+    typed = Typed(rows[:-1], rows[-1][:-1]) if rows else Typed.blank(model)
+    return await _show(request, model, typed, actual=rows[-1][-1] if rows else None)
 
 
 @router.post("/ui/models/{ref}/try")
@@ -67,13 +105,19 @@ async def try_task(ref: str, request: Request, service: Service) -> Response:
     """Stores nothing."""
     model, fields = await service.db.read(models.get, ref), await form_fields(request)
     typed = Typed.read(model, fields)
+    actual = None
+    if ("example", "true") in fields and (rows := (await explanation_of(service, model)).example):
+        actual = rows[-1][-1] if typed.query == rows[-1][:-1] else None
     if ("more", "row") in fields:
         typed.known = [*typed.known, Typed.blank(model).known[0]][:MAX_ROWS]
-        return await _show(request, model, typed)
+        return await _show(request, model, typed, actual=actual)
     try:
-        return await _show(request, model, typed, **await _predict(service, model, typed))
+        async with files.scratch_folder(request) as scratch:
+            wanted = await asyncio.to_thread(typed.request, model, service.settings, scratch)
+        found = await _predict(service, model, wanted)
     except (ServiceError, InputError) as error:
-        return await _show(request, model, typed, problems.explain(error))
+        return await _show(request, model, typed, problems.explain(error), actual=actual)
+    return await _show(request, model, typed, actual=actual, **found)
 
 
 @router.get("/ui/models/{ref}/score")
@@ -82,15 +126,23 @@ async def score_page(ref: str, request: Request, service: Service) -> Response:
     return await page(request, "score.html", model=await service.db.read(models.get, ref))
 
 
-async def _predict(service: Parts, model: ModelVersion, typed: Typed) -> dict[str, Any]:
+async def _predict(service: Parts, model: ModelVersion, wanted: AdaptRequest) -> dict[str, Any]:
     """The `answer` for the typed rows, and for comparison that for a task with no rows."""
-    served, wanted = await service.catalog.version(f"{model.name}@{model.version}"), typed.request()
+    served = await service.catalog.version(f"{model.name}@{model.version}")
     without_rows = wanted.model_copy(update={"x": [], "y": []})
     answer = json.loads(await adapting.adapt(served, wanted))
     population = json.loads(await adapting.adapt(served, without_rows))
     bounds = [found[side][0] for found in (answer, population) for side in ("lower", "upper")]
     axis = round_axis(min(bounds), max(bounds))
-    return {"answer": answer, "population": population, "axis": axis}
+    is_impossible = Units(model).is_probability and (
+        answer["lower"][0] < 0 or answer["upper"][0] > 1
+    )
+    return {
+        "answer": answer,
+        "population": population,
+        "axis": axis,
+        "is_impossible": is_impossible,
+    }
 
 
 async def _show(

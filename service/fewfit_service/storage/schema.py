@@ -121,6 +121,7 @@ aliases = sa.Table(
     sa.Column("name", Key, primary_key=True),
     sa.Column("alias", Key, primary_key=True),
     sa.Column("version", sa.Integer, nullable=False),
+    sa.Column("previous", sa.Integer),  # the version before the last move, which may be deleted
     sa.ForeignKeyConstraint(["name", "version"], ["versions.name", "versions.version"]),
 )
 

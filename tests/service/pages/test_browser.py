@@ -2,6 +2,7 @@
 
 import csv
 import os
+import re
 import shutil
 
 import httpx
@@ -10,7 +11,19 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from tests.harness import serving
-from tests.service.helpers import ended, job, ok, refused, submit, submit_long, to_csv
+from tests.service.helpers import (
+    ended,
+    every_item,
+    fit,
+    job,
+    ok,
+    refused,
+    shop_rows,
+    submit,
+    submit_long,
+    to_csv,
+    upload,
+)
 
 ADMIN, PREDICT = "admin-key-0123456789", "predict-key-0123456789"
 ROOT = "/fewfit"
@@ -172,9 +185,238 @@ def test_a_fit_shows_its_progress_and_can_be_cancelled(guarded, page):
     assert job(guarded.http, job_id)["status"] == "cancelled"
 
 
+def visit(guarded, page, path):
+    page.goto(f"{guarded.url}{ROOT}{path}")
+
+
+def drop(page, name, content):
+    page.set_input_files("[type=file]", {"name": name, "mimeType": "text/csv", "buffer": content})
+
+
+def started_job(guarded, page):
+    """Presses Fit, and gives the job that this starts."""
+    with page.expect_request(re.compile("/v1/jobs/.*/report")) as request:
+        press(page, "Fit the model")
+    return job(guarded.http, request.value.url.split("/")[-2])
+
+
+def gauge_rows():
+    """Pressures that differ only from their fifth digit on. One row of gauge g0 is mistyped."""
+    rng, rows = np.random.default_rng(1), []
+    for gauge in range(12):
+        level = rng.normal(1013, 0.3)
+        for day in range(13, 25):
+            height, kind = int(rng.integers(900, 1400)), str(rng.choice(["in", "out"]))
+            hpa = round(level + height / 2000 + rng.normal(0, 0.02), 3)
+            row = {"task": f"g{gauge}", "day": f"{day}/03/2026", "height": height, "kind": kind}
+            rows.append(row | {"y": hpa})
+    rows[7]["y"] = 9999.5
+    return rows
+
+
+@pytest.fixture(scope="module")
+def gauges(guarded):
+    dataset = upload(guarded.http, gauge_rows(), dates=True)["id"]
+    fit(guarded.http, dataset, "gauges", method="auto", rank="auto")
+    return dataset
+
+
+def test_a_report_tells_of_a_wild_value_once_and_finds_its_row(guarded, page, gauges):
+    visit(guarded, page, "/v1/models/gauges@1/report")
+    shows(page, "One row lies far from all the others")
+    shows(page, "The warning at the top says what the fit did with outlying rows")
+    shows(page, "far outside this range")
+    page.locator("a.row").first.click()
+    wild = gauge_rows()[7]
+    shows(page, "Its largest misses")
+    cells = page.locator("tr").nth(1).locator("td").all_inner_texts()
+    assert [cells[0], *cells[3:]] == ["9999.5", "2026-03-20", str(wild["height"]), wild["kind"]]
+
+
+def test_a_typed_task_is_read_as_a_file_is_and_its_interval_shows(guarded, page, gauges):
+    visit(guarded, page, "/ui/models/gauges@1/try?example=true")
+    press(page, "Predict")
+    shows(page, "In the training table, this row has y 101")
+    answers = []
+    for day, height in (("2026-03-23", "1130"), ("23/03/2026", "1,130")):
+        page.locator("#query input").first.fill(day)
+        page.locator("#query input").last.fill(height)
+        with page.expect_navigation():
+            press(page, "Predict")
+        answers.append(page.inner_text("#answer"))
+    assert answers[0] == answers[1]
+    assert "training table" not in answers[0]
+    lower, upper = re.search(r"interval: (\S+) to (\S+)", answers[0]).groups()
+    assert lower != upper
+
+
+def test_an_impossible_chance_gets_a_warning(guarded, page):
+    rows = [row | {"y": "yes" if row["ads"] > 0 else "no"} for row in shop_rows(8)]
+    fit(guarded.http, upload(guarded.http, rows)["id"], "chances", method="auto", rank=1)
+    visit(guarded, page, "/ui/models/chances/try?example=true")
+    page.locator("#query input").last.fill("3")
+    press(page, "Predict")
+    shows(page, "A chance lies between 0% and 100%")
+    press(page, "Set method=flexible")
+    expect(page.locator("#method")).to_have_value("flexible")
+    expect(page.locator("#model")).to_have_value("chances")
+
+
+def test_forms_start_from_the_stored_requests(guarded, page):
+    api, extra = guarded.http, {f"c{n}": n for n in range(130)}
+    rows = [row | extra | {"w": 1 + n % 3, "code": n % 2} for n, row in enumerate(shop_rows(8))]
+    options = {"ignore": list(extra), "weight": "w", "categorical": ["code"], "exact": ["code"]}
+    options |= {"features": ["day", "code", "price"], "missing": "error", "delimiter": ","}
+    first = upload(api, rows, task=["task"], target="y", **options)
+    asked = {"log": ["price"], "intercept": False, "seed": 7, "params": {"max_iter": 9}}
+    fit(api, first["id"], "again", **asked)
+    stored = job(api, ok(api.get("/v1/models/again"))["job"])["request"]
+
+    visit(guarded, page, "/v1/models/again@1/report")
+    press(page, "Upload again")
+    drop(page, "again.csv", to_csv(rows))
+    shows(page, "64 usable rows")
+    shows(page, "Kept from the earlier fit")
+    request = started_job(guarded, page)["request"]
+    assert request | {"dataset": first["id"]} == stored
+    assert ok(api.get(f"/v1/datasets/{request['dataset']}"))["options"] == first["options"]
+
+    visit(guarded, page, "/v1/models/again@1/report")
+    press(page, "Fit another version")
+    shows(page, "Compare methods")
+    form = page.eval_on_selector("form", "f => new URLSearchParams(new FormData(f)).toString()")
+    twin = api.post(f"/ui/datasets/{first['id']}", content=form)  # a double click's first half
+    again = started_job(guarded, page)
+    assert again["request"] == stored
+    assert again["id"] in twin.headers["location"]
+
+    ended(api, again["id"])
+    for version in (1, 3, 3):
+        ok(api.put("/v1/models/again/aliases/lvie", json={"version": version}))
+    visit(guarded, page, "/ui/models/again/versions")
+    shows(page, "lvie is version 3")
+    press(page, "Go back to version 1")
+    shows(page, "lvie is version 1")
+    for link, question in (
+        ("Remove lvie", "Delete the alias again@lvie?"),
+        ("Delete version 2", "Delete version 2 of again?"),
+        ("Delete this model", "This takes its 2 versions"),
+    ):
+        press(page, link)
+        shows(page, question)
+        press(page, "Yes, delete it")
+    page.wait_for_url(f"**{ROOT}/")
+    refused(api.get("/v1/models/again"), 404)
+    for path, link in (
+        (f"/ui/datasets/{first['id']}", "Delete this table"),
+        (f"/v1/jobs/{again['id']}/report", "Delete this job"),
+    ):
+        visit(guarded, page, path)
+        press(page, link)
+        press(page, "Yes, delete it")
+        page.wait_for_url(f"**{ROOT}/")
+        refused(api.get(path), 404)
+
+
+def test_a_slow_preview_loses_no_choice(guarded, page):
+    target, held = "bought\nagain", []
+    rows = [
+        {"task": row["task"], "id": n, "ads": row["ads"], target: "ab"[n % 2], "y": row["y"]}
+        for n, row in enumerate(shop_rows(8))
+    ]
+    visit(guarded, page, "/")
+    names = set()
+    for name in ("продажи.csv", "患者.csv"):
+        drop(page, name, to_csv(rows))
+        shows(page, "64 usable rows")
+        names.add(page.input_value("#model"))
+    assert len(names) == 2
+    page.select_option("#target", index=4)
+    shows(page, "The model will predict the chance that bought again is “")
+
+    page.select_option("#method", "meta_sp_ml")
+    page.click("#fit-options summary")
+    page.fill("#log", "ads")
+    press(page, "Fit the model")
+    shows(page, "The log of 'ads' cannot be taken")
+    page.fill("#log", "")
+
+    page.click("#read-options summary")
+    page.route("**/ui/preview", lambda route: held.append(route))
+    with page.expect_request("**/ui/preview"):
+        page.select_option("#missing", "drop")
+    page.fill("#na_values", "-77")
+    held.pop().continue_()
+    expect(page.locator(".refused")).to_have_count(0)
+    expect(page.locator("#na_values")).to_have_value("-77")
+    press(page, "Set ignore=id")
+    page.select_option("#dates", "false")
+    dataset = started_job(guarded, page)["request"]["dataset"]
+    options = ok(guarded.http.get(f"/v1/datasets/{dataset}"))["options"]
+    assert options == {"task": ["task"], "target": target, "ignore": ["id"], "na_values": ["-77"]}
+
+
+def test_an_evaluation_starts_here_and_shows_its_solvers(guarded, page, gauges):
+    visit(guarded, page, f"/ui/datasets/{gauges}")
+    for box in page.locator("#evaluate [type=checkbox]").all():
+        box.set_checked(box.get_attribute("value") in ("meta_sp_ml", "random_b"))
+    page.fill("#shots", "8")
+    page.fill("#splits", "1")
+    press(page, "Start the evaluation")
+    shows(page, "Evaluation of table")
+    shows(page, "M-MRE is the mean relative error")
+    shows(page, "different solvers")
+    assert {"posterior", "least_squares"} <= set(page.locator("td").all_inner_texts())
+
+
+def test_the_home_page_turns_its_pages_keeps_the_focus_and_tells_of_an_outage(guarded, page):
+    api = guarded.http
+    for _ in range(9):
+        upload(api, shop_rows(2, 2))
+    running = submit_long(api, "busy")
+    ids = [dataset["id"] for dataset in every_item(api, "/v1/datasets")]
+    visit(guarded, page, "/")
+    press(page, "Older tables")
+    oldest = page.locator("#tables a").first
+    expect(oldest).to_have_attribute("href", f"{ROOT}/ui/datasets/{ids[8]}")
+    oldest.focus()
+    page.eval_on_selector("#live", "part => part.dataset.old = 'yes'")
+    expect(page.locator("[data-old]")).to_have_count(0)
+    expect(oldest).to_be_focused()
+
+    visit(guarded, page, f"/v1/jobs/{running}/report")
+    page.route("**/report", lambda route: route.abort())
+    shows(page, "The service is not answering")
+    page.unroute("**/report")
+    expect(page.locator(".refused")).to_have_count(0)
+    press(page, "Cancel the job")
+    press(page, "Fit again")
+    assert (page.input_value("#model"), page.input_value("#rank")) == ("busy", "2")
+    shows(page, '"step_size": 0.01')
+
+
+def test_a_predict_key_gets_a_page_that_asks_for_another(guarded, browser):
+    with browser.new_page(http_credentials={"username": "anyone", "password": PREDICT}) as page:
+        visit(guarded, page, "/")
+        shows(page, "These pages need an admin key")
+        link = guarded.url + page.get_by_text("Give another key").get_attribute("href")
+    with httpx.Client(trust_env=False, headers={"Accept": "text/html"}) as client:
+        assert "Basic" in client.get(link, auth=("", PREDICT)).headers["www-authenticate"]
+        assert client.get(link, auth=("", ADMIN)).headers["location"] == f"{ROOT}/"
+
+
 @pytest.mark.parametrize(
     "path",
-    ["preview", "fit", "datasets/x", "jobs/x/cancel", "models/x/promote", "models/x/try"],
+    [
+        "preview",
+        "fit",
+        "datasets/x",
+        "jobs/x/cancel",
+        "models/x/promote",
+        "models/x/try",
+        "datasets/x/evaluate",
+        "delete/model/x",
+    ],
 )
 def test_only_an_admin_on_this_site_may_send_a_form(guarded, path):
     url = f"{guarded.url}{ROOT}/ui/{path}"

@@ -113,24 +113,6 @@ def test_a_fit_that_is_refused_keeps_the_form_and_stores_nothing(one_server, nam
     assert name not in [dataset["name"] for dataset in every_item(api, "/v1/datasets")]
 
 
-def test_uploading_again_starts_from_the_same_choices(one_server):
-    api = one_server.http
-    rows = [row | {"it's": 1.5, "code": n % 3} for n, row in enumerate(shop_rows(9))]
-    options = {"ignore": "it's", "categorical": "code", "na_values": "price:-999", "target": "ads"}
-    page = f"/ui/datasets/{upload(api, rows, **options)['id']}/again"
-    form = api.get(page, params={"remedy": "ignore=day"}).text
-    fields = re.findall(r'type="hidden" name="(\w+)" value="([^"]*)"', html.unescape(form))
-    assert sorted(fields) == [
-        ("chosen", "True"),
-        ("column", "categorical=code"),
-        ("column", "ignore=day"),
-        ("column", "ignore=it's"),
-        ("na_values", "price:-999"),
-        ("target", "ads"),
-        ("task", "task"),
-    ]
-
-
 def test_a_browser_gets_a_refusal_as_a_page(one_server):
     api, path = one_server.http, "/v1/models/absent/report"
     assert "no model 'absent'" in words(api.get(path, headers={"Accept": "text/html"}), 404)
@@ -140,11 +122,8 @@ def test_a_browser_gets_a_refusal_as_a_page(one_server):
     assert "a" not in ok(api.get("/v1/models/flights"))["aliases"]
 
 
-def test_only_the_services_own_advice_becomes_a_remedy():
-    message = "A task's column '`ignore=price`' is odd. Set `time=Day`, `task=COLUMN` or `x=1`."
+def test_backticks_in_a_users_text_mark_nothing():
+    message = "A task's column '`ignore=price`' is odd. Set `time=Day`."
     pieces = list(rendering.pieces(message))
-    assert [(p.text, p.has_value) for p in pieces if p.option] == [
-        ("time=Day", True),
-        ("task=COLUMN", False),
-    ]
+    assert [piece.text for piece in pieces if piece.is_code] == ["time=Day"]
     assert "".join(f"`{p.text}`" if p.is_code else p.text for p in pieces) == message

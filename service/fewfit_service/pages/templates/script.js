@@ -2,15 +2,20 @@
 
 // A preview of a larger text file is made from this much of it.
 const PREVIEW_BYTES = 8 << 20;
+// A poll that takes longer than this counts as unanswered.
+const POLL_MS = 15_000;
 
 const parse = (html) => new DOMParser().parseFromString(html, "text/html");
 
 // Without any user name and password in the page's address, which fetch would refuse.
 const address = (path) => new URL(path, location.origin);
 
-function element(tag, className, text) {
+function element(tag, className = "", text = "") {
   return Object.assign(document.createElement(tag), { className, textContent: text });
 }
+
+// "sheet=2024" as ["sheet", "2024"]. A remedy without a value gives undefined for it.
+const splitRemedy = (remedy) => remedy.split(/=(.*)/s);
 
 function reveal(field) {
   field?.closest("details")?.setAttribute("open", "");
@@ -87,47 +92,83 @@ async function startOf(file) {
   return end ? file.slice(0, end + isUtf16) : file;
 }
 
+// A model's name from its file's. Letters that a name cannot hold become a short hash, so that
+// files with different names do not become versions of one model.
+function nameFor(fileName) {
+  const stem = fileName.replace(/(\.\w{1,7}){1,2}$/, "").normalize("NFD").toLowerCase();
+  const plain = stem.replace(/\p{M}/gu, "");
+  const name = (plain.match(/[a-z0-9]+/g) ?? ["model"]).join("-").slice(0, 60);
+  if (!/[^\0-\x7f]/.test(plain)) return name;
+  const hash = [...stem].reduce((sum, letter) => (31 * sum + letter.codePointAt(0)) >>> 0, 0);
+  return `${name}-${hash.toString(36)}`;
+}
+
 function setUpUpload(form) {
   const preview = document.getElementById("preview");
   const name = document.getElementById("model");
   const button = form.querySelector(".primary");
   const atFirst = [...preview.children];
+  const typedSinceSent = new Set();
   let suggested = "";
+  let isSwapping = false;
+  let isLeaving = false;
 
   async function show(response) {
-    if (response.redirected) return location.assign(response.url);
+    isLeaving = response.redirected;
+    if (isLeaving) return location.assign(response.url);
     if (!response.headers.get("content-type")?.includes("html")) throw { refusal: await refusalIn(response) };
     const fragment = parse(await response.text()).querySelector("[data-fragment]");
     if (!fragment) throw { refusal: await refusalIn(response) };
-    const focused = document.activeElement.id;
+    const { id: focused, selectionStart, selectionEnd } = document.activeElement;
     for (const { id } of preview.querySelectorAll("details[open]")) {
       fragment.querySelector(`#${id}`).open = true;
     }
+    for (const id of typedSinceSent) {
+      const field = fragment.querySelector(`input#${id}`);
+      if (field) field.value = document.getElementById(id).value;
+    }
+    isSwapping = true; // removing a field that is being typed in fires its events
     preview.replaceChildren(fragment);
+    isSwapping = false;
     form.classList.add("has-preview");
-    document.getElementById(focused)?.focus({ preventScroll: true });
+    const field = document.getElementById(focused);
+    field?.focus({ preventScroll: true });
+    if (field?.type === "text") field.setSelectionRange(selectionStart, selectionEnd);
   }
 
-  function refresh(remedy) {
-    if (button.disabled) return;
+  function refresh() {
+    if (button.disabled || isSwapping) return;
+    typedSinceSent.clear();
     const [file] = input.files;
     const partial = file.size > PREVIEW_BYTES && /\.(csv|tsv|txt|data|jsonl)$/i.test(file.name);
-    const options = { file: partial && startOf(file), extra: { remedy, partial } };
+    const options = { file: partial && startOf(file), extra: { partial } };
     send(form, form.dataset.preview, { busy: "Reading the file…", ...options }, show);
   }
 
+  // A remedy stays in the form until a preview has applied it, so a later request carries it too.
+  function apply(remedy) {
+    const [option, value] = splitRemedy(remedy);
+    const field = document.getElementById(option);
+    if (field && !preview.contains(field)) field.value = value;
+    else preview.append(Object.assign(element("input"), { type: "hidden", name: "remedy", value: remedy }));
+    refresh();
+  }
+
   const input = takeFiles(form, (file) => {
-    if (name.value === suggested) {
-      const stem = file.name.replace(/(\.\w{1,7}){1,2}$/, "").normalize("NFD").toLowerCase();
-      const words = stem.replace(/\p{M}/gu, "").match(/[a-z0-9]+/g) ?? ["model"];
-      name.value = suggested = words.join("-").slice(0, 60);
-    }
+    if (name.value === suggested) name.value = suggested = nameFor(file.name);
     preview.replaceChildren(...atFirst);
     form.classList.remove("has-preview");
     refresh();
   });
-  preview.addEventListener("change", () => refresh());
-  preview.addEventListener("click", ({ target }) => target.dataset.remedy && refresh(target.dataset.remedy));
+  preview.addEventListener("input", ({ target }) => {
+    if (target.type === "text") typedSinceSent.add(target.id);
+    for (const pending of preview.querySelectorAll("[name=remedy]")) {
+      if (splitRemedy(pending.value)[0] === target.name) pending.remove(); // the later choice wins
+    }
+  });
+  preview.addEventListener("change", refresh);
+  preview.addEventListener("focusout", () => typedSinceSent.size && refresh());
+  preview.addEventListener("click", ({ target }) => target.dataset.remedy && apply(target.dataset.remedy));
   preview.addEventListener("keydown", (event) => {
     if (event.key !== "Enter" || !event.target.matches("input")) return;
     event.preventDefault(); // here it applies the option, and starts no fit
@@ -137,9 +178,10 @@ function setUpUpload(form) {
     event.preventDefault();
     button.disabled = true;
     await send(form, form.getAttribute("action"), { busy: "Sending the file…" }, show);
-    button.disabled = false;
+    button.disabled = isLeaving;
     preview.querySelector(".refused")?.focus();
   });
+  addEventListener("pageshow", () => (button.disabled = isLeaving = false));
 }
 
 // An option that a message names in backticks leads to its field.
@@ -218,16 +260,26 @@ function setUpAdding(form) {
 
 // Fetches the page again every `data-every` seconds, and swaps in that part.
 async function keepLive(part) {
+  const outage = element("p", "notice refused", "The service is not answering, so what follows may be out of date. This page keeps trying.");
+  outage.role = "alert";
   while (part.dataset.every) {
     await new Promise((wake) => setTimeout(wake, 1000 * part.dataset.every));
-    const response = await fetch(address(location.pathname + location.search)).catch(() => null);
-    if (!response || response.status >= 500) continue; // the service may be restarting
-    const fresh = parse(await response.text()).getElementById("live");
+    const response = await fetch(address(location.pathname + location.search), { signal: AbortSignal.timeout(POLL_MS) }).catch(() => null);
+    const html = response?.status < 500 ? await response.text().catch(() => null) : null;
+    part.classList.toggle("outdated", html === null);
+    if (html === null) {
+      if (!outage.isConnected) part.before(outage);
+      continue;
+    }
+    outage.remove();
+    const fresh = parse(html).getElementById("live");
     if (fresh?.dataset.next) return location.replace(fresh.dataset.next);
     if ("reload" in part.dataset && !fresh?.dataset.every) return location.reload();
     if (!fresh) return;
+    const focused = part.contains(document.activeElement) && document.activeElement.getAttribute("href");
     part.replaceWith(fresh);
     part = fresh;
+    if (focused) part.querySelector(`[href="${CSS.escape(focused)}"]`)?.focus({ preventScroll: true });
   }
 }
 
