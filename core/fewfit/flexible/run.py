@@ -245,4 +245,4 @@ def _sampled(sample: Tasks, table: TaskSet) -> tuple[Notice, ...]:
         f"rows, in {sample.n_tasks:,} of {table.n_tasks:,} tasks. Each task still adapts to "
         "its own rows. `method=auto` learns from every row."
     )
-    return (Notice("sampled", message),)
+    return (Notice("sampled", message, remedies=("method=auto",)),)

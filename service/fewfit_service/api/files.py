@@ -41,7 +41,7 @@ TABLE_RESPONSES: dict[int | str, dict[str, Any]] = {
     200: {"content": {media: {} for media in TABLE_TYPES.values()}}
 }
 # nginx refuses an answer whose headers take over 4 KB.
-MAX_DETAILS_BYTES = 2_500
+MAX_DETAILS_BYTES, MAX_REASONS_BYTES = 2_200, 900
 
 
 @dataclass(frozen=True)

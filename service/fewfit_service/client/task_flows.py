@@ -6,6 +6,7 @@ from typing import Self, Unpack
 
 import httpx
 from numpy.typing import ArrayLike
+from pydantic import TypeAdapter
 
 from fewfit import Notice
 from fewfit_service.client import options
@@ -35,7 +36,7 @@ class ScoredFile(bytes):
     def of(cls, response: httpx.Response) -> Self:
         file = cls(response.content)
         details = json.loads(response.headers.get("Fewfit-Warning-Details", "[]"))
-        file.warnings = [Notice(notice["code"], notice["message"]) for notice in details]
+        file.warnings = TypeAdapter(list[Notice]).validate_python(details)
         total = response.headers.get("Fewfit-Total")
         file.total = Total.model_validate_json(total) if total else None
         return file

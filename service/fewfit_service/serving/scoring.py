@@ -22,6 +22,7 @@ from fewfit.pipeline.totals import Bounds
 from fewfit_service.models.served import Served
 from fewfit_service.reading import Queries, read_queries, task_id, write_scores
 from fewfit_service.reading.queries import with_totals
+from fewfit_service.serving import unscored
 from fewfit_service.serving.answers import check_size
 from fewfit_service.serving.catalog import TASKS_AT_A_TIME
 from fewfit_service.serving.column_warnings import find_task_column
@@ -43,6 +44,8 @@ class ScoredFile:
     version: int
     n_unscored: int  # rows with an `error`
     warnings: list[Notice]
+    n_rows: int
+    reasons: list[Notice]  # why rows are unscored
     total: Total | None  # of the rows that were scored
 
 
@@ -71,11 +74,12 @@ async def score_file(
     total = RunningTotal(served.pipeline, bounds, len(queries)) if options.total else None
     sheet = Sheet(served, len(queries), bounds, explain=options.explain, total=total)
     scores, outside = await db.run_reads(score, db, served, queries, options, sheet)
-    await asyncio.to_thread(write_scores, queries, scores, format, out := path.parent / "scores")
-    n_unscored = scores["error"].count()
-    return ScoredFile(
-        out, served.version, n_unscored, warnings + outside, total.finish() if total else None
+    out, errors = path.parent / "scores", scores["error"]
+    await asyncio.to_thread(
+        write_scores, queries, scores, format, out, keep_dialect=options.keep_dialect
     )
+    why = await asyncio.to_thread(unscored.reasons, served, queries, errors, options)
+    return ScoredFile(out, served.version, errors.count(), warnings + outside, len(errors), why)
 
 
 def _without_totals(conn: sa.Connection, served: Served, queries: Queries) -> Queries:
@@ -100,7 +104,7 @@ def _without_tasks(
         "an average task. Add that column, name another with `task`, or give one `task_id`."
     )
     hint = f" {column.shown} holds tasks that the model knows." if column else ""
-    return Notice("no_task_column", message + hint)
+    return Notice("no_task_column", message + hint, remedies=("task", "task_id"))
 
 
 def score(

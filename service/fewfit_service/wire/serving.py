@@ -173,6 +173,10 @@ class AdaptTableOptions(Shape, Dialect):
 class ScoreOptions(Dialect):
     task: TaskColumn = None
     task_id: str | None = Field(default=None, description="Score every row for this one task.")
+    keep_dialect: bool = Field(
+        default=False,
+        description="Write a CSV with the file's own delimiter, decimal mark and encoding.",
+    )
     level: Level = None
     quantiles: Quantiles = None
     total: WithTotal = False

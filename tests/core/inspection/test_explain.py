@@ -161,3 +161,20 @@ def test_a_tiny_table_is_explained_as_far_as_it_can_be(n_tasks, n_rows):
     assert found.effects
     assert bool(found.worst) == (n_rows > 1)
     assert Explanation.model_validate_json(found.model_dump_json()) == found
+
+
+def test_every_label_counts_however_few_are_listed():
+    """Twelve common labels do nothing. Thirty rare ones, on half the rows, add 10 or take 10."""
+    rng, rows = np.random.default_rng(0), []
+    for n in range(1_200):
+        rare = int(rng.integers(30))
+        label, effect = (
+            (f"common{n % 12}", 0) if n % 24 < 12 else (f"rare{rare}", 20 * (rare % 2) - 10)
+        )
+        temp = rng.normal()
+        y = effect + temp + rng.normal(0, 0.1)
+        rows.append({"task": n // 120, "product": label, "temp": temp, "y": y})
+    product = explained(rows)[1].effects[0]
+    assert (product.feature, len(product.labels), product.n_unlisted) == ("product", 12, 30)
+    assert product.size == pytest.approx(10 / 2**0.5, rel=0.1)
+    assert all(label.startswith("rare") for label in product.labels)

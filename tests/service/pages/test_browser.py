@@ -1,6 +1,7 @@
 """The pages in a real browser, behind keys and a root path, on a table whose texts are markup."""
 
 import csv
+import io
 import os
 import re
 import shutil
@@ -8,6 +9,7 @@ import shutil
 import httpx
 import numpy as np
 import pytest
+import xlsxwriter
 from playwright.sync_api import expect, sync_playwright
 
 from tests.harness import serving
@@ -250,6 +252,30 @@ def test_a_typed_task_is_read_as_a_file_is_and_its_interval_shows(guarded, page,
     assert lower != upper
 
 
+def test_the_score_page_says_what_happened_and_keeps_the_dialect(guarded, page, gauges):
+    lines = ["task;day;height;kind;é", "new;13/03/2026;1000,5;in;", "g1;13/03/2026;1000,5;up;"]
+    content = "\n".join([*lines, "g1;13/03/2026;tall;in;"]).encode("utf-8-sig")
+    visit(guarded, page, "/ui/models/gauges@1/score")
+    drop(page, "plans.csv", content)
+    press(page, "Score and download")
+    shows(page, "No row could be scored")
+    shows(page, "'tall' is not a number")
+    assert page.locator(".done").count() == 0
+    press(page, "Set unknown_task=population")
+    shows(page, "Scored 1 row, but 2 rows have no prediction")
+    with page.expect_download() as download:
+        press(page, "Set unknown_level=average")
+    shows(page, "Scored 2 rows, but 1 row has no prediction")
+    header, first, *_ = download.value.path().read_text("utf-8").splitlines()
+    assert header.startswith(f"\ufeff{lines[0]};prediction")
+    assert re.match(rf"{lines[1]};10\d\d,\d+;", first)
+
+    page.route("**/predict/table", lambda route: route.abort())
+    press(page, "Score and download")
+    shows(page, "The file could not be sent")
+    assert page.inner_text("#outcome") == ""
+
+
 def test_an_impossible_chance_gets_a_warning(guarded, page):
     rows = [row | {"y": "yes" if row["ads"] > 0 else "no"} for row in shop_rows(8)]
     fit(guarded.http, upload(guarded.http, rows)["id"], "chances", method="auto", rank=1)
@@ -316,6 +342,29 @@ def test_forms_start_from_the_stored_requests(guarded, page):
         press(page, "Yes, delete it")
         page.wait_for_url(f"**{ROOT}/")
         refused(api.get(path), 404)
+
+
+def test_a_workbooks_sheet_can_be_chosen_and_is_remembered(guarded, page):
+    months = [f"2024-{month:02}" for month in range(1, 9)]
+    with xlsxwriter.Workbook(out := io.BytesIO()) as book:
+        book.add_worksheet("Read me").write_column(0, 0, ["Notes", "Sales by month"])
+        for name, n_shops in (("north", 5), ("south", 6)):
+            sheet = book.add_worksheet(name)
+            sheet.write_row(0, 0, ["shop", *months])
+            for shop in range(1, n_shops + 1):
+                sheet.write_row(shop, 0, [f"s{shop}", *(shop + m * m / 7 for m in range(8))])
+    visit(guarded, page, "/")
+    drop(page, "sales.xlsx", out.getvalue())
+    shows(page, "Read the sheet 'north'")
+    press(page, "Set sheet=south")
+    expect(page.locator("#sheet")).to_have_value("south")
+    press(page, "Set wide=true")
+    shows(page, "48 usable rows in 6 tasks")
+    page.select_option("#method", "meta_sp_ml")
+    dataset = started_job(guarded, page)["request"]["dataset"]
+    visit(guarded, page, f"/ui/datasets/{dataset}/again")
+    drop(page, "sales.xlsx", out.getvalue())
+    shows(page, "48 usable rows in 6 tasks")
 
 
 def test_a_slow_preview_loses_no_choice(guarded, page):

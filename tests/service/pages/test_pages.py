@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 
 from fewfit_service.pages import rendering
+from fewfit_service.pages.choices import Choices, FitChoices
+from fewfit_service.wire.datasets import Dataset
 from tests.service.helpers import (
     NEW_ROWS,
     QUERY,
@@ -127,3 +129,25 @@ def test_backticks_in_a_users_text_mark_nothing():
     pieces = list(rendering.pieces(message))
     assert [piece.text for piece in pieces if piece.is_code] == ["time=Day"]
     assert "".join(f"`{p.text}`" if p.is_code else p.text for p in pieces) == message
+
+
+def test_a_preview_of_a_files_start_says_so(one_server):
+    assert "only its start" in words(send(one_server.http, shop_rows(9), partial="true"))
+    assert "only its start" not in words(send(one_server.http, shop_rows(9)))
+
+
+def test_a_warning_gives_its_columns_and_remedies_and_omits_what_it_lacks(one_server):
+    rows = [row | {"id": n, "blank": ""} for n, row in enumerate(shop_rows(9))]
+    dataset = ok(one_server.http.get(f"/v1/datasets/{upload(one_server.http, rows)['id']}"))
+    found = {notice.pop("code"): notice for notice in dataset["warnings"]}
+    counter = found["row_counter"]
+    assert (counter["columns"], counter["remedies"]) == (["id"], ["ignore=id"])
+    assert list(found["empty_column"]) == ["message"]
+
+
+def test_a_dataset_that_was_stored_without_its_options_can_be_uploaded_again(one_server):
+    rows = [row | {"code": n % 3} for n, row in enumerate(shop_rows(9))]
+    dataset = upload(one_server.http, rows, ignore="ads", categorical="code", na_values="price:-9")
+    options = Choices.like(Dataset(**dataset | {"options": None}), FitChoices()).options()
+    again = upload(one_server.http, rows, **options.given())
+    assert again["features"] == dataset["features"]

@@ -140,6 +140,11 @@ async def predict_table(ref: Ref, request: Request, service: Service) -> Respons
         score = partial(score_file, service.db, settings, upload.path, upload.options, format)
         scored = await catalog.using(ref, score)
         headers = {"Fewfit-Unscored-Rows": str(scored.n_unscored)}
+        headers["Fewfit-Scored-Rows"] = str(scored.n_rows - scored.n_unscored)
+        if scored.reasons:
+            headers["Fewfit-Unscored-Details"] = files.as_header(
+                scored.reasons, files.MAX_REASONS_BYTES
+            )
         if scored.total:
             headers["Fewfit-Total"] = to_json(answers.total_fields(scored.total)).decode()
         headers |= files.warning_headers(scored.warnings)

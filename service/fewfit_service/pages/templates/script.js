@@ -184,17 +184,34 @@ function setUpUpload(form) {
   addEventListener("pageshow", () => (button.disabled = isLeaving = false));
 }
 
-// An option that a message names in backticks leads to its field.
-function notice(form, message, className = "notice") {
-  const paragraph = element("p", className, "");
-  message.split("`").forEach((text, index) => {
-    const field = index % 2 && form.elements.namedItem(text.split("=")[0]);
-    if (!field?.id) return paragraph.append(index % 2 ? element("code", "", text) : text);
-    const link = Object.assign(element("button", "remedy", text), { type: "button" });
-    link.dataset.show = field.id;
-    paragraph.append(link);
-  });
-  form.querySelector("#outcome").append(paragraph);
+// A remedy's button sets its field and sends the form again, or leads to the field if it has no value.
+function notice(form, { message, remedies = [] }, className = "notice") {
+  const paragraph = form.querySelector("#outcome").appendChild(element("p", className));
+  paragraph.append(...message.split("`").map((text, index) => (index % 2 ? element("code", "", text) : text)));
+  const buttons = element("span", "remedies");
+  for (const remedy of remedies) {
+    const [option, value] = splitRemedy(remedy);
+    const field = form.elements.namedItem(option);
+    if (!field) continue;
+    const button = buttons.appendChild(element("button", "remedy", `${value ? "Set" : "Choose"} ${remedy}`));
+    button.type = "button";
+    button.addEventListener("click", () => {
+      if (!value) return reveal(field);
+      field.value = value;
+      form.requestSubmit();
+    });
+  }
+  if (buttons.children.length) paragraph.append(buttons);
+  return paragraph;
+}
+
+// The words and the colour for a file of which `scored` rows got a prediction, and `unscored` none.
+function verdict(scored, unscored) {
+  const rows = (n) => `${n.toLocaleString("en")} ${n === 1 ? "row" : "rows"}`;
+  if (!scored) return ["notice refused", "No row could be scored. The column `error` says why, in "];
+  if (!unscored) return ["notice done", `Scored ${rows(scored)}, and downloaded `];
+  const lack = `${rows(unscored)} ${unscored === 1 ? "has" : "have"} no prediction`;
+  return ["notice", `Scored ${rows(scored)}, but ${lack}. The column \`error\` says why, in `];
 }
 
 function setUpScoring(form) {
@@ -203,25 +220,21 @@ function setUpScoring(form) {
   let download;
 
   async function receive(response) {
-    outcome.replaceChildren();
-    if (!response.ok) return notice(form, await refusalIn(response), "notice refused");
+    if (!response.ok) return notice(form, { message: await refusalIn(response) }, "notice refused");
     URL.revokeObjectURL(download?.href);
     const name = `${input.files[0].name.replace(/\.\w+$/, "")}-scored.${form.elements.format.value}`;
     download = Object.assign(element("a", "", name), { download: name });
     download.href = URL.createObjectURL(await response.blob());
-    outcome.appendChild(element("p", "notice done", "Scored, and downloaded as ")).append(download, ".");
-    download.click();
-    const unscored = Number(response.headers.get("Fewfit-Unscored-Rows"));
-    if (unscored) {
-      const rows = unscored === 1 ? "1 row has" : `${unscored.toLocaleString("en")} rows have`;
-      notice(form, `${rows} no prediction, and the column \`error\` says why. For new tasks or labels, change \`unknown_task\` or \`unknown_level\`.`);
-    }
-    const warnings = JSON.parse(response.headers.get("Fewfit-Warning-Details") ?? "[]");
-    for (const { message } of warnings) notice(form, message);
+    const header = (name) => JSON.parse(response.headers.get(`Fewfit-${name}`));
+    const [className, message] = verdict(header("Scored-Rows"), header("Unscored-Rows"));
+    notice(form, { message }, className).append(download, ".");
+    if (header("Scored-Rows")) download.click();
+    for (const name of ["Unscored-Details", "Warning-Details"]) header(name)?.forEach((found) => notice(form, found));
   }
 
   form.addEventListener("submit", (event) => {
     event.preventDefault();
+    outcome.replaceChildren();
     send(form, form.getAttribute("action"), { busy: "Scoring…" }, receive);
   });
 }
