@@ -196,9 +196,10 @@ def drop(page, name, content):
 
 
 def started_job(guarded, page):
-    """Presses Fit, and gives the job that this starts."""
+    """Presses Fit, and gives the job that this starts, once its report has opened."""
     with page.expect_request(re.compile("/v1/jobs/.*/report")) as request:
         press(page, "Fit the model")
+    page.wait_for_url("**/v1/models/*/report")
     return job(guarded.http, request.value.url.split("/")[-2])
 
 
@@ -316,7 +317,6 @@ def test_forms_start_from_the_stored_requests(guarded, page):
     assert again["request"] == stored
     assert again["id"] in twin.headers["location"]
 
-    ended(api, again["id"])
     for version in (1, 3, 3):
         ok(api.put("/v1/models/again/aliases/lvie", json={"version": version}))
     visit(guarded, page, "/ui/models/again/versions")
