@@ -4,6 +4,8 @@ Only a bounded sample of the tasks is examined, so the cost and the size of the 
 with the table.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from pydantic import ValidationError
 
@@ -20,6 +22,8 @@ __all__ = ["Explanation", "explain"]
 # How many of the sampled tasks are backtested (half as many for a flexible model), and how many
 # give the effects.
 BACKTESTED, FOR_EFFECTS = 100, 30
+# A target is wild if it lies outside the middle 90% by WILD times the width of that range.
+WILD = 20
 WORST = 8
 # Of each such task, MISSES rows are kept with MISS_FEATURES cells, to find them in the table by.
 MISSES, MISS_FEATURES = 5, 6
@@ -36,7 +40,7 @@ def explain(pipeline: Pipeline, tasks: Tasks) -> Explanation:
 
 
 def _explain(pipeline: Pipeline, sample: list[TaskRows], time: int | None) -> Explanation:
-    effects = Effects(pipeline, sample[:FOR_EFFECTS])
+    effects = Effects(pipeline, _without_wild_targets(sample[:FOR_EFFECTS]))
     n_usual = BACKTESTED // 2 if pipeline.model.flexible else BACKTESTED
     usual, others = sample[:n_usual], sample[n_usual:]
     # A backtest costs several fits, so of the other tasks only those that one fit misses get it.
@@ -65,6 +69,14 @@ def _explain(pipeline: Pipeline, sample: list[TaskRows], time: int | None) -> Ex
         ],
         example=_example(pipeline, usual),
     )
+
+
+def _without_wild_targets(tasks: list[TaskRows]) -> list[TaskRows]:
+    """One mistyped target would bend its task's curves, and through them the mean of all tasks."""
+    low, high = np.quantile(np.concatenate([task.y for task in tasks]), [0.05, 0.95])
+    reach = WILD * (high - low) or np.inf
+    usual = [(task, (low - reach <= task.y) & (task.y <= high + reach)) for task in tasks]
+    return [replace(task, x=task.x[rows], y=task.y[rows]) for task, rows in usual if rows.any()]
 
 
 def _misses(test: backtest.Backtest) -> dict[int, dict[str, str]]:

@@ -3,7 +3,7 @@
 import math
 import statistics
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from fewfit import Cell, Rival
@@ -92,6 +92,16 @@ def standings(cells: Iterable[Cell]) -> dict[int, list[Cell]]:
 def rivals(found: Iterable[Rival], shots: int) -> list[tuple[str, Rival]]:
     """Those for this number of rows, each with its name for people."""
     return [(RIVALS.get(rival.name, rival.name), rival) for rival in found if rival.shots == shots]
+
+
+def winning_rivals(cells: Iterable[Cell], found: Sequence[Rival]) -> dict[int, str]:
+    """For each number of rows at which a rival has a lower RMSE than every method, its name."""
+    winners = {}
+    for shots, row in standings(cells).items():
+        scored = [(r.rmse, name) for name, r in rivals(found, shots) if r.rmse is not None]
+        if scored and row[0].rmse is not None and min(scored)[0] < row[0].rmse:
+            winners[shots] = min(scored)[1]
+    return winners
 
 
 class Ranked(NamedTuple):

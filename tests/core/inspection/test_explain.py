@@ -178,3 +178,10 @@ def test_every_label_counts_however_few_are_listed():
     assert (product.feature, len(product.labels), product.n_unlisted) == ("product", 12, 30)
     assert product.size == pytest.approx(10 / 2**0.5, rel=0.1)
     assert all(label.startswith("rare") for label in product.labels)
+
+
+def test_one_mistyped_target_does_not_bend_the_effects():
+    rows = shops()
+    rows[3]["y"] = 1e6
+    price = by_feature(explained(rows, "auto")[1])["price"]
+    assert price.slope.mean == pytest.approx(-4, abs=0.15)

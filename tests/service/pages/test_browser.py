@@ -415,6 +415,7 @@ def test_an_evaluation_starts_here_and_shows_its_solvers(guarded, page, gauges):
     shows(page, "Evaluation of table")
     shows(page, "M-MRE is the mean relative error")
     shows(page, "different solvers")
+    shows(page, "no method did as well as each task's mean")
     assert {"posterior", "least_squares"} <= set(page.locator("td").all_inner_texts())
 
 

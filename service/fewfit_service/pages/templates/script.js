@@ -252,11 +252,11 @@ function setUpAdding(form) {
 
   async function receive(response) {
     outcome.replaceChildren();
-    if (!response.ok) return notice(form, await refusalIn(response), "notice refused");
+    if (!response.ok) return notice(form, { message: await refusalIn(response) }, "notice refused");
     const { n_rows, n_tasks, warnings } = await response.json();
     const added = `Added ${count(n_rows, "row")} of ${count(n_tasks, "task")}, from ${input.files[0].name}.`;
     outcome.append(element("p", "notice done", added));
-    for (const { message } of warnings) notice(form, message);
+    for (const warning of warnings) notice(form, warning);
     next.hidden = false;
     input.value = ""; // so that another click cannot add the same rows again
     fileName.textContent = invitation;
