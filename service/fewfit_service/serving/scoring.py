@@ -79,7 +79,8 @@ async def score_file(
         write_scores, queries, scores, format, out, keep_dialect=options.keep_dialect
     )
     why = await asyncio.to_thread(unscored.reasons, served, queries, errors, options)
-    return ScoredFile(out, served.version, errors.count(), warnings + outside, len(errors), why)
+    warnings, summed = warnings + outside, total.finish() if total else None
+    return ScoredFile(out, served.version, errors.count(), warnings, len(errors), why, summed)
 
 
 def _without_totals(conn: sa.Connection, served: Served, queries: Queries) -> Queries:
