@@ -8,6 +8,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 
+from fewfit_service.api import files
 from fewfit_service.pages import rendering
 from fewfit_service.pages.choices import Choices, FitChoices
 from fewfit_service.wire.datasets import Dataset
@@ -151,3 +152,17 @@ def test_a_dataset_that_was_stored_without_its_options_can_be_uploaded_again(one
     options = Choices.like(Dataset(**dataset | {"options": None}), FitChoices()).options()
     again = upload(one_server.http, rows, **options.given())
     assert again["features"] == dataset["features"]
+
+
+@pytest.mark.parametrize("size", ["exposure", "trials"])
+def test_every_option_of_an_upload_survives_the_form(one_server, size):
+    rows = [
+        {"task": f"s{n // 6}", "week": n % 6, "brand": f"b{n % 5}", "n": 9, "y": n % 4}
+        for n in range(48)
+    ]
+    options = {"task": ["task"], "target": "y", "time": "week", "absent": "zero", size: "n"}
+    dataset = upload(one_server.http, rows, **options, groups=["brand"])
+    form = html.unescape(one_server.http.get(f"/ui/datasets/{dataset['id']}/again").text)
+    fields = re.findall(r'type="hidden" name="(\w+)" value="([^"]*)"', form)
+    sent = Choices(**files.gather(Choices, fields))
+    assert sent.options().given() == options | {"groups": ["brand"]}
