@@ -61,7 +61,7 @@ def twins(service, home):
 
 
 def test_an_import_is_described_as_the_upload_is_and_has_no_row_in_the_database(twins, home):
-    own = dict.fromkeys(["id", "name", "created_at", "source"])
+    own = dict.fromkeys(["id", "name", "created_at", "source", "options"])
     assert twins.imported | own == twins.uploaded | own
     assert (twins.imported["name"], twins.imported["n_tasks"]) == ("twins", 400)
     with closing(sqlite3.connect(home / "fewfit.db")) as db:
