@@ -51,6 +51,7 @@ class Comovement(NamedTuple):
         across, lasting = self._shares(count)
         lacking = self.serial - self.lasting - (1 - self.across) * modelled
         serial = np.clip(lacking / max(1 - modelled, 1e-9), 0.0, MAX_CORRELATION - across)
+        serial *= n_rows > 1  # in a lone row it would only dilute what a group's tasks share
         scores *= np.sqrt(1 - across - serial)
         scores += np.sqrt(lasting) * shared_shock("future", 0.0, count)
         scores += np.sqrt(serial) * rng.permutation(_normal_scores(count))

@@ -380,4 +380,5 @@ def t_quantile(level: float, dof: Numbers) -> Numbers:
 
 @lru_cache(maxsize=256)
 def _chi_square(level: float) -> float:
-    return NormalDist().inv_cdf((1 - level) / 2) ** 2
+    """A quantile very near to 0 gives a level that rounds to 1, so the tail has a floor."""
+    return NormalDist().inv_cdf(max(1 - level, math.ulp(0.5)) / 2) ** 2

@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from fewfit.arrays import Floats, Ints
-from fewfit.carried import UNNAMED_LEVEL
+from fewfit.carried import UNNAMED_LEVEL, Role
 from fewfit.errors import InputError, Notice
 from fewfit.features import Encoder, NamedRows, RowError, UnknownLevel
 from fewfit.features.cells import is_gap
@@ -25,6 +25,8 @@ from fewfit.pipeline.known import spell_id
 
 # A feature is constant within tasks if less than this share of its variance lies within them.
 _CONSTANT = 1e-6
+# A task needs this many rows for each spell at a level, to show that it keeps its levels.
+_ROWS_A_SPELL = 4
 # Stands for the task of a row of `future` that names none.
 EVERY_TASK = ""
 
@@ -162,17 +164,30 @@ def off_the_steps(index: int, time: object, cause: str) -> InputError:
 def fill_from_history(encoder: Encoder, unknowns: Unknowns, x: Floats, history: Floats) -> None:
     """Write into a task's steps x (k, d) what its own rows (n, d), the latest last, settle.
 
-    That is each feature that never varies within a task. An exposure or a number of trials stays
-    at its latest value, and a weight is 1. A group is left unnamed, which means the task's own.
+    That is each feature that never varies within a task, and each carried column.
     """
     within, whole = unknowns.variances[:, 1:].sum(axis=1), unknowns.variances.sum(axis=1)
     for start, stop in unknowns.spans[within <= _CONSTANT * whole].tolist():
         if len(known := np.flatnonzero(np.isfinite(history[:, start]))):
             x[np.isnan(x[:, start]), start:stop] = history[known[-1], start:stop]
     for column, role in enumerate(encoder.carried.roles, len(encoder.columns)):
-        latest = history[-1, column] if len(history) else 1.0
-        latest = {"weight": 1.0, "group": UNNAMED_LEVEL}.get(role, latest)
-        x[np.isnan(x[:, column]), column] = latest
+        x[np.isnan(x[:, column]), column] = _carried_on(role, history[:, column])
+
+
+def _carried_on(role: Role, values: Floats) -> float:
+    """What a carried column holds in later steps, given a task's values (n,), the latest last.
+
+    A number stays at its latest value. So does a group's level, if the task has kept to one level
+    or moved once. Any other is left unnamed: the task's own in a nested group, and else a new one.
+    """
+    if role == "group":
+        named = values[values != UNNAMED_LEVEL]
+        n_spells = 1 + np.count_nonzero(np.diff(named))
+        is_settled = n_spells <= 2 and len(named) >= _ROWS_A_SPELL * n_spells
+        return float(named[-1]) if is_settled else UNNAMED_LEVEL
+    if role == "weight":  # a weight of 0 leaves a row out, and says nothing of the noise
+        values = values[values > 0]
+    return float(values[-1]) if len(values) else 1.0
 
 
 def _key(time: float) -> float:

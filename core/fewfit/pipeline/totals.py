@@ -196,4 +196,6 @@ class Totals:
         found = np.quantile(draws, [*interval, *self.bounds.quantiles], method="inverted_cdf")
         if interval:
             found[:2] = min(found[0], own.prediction), max(found[1], own.prediction)
+            if transform.family.is_whole:
+                found[:2] = np.floor(found[0]), np.ceil(found[1])
         return [own.prediction, *found]

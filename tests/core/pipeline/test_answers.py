@@ -163,3 +163,46 @@ def test_a_feature_that_is_constant_in_each_task_is_known(logged):
     rows = [{"month": 30, "price": 0, "size": size} for size in found.group["size"]]
     assert found.group["size"] == [task % 3 for task in range(24)]
     np.testing.assert_allclose(found.upper, logged.interval(rows, task=found.task)[1], rtol=1e-12)
+
+
+def test_a_quantile_very_near_to_zero_is_answered():
+    low, high = built().predict(query(1), quantiles=[1e-20, 1e-3]).quantiles[0]
+    assert -np.inf < low < high
+
+
+def test_the_bounds_of_a_total_of_rare_counts_are_whole():
+    found = built(Family("log", "count")).predict([[0, 5.0]] * 2, level=0.05, total=True).total
+    assert found.lower < found.prediction < found.upper == round(found.upper)
+
+
+def test_lone_rows_keep_the_errors_that_they_share_through_a_group():
+    rng = np.random.default_rng(0)
+    shared, comovement = rng.normal(size=(1, 2_000)), Comovement(0.0, 0.0, 0.8, 1e6)
+    first, second = (comovement.reordered(shared, np.zeros(1), rng) for _ in range(2))
+    assert np.corrcoef(first, second)[0, 1] > 0.99
+
+
+@pytest.fixture(scope="module")
+def stores():
+    """Regions differ by 10. Store 15 moves from region 3 to 0, and store 14 moves every week."""
+    rng, (task, week) = np.random.default_rng(0), np.indices((16, 24)).reshape(2, -1)
+    region = np.select([(task == 15) & (week >= 18), task == 14], [0, week % 4], task % 4)
+    weight = 100.0 * ((task > 0) | (week < 23))
+    y = 10 * region + rng.normal(size=len(task))
+    names, cells = ("task", "week", "region", "w", "y"), (task, week, region, weight, y)
+    rows = [dict(zip(names, row, strict=True)) for row in np.transpose(cells).tolist()]
+    roles = {"time": "week", "groups": ["region"], "weight": "w"}
+    return fewfit.Pipeline.fit(rows, task="task", target="y", **roles)
+
+
+def test_a_forecast_keeps_the_level_of_a_task_that_seldom_moves(stores):
+    found = stores.forecast(1, tasks=[0, 3, 15, 14], level=0.9)
+    np.testing.assert_allclose(found.prediction[:3], [0, 30, 0], atol=1)
+    assert half_width(found)[3] > 10
+
+
+def test_a_forecast_keeps_a_tasks_latest_weight_that_is_not_zero(stores):
+    known = [{"week": 24, "region": 0}]
+    found = stores.forecast(1, tasks=[0], future=known, level=0.9)
+    expected = stores.interval([known[0] | {"w": 100}], task="0")
+    np.testing.assert_allclose([found.lower, found.upper], expected)
