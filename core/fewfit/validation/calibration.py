@@ -120,16 +120,17 @@ def calibrate_priors(folds: Sequence[Fold], priors: Sequence[Prior]) -> Calibrat
         is_long = given in LONG
         episodes = [f.long_episodes(given) if is_long else f.episodes(given + 1) for f in folds]
         if not is_long or sum(len(part.y) for part in episodes) >= ENOUGH_EPISODES:
-            tests.append(forecasts(fullest := episodes))
+            tests.append(forecasts(episodes))
+            fullest = given
     n_tasks = len({id_ for fold in folds for id_ in fold.test.ids.tolist()})
     longest = int(tests[-1].given.max())
     found = calibrate(tests, n_tasks, 1 + (longest if forward else GIVEN[-1]))
     if n_tasks < FEW_TASKS:
         found = replace(found, stretch=np.maximum(found.stretch, 1.0))
-    if forward and (time := folds[0].tasks.roles.time) is not None:
-        times = np.concatenate([part.x[..., time] for part in fullest])
-        fold = np.arange(len(folds)).repeat([len(part.y) for part in fullest])
-        found = replace(found, comovement=measure_episodes(tests[-1], times, fold))
+    if forward:
+        times = [own.episode_times(fullest, is_long=fullest in LONG) for own in folds]
+        fold = np.arange(len(folds)).repeat(list(map(len, times)))
+        found = replace(found, comovement=measure_episodes(tests[-1], np.concatenate(times), fold))
     if not forward or found.stretch[-1] >= DRIFT:
         return found
     beyond = np.geomspace(found.stretch[-1], DRIFT, 1 + (UNTESTED - 1) * max(longest, 1))

@@ -68,6 +68,7 @@ class Fold:
         test_rows: The number in `tasks` of each row of `test`.
         history: Forward in time, how many of each test task's rows precede the cut. Else None.
         previous: Forward in time, (N,) the row that each row of `tasks` follows, or −1.
+        times: Forward in time, (N,) those of `tasks`. Weighing the rows spoils their own column.
     """
 
     tasks: Tasks
@@ -76,6 +77,7 @@ class Fold:
     test_rows: Ints
     history: Ints | None = None
     previous: Ints | None = None
+    times: Floats | None = None
 
     @property
     def key(self) -> int:
@@ -108,6 +110,19 @@ class Fold:
 
         There are none if no test task is that long.
         """
+        rows, task = self._long_index(given)
+        scored = np.broadcast_to(np.arange(given + 1) == given, rows.shape)
+        x, y = self.tasks.x[rows], self.tasks.y[rows]
+        return Episodes(x, y, scored, task, np.full(len(task), given))
+
+    def episode_times(self, given: int, *, is_long: bool) -> Floats:
+        """(E, n) the times of the rows of `long_episodes(given)`, or of `episodes(given + 1)`."""
+        assert self.times is not None
+        rows = self._long_index(given)[0] if is_long else self.test_rows[self.index(given + 1).rows]
+        return self.times[rows]
+
+    def _long_index(self, given: int) -> tuple[Ints, Ints]:
+        """(E, given + 1) the rows of `tasks` in each long episode, and (E,) its task's number."""
         assert self.previous is not None
         rows, present, _, task = self.index(2)
         rows, task = self.test_rows[rows[present[:, 0]]], task[present[:, 0]]
@@ -118,9 +133,7 @@ class Fold:
         most = np.clip(MAX_LONG_CELLS // (given * self.tasks.x.shape[1]), 8, MAX_LONG_EPISODES)
         kept = _thin(kept, int(most))
         rows = np.array([link[kept] for link in chain[::-1]]).T.reshape(len(kept), given + 1)
-        scored = np.broadcast_to(np.arange(given + 1) == given, rows.shape)
-        x, y = self.tasks.x[rows], self.tasks.y[rows]
-        return Episodes(x, y, scored, task[kept], np.full(len(kept), given))
+        return rows, task[kept]
 
 
 def _every_row_once(test: Tasks, slots: Ints) -> EpisodeIndex:
@@ -269,7 +282,7 @@ class Splitter:
             test &= (since_cut >= -HISTORY) & (since_cut < later[owner])
             if train.any() and test.any():
                 fold = self._fold(rows[train], rows[test], np.minimum(past, HISTORY))
-                folds.append(replace(fold, previous=previous))
+                folds.append(replace(fold, previous=previous, times=tasks.x[:, time_column]))
         return folds
 
     def _cuts(self, time_column: int, shares: Sequence[float]) -> Floats:

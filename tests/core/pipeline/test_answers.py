@@ -206,3 +206,13 @@ def test_a_forecast_keeps_a_tasks_latest_weight_that_is_not_zero(stores):
     found = stores.forecast(1, tasks=[0], future=known, level=0.9)
     expected = stores.interval([known[0] | {"w": 100}], task="0")
     np.testing.assert_allclose([found.lower, found.upper], expected)
+
+
+def test_a_fit_with_weights_measures_what_tasks_share():
+    rng, (task, week) = np.random.default_rng(0), np.indices((16, 24)).reshape(2, -1)
+    weight = rng.uniform(50, 100, len(task))
+    y = task + rng.normal(size=24)[week] + rng.normal(size=len(task)) / np.sqrt(weight)
+    cells = np.transpose([task, week, weight, y]).tolist()
+    rows = [dict(zip(("task", "week", "w", "y"), row, strict=True)) for row in cells]
+    found = fewfit.Pipeline.fit(rows, task="task", target="y", time="week", weight="w")
+    assert found.model.prior.comovement.across > 0.7
