@@ -54,6 +54,7 @@ def test_every_route_has_the_access_that_is_documented(stranger):
     assert opened == {f"GET {v}/health/{what}" for v in ("", "/v2") for what in ("live", "ready")}
     assert {line for line in predicting if "/v2" not in line} == {
         "POST /v1/models/{ref}/adapt",
+        "POST /v1/models/{ref}/forecast",
         "POST /v1/models/{ref}/predict",
         "POST /v1/models/{ref}/predict/table",
         "POST /v1/models/{ref}/adapt/table",
