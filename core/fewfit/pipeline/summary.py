@@ -31,6 +31,8 @@ LEVEL = 0.95
 MAX_COLUMNS = 300
 # Above this ratio of Pearson's χ² to its degrees of freedom, a binomial summary gets a note.
 OVERDISPERSED = 1.25
+# Above these correlations of forecasts' errors, between tasks and between steps, it gets a note.
+MAX_ACROSS, MAX_SERIAL = 0.25, 0.5
 INTERCEPT = "(intercept)"
 
 
@@ -156,6 +158,16 @@ def _notes(model: Model, found: "Estimates", n_rows: int, left_out: Sequence[str
             f"Successes vary {found.dispersion:.1f} times as much as a binomial allows. The table "
             "assumes a binomial, so the standard errors of effects within tasks are too small by a "
             f"factor of about {found.dispersion**0.5:.1f}. Predictions' intervals allow for it."
+        )
+    if model.prior.comovement.across > MAX_ACROSS:
+        notes.append(
+            "Tasks err together at the same time. Unless a group has a level for each time, the "
+            "standard errors are too small for the time and for columns that tasks share."
+        )
+    if model.prior.comovement.serial > MAX_SERIAL:
+        notes.append(
+            "A task's errors last from step to step. The table takes its noise to be independent, "
+            "so the standard errors may be too small for columns that change slowly."
         )
     if found.n_rows < n_rows:
         notes.append(f"The figures rest on a sample: {found.n_rows:,} of {n_rows:,} rows.")

@@ -12,12 +12,14 @@ from fewfit.model import Family, draws
 from fewfit.model.comovement import Comovement
 from fewfit.model.family import GAUSSIAN, LOG_GAUSSIAN
 from fewfit.pipeline import Target, forecast, totals
+from fewfit.pipeline.future import fill_from_history
 from fewfit.pipeline.known import TaskRows
 from fewfit.validation.comovement import measure
 from tests.core import hand_built
 
 INDEPENDENT, Z = Comovement(0.0, 0.0, 0.0, 1e6), NormalDist().inv_cdf(0.95)
 FAMILIES = [GAUSSIAN, LOG_GAUSSIAN, Family("log", "count"), Family("logit", "binary")]
+EXPOSURE = Feature(name="days", type="numeric", role="exposure")
 
 
 def built(family=GAUSSIAN, comovement=INDEPENDENT, n_tasks=3):
@@ -144,6 +146,11 @@ def test_a_fit_measures_and_stores_what_tasks_share(logged):
     assert found.lasting < found.across - 0.2
 
 
+def test_a_summary_warns_of_errors_that_tasks_share(logged, stores):
+    assert "Tasks err together" in logged.summary().notes[0]
+    assert not stores.summary().notes
+
+
 def test_a_logged_target_is_explained_and_summed_in_its_own_units(logged):
     rows = [{"month": 30, "price": price, "size": 1} for price in (-1, 0, 1)]
     found = logged.predict(rows, task="1", quantiles=[0.5], total=True, explain=True)
@@ -216,3 +223,15 @@ def test_a_fit_with_weights_measures_what_tasks_share():
     rows = [dict(zip(("task", "week", "w", "y"), row, strict=True)) for row in cells]
     found = fewfit.Pipeline.fit(rows, task="task", target="y", time="week", weight="w")
     assert found.model.prior.comovement.across > 0.7
+
+
+def test_a_large_total_under_a_log_is_centred_on_its_prediction():
+    found = built(LOG_GAUSSIAN, n_tasks=30).forecast(1, by=[], quantiles=np.arange(0.5, 100) / 100)
+    assert found.quantiles.mean() == pytest.approx(found.prediction[0], rel=0.015)
+
+
+def test_later_steps_keep_a_tasks_latest_exposure(stores):
+    encoder = replace(stores.encoder, features=[*stores.encoder.features[:-1], EXPOSURE])
+    steps, history = np.array([[24.0, 0, np.nan], [25, 0, 7]]), np.array([[0.0, 0, 3], [1, 0, 5]])
+    fill_from_history(encoder, stores.model.unknowns, steps, history)
+    assert steps[:, -1].tolist() == [5, 7]
