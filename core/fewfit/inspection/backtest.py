@@ -23,7 +23,7 @@ LEVEL = 0.9
 # fits cost more.
 FITS, FLEXIBLE_FITS = 400, 200
 MIN_STEPS, MAX_STEPS = 4, 12
-MAX_PAIRS, MAX_TIMES = 400, 160
+MAX_PAIRS = 400
 
 
 # The rows of a task to adapt to, and those to predict.
@@ -115,19 +115,6 @@ def pairs(tests: list[Backtest]) -> list[tuple[float, float]]:
         return []
     every = np.hstack([(test.predicted, test.actual) for test in tests])
     return list(zip(*every[:, spread_over(every.shape[1], MAX_PAIRS)].tolist(), strict=True))
-
-
-def timeline(tests: list[Backtest]) -> list[tuple[float, float, float]]:
-    """The means of the time, the actual and the predicted, in bins of time."""
-    if not tests:
-        return []
-    time, actual, predicted = np.hstack([(t.places, t.actual, t.predicted) for t in tests])
-    times, bins = np.unique(time, return_inverse=True)
-    # With times that tasks do not share, a bin needs several rows, or its mean is one task's.
-    n_bins = min(len(times), MAX_TIMES, 1 + len(time) // min(len(tests), 10))
-    bins = bins * n_bins // len(times)
-    means = (np.bincount(bins, values) / np.bincount(bins) for values in (time, actual, predicted))
-    return list(zip(*means, strict=True))
 
 
 def _rotating(n: int) -> Iterator[Step]:

@@ -54,7 +54,6 @@ def _explain(pipeline: Pipeline, sample: list[TaskRows], time: int | None) -> Ex
         n_tasks=len(sample),
         effects=effects.found,
         pairs=backtest.pairs(tested),
-        timeline=backtest.timeline(tested) if time is not None else [],
         usual_error=float(np.median([test.error for test in tested])) if tested else None,
         worst=[
             TaskFit(

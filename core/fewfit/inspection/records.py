@@ -147,7 +147,6 @@ class Explanation(_Record):
         n_tasks: How many tasks were examined.
         effects: The largest first.
         pairs: (predicted, actual) for some rows of the backtest.
-        timeline: (time, actual, predicted), as means over the tasks.
         usual_error: The median task's root mean square error in the backtest.
         worst: The tasks with the largest such error, the worst first.
         example: A few rows of one task, as a person would type them, with the target last.
@@ -156,7 +155,6 @@ class Explanation(_Record):
     n_tasks: int = 0
     effects: list[Effect] = []
     pairs: list[tuple[float, float]] = []
-    timeline: list[tuple[float, float, float]] = []
     usual_error: float | None = None
     worst: list[TaskFit] = []
     example: list[list[str]] = []

@@ -106,8 +106,6 @@ def test_with_a_time_no_row_is_predicted_from_itself_or_later_ones():
     assert (last.place, last.actual - last.predicted) == (19, pytest.approx(50, abs=2))
     assert max(abs(row.actual - row.predicted) for row in before) < 2
     assert all(row.lower < row.predicted < row.upper for row in before)
-    week, actual, _ = explanation.timeline[0]
-    assert actual == pytest.approx(np.mean([row["y"] for row in rows if row["week"] == week]))
 
 
 def dated():

@@ -26,6 +26,7 @@ from tests.service.helpers import (
     to_csv,
     upload,
 )
+from tests.service.weeks import monday
 
 ADMIN, PREDICT = "admin-key-0123456789", "predict-key-0123456789"
 ROOT = "/fewfit"
@@ -118,6 +119,7 @@ def test_a_file_goes_from_the_disk_to_a_scored_download(guarded, page, tmp_path)
     assert (model["method"], model["time"]) == ("flexible", DATE)
     assert model["features"][0]["date"]["format"] == "dmy"
     assert model["features"][1]["optional"]
+    shows(page, "Forecasts from past dates")
 
     page.locator("a.row").first.click()
     shows(page, f"{TASK} ../{MARKUP}")
@@ -174,6 +176,68 @@ def test_a_file_goes_from_the_disk_to_a_scored_download(guarded, page, tmp_path)
         shows(page, text)
     page.goto(f"{guarded.url}{ROOT}/docs")
     page.get_by_text("Submit Job").first.wait_for()
+
+
+def sheet(weeks):
+    """A row for each shop, and a column for each week."""
+    levels = np.random.default_rng(0).normal(100, 15, 8)
+    noise = np.random.default_rng(1).normal(0, 1, (8, 30))
+    return [
+        {TASK: f"{MARKUP}{shop}"}
+        | {monday(week): round(level + 2 * week + noise[shop, week], 1) for week in weeks}
+        for shop, level in enumerate(levels.tolist())
+    ]
+
+
+def downloaded(page, name):
+    """A forecast's predictions, by task and time."""
+    with page.expect_download() as download:
+        press(page, name)
+    rows = csv.DictReader(download.value.path().read_text().splitlines())
+    return {(row["task"], row["time"]): float(row["prediction"]) for row in rows}
+
+
+def test_a_wide_sheet_becomes_a_forecast_that_follows_a_correction(guarded, page, tmp_path):
+    def drop(rows):
+        (path := tmp_path / "sheet.csv").write_bytes(to_csv(rows))
+        page.set_input_files("[type=file]", path)
+
+    page.set_viewport_size({"width": 375, "height": 800})
+    page.goto(f"{guarded.url}{ROOT}/")
+    drop(sheet(range(16)))
+    press(page, "wide=true")
+    expect(page.locator("main")).to_contain_text("128 usable rows in 8 tasks")
+    page.select_option("#method", "meta_sp_ml")  # it is quick to fit
+    press(page, "Fit the model")
+    page.wait_for_url("**/report")
+    press(page, "Forecast")
+    page.fill("#ahead", "3")
+    press(page, "Show")
+    shows(page, "The next 3 weeks")
+    truth = {(row[TASK], time): row[time] for row in sheet(range(16, 19)) for time in [*row][1:]}
+    for width in (1280, 375):
+        page.set_viewport_size({"width": width, "height": 800})
+        assert downloaded(page, "Download every task's") == pytest.approx(truth, abs=6)
+
+    week, shop = sheet([16]), f"{MARKUP}0"
+    week[0][monday(16)] += 9  # a typo, too small to be taken for an outlier
+    press(page, "Add rows")
+    page.wait_for_url("**/add")
+    drop(week)
+    press(page, "Add the rows")
+    shows(page, "Added 8 rows of 8 tasks")
+    press(page, "See the errors on them")
+    page.locator("#worst-lately a").first.click()
+    press(page, "See its forecast")
+    mistaken = downloaded(page, "Download this forecast")[shop, monday(17)]
+
+    press(page, "See or correct its rows")
+    press(page, f"Correct the row at {monday(16)}")
+    shows(page, "Save the row")
+    page.fill("[name=y]", str(truth[shop, monday(16)]))
+    press(page, "Save the row")
+    press(page, "See the new forecast")
+    assert downloaded(page, "Download this forecast")[shop, monday(17)] < mistaken
 
 
 def test_a_fit_shows_its_progress_and_can_be_cancelled(guarded, page):
@@ -464,6 +528,7 @@ def test_a_predict_key_gets_a_page_that_asks_for_another(guarded, browser):
         "jobs/x/cancel",
         "models/x/promote",
         "models/x/try",
+        "models/x/task?id=a",
         "datasets/x/evaluate",
         "delete/model/x",
     ],
