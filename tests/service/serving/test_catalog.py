@@ -120,11 +120,11 @@ def test_a_writer_solves_outside_the_lock_and_catches_up(api, shops, replica, mo
     real, rivals = fewfit.AdaptedTask.extend, NEW_ROWS[:n_lost]
     left = list(rivals)
 
-    def extend(task, x, y):
-        if left and list(y) == [NEW_ROWS[-1]["y"]]:
+    def extend(task, rows):
+        if left and list(rows.y) == [NEW_ROWS[-1]["y"]]:
             body = {**xy([left.pop(0)]), "task": "shop0", "append": True}
             ok(api.post(f"{shops}/adapt", json=body, timeout=20))
-        return real(task, x, y)
+        return real(task, rows)
 
     monkeypatch.setattr(fewfit.AdaptedTask, "extend", extend)
     answer = replica.append("shop0", NEW_ROWS[-1:])

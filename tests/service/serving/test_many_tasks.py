@@ -89,7 +89,7 @@ def test_dates_gaps_and_words_are_stored_as_a_request_would(http, one_server, na
     fit(http, upload(http, dated(shop_rows()), dates=True, missing="keep")["id"], name)
     with Client(one_server.url) as client:
         assert client.adapt_table(name, to_csv(rows)).warnings == []
-    query = {"x": [{"when": "2024-11-30", "price": 2, "day": "work"}]}
+    query = {"x": [{"when": "2024-02-03", "price": 2, "day": "work"}]}
     stored = ok(http.post(f"{model}/predict", json=query | {"task": "new0"}))
     stateless = ok(http.post(f"{model}/adapt", json=xy(rows) | {"query": query["x"]}))
     assert stored["predictions"] == approx(stateless["predictions"])
