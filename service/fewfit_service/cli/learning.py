@@ -137,7 +137,7 @@ def refit(
         list[str] | None,
         Option(metavar="NAME=VALUE", help="Other parameters of the method. May be repeated."),
     ] = None,
-    seed: Annotated[int | None, Option(help="Seed the fit with this, and not as the version was.")] = None,
+    seed: Annotated[int | None, Option(help="Another seed for the fit.")] = None,
     url: Url = None,
     as_json: AsJson = False,
 ) -> None:
