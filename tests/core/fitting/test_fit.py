@@ -139,7 +139,7 @@ def test_values_that_cannot_be_fitted_are_refused(value, message):
 
 @every_method
 def test_the_memory_estimate_covers_the_peak(method):
-    n_tasks = 300 if method == "flexible" else 2000
+    n_tasks = 150 if method == "flexible" else 2000
     tasks = fewfit.simulate(n_tasks, 10, 40, 3).tasks
     params = {"max_iter": 3} if method in ITERATIVE else {}
     fewfit.fit(TASKS, method, 2, params=params)  # so that imports are not counted

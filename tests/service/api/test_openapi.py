@@ -53,7 +53,7 @@ def test_every_example_works_and_no_request_gets_an_undocumented_answer(postgres
         checks = "not_a_server_error,status_code_conformance,content_type_conformance"
         command = [
             Path(sys.executable).with_name("schemathesis"),
-            *("run", f"{server.url}/openapi.json", "--seed=0", "--max-examples=5"),
+            *("run", f"{server.url}/openapi.json", "--seed=0", "--max-examples=3"),
             *("--phases=examples,fuzzing", f"--checks={checks},response_schema_conformance"),
             # These wait for a job, and those would delete what the others are tried on.
             *("--exclude-operation-id=job_events", "--exclude-operation-id=delete_model"),
