@@ -247,6 +247,8 @@ class Database:
             threads.shutdown(wait=False, cancel_futures=True)
         self._prober.shutdown(cancel_futures=True)
         self._probe.close()
+        # A thread may still be at work. Its connection is closed when it comes back to the pool.
+        sa.event.listen(self.engine, "checkin", lambda _, entry: entry.close())
         self.engine.dispose()
 
 

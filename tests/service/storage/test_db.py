@@ -191,3 +191,12 @@ def test_an_old_sqlite_is_refused_before_anything_is_written(tmp_path, monkeypat
     ):
         migrate(db)
     assert list(tmp_path.iterdir()) == []
+
+
+def test_a_connection_that_is_in_use_at_closing_is_closed_after_its_work(postgres):
+    db = Database(postgres.new_database())
+    with db.engine.connect() as conn:
+        driver = conn.connection.driver_connection
+        db.close()
+        assert conn.scalar(sa.select(1)) == 1
+    assert driver.closed
