@@ -166,6 +166,18 @@ class Pipeline:
         """The (n, d) matrix of some rows, as `row_encoder` gives it."""
         return self.row_encoder.encode(rows, unknown_level)
 
+    def _with_targets(
+        self, rows: Rows, y: ArrayLike, unknown_level: UnknownLevel
+    ) -> tuple[Floats, Floats]:
+        """Some rows (n, d) and their targets (n,), encoded and checked against each other."""
+        x, targets = self.encode(rows, unknown_level), self.target.encode(y)
+        self.encoder.check_targets(x, targets, self.target.name)
+        return x, targets
+
+    def _named(self, rows: Rows) -> Rows:
+        """A frame as it is, and other rows as dicts by column."""
+        return rows if is_frame(rows) else self.encoder.name_rows(as_rows(rows))
+
     def adapt(
         self,
         rows: Rows,
@@ -175,8 +187,7 @@ class Pipeline:
         unknown_level: UnknownLevel = "error",
     ) -> "AdaptedPipeline":
         """Fit one task to its n rows and their n targets `y`. `solver` is as in `Model.adapt`."""
-        x, targets = self.encode(rows, unknown_level), self.target.encode(y)
-        self.encoder.check_targets(x, targets, self.target.name)
+        x, targets = self._with_targets(rows, y, unknown_level)
         task = self.model.adapt(x, targets, solver)
         return AdaptedPipeline(self, task, (*self.notices(task, targets), *self.outside(x)))
 
@@ -329,15 +340,14 @@ class Pipeline:
         A new id starts a task. What the tasks share stays as it is, and so does this pipeline.
         With `overwrite`, a row replaces its task's rows at the same time.
         """
-        x, targets = self.encode(rows, unknown_level), self.target.encode(y)
-        self.encoder.check_targets(x, targets, self.target.name)
+        x, targets = self._with_targets(rows, y, unknown_level)
         column = None
         if overwrite:
             self._times(rows)  # refuses a row that has none
             column = self.encoder.roles.time
         labels = dict(self.group_labels or {})
         for own in named_groups(self.encoder):
-            named = rows if is_frame(rows) else self.encoder.name_rows(as_rows(rows))
+            named = self._named(rows)
             labels[own.name] = sorted({*labels.get(own.name, ()), *labels_in(named, own)})
         grown = self.tasks.extended(x, targets, task, column)
         return replace(self, task_rows=grown, group_labels=labels)
@@ -355,10 +365,8 @@ class Pipeline:
         if time is None:
             message = "A row is known by its task and its time, and this pipeline has no `time`."
             raise InputError(message, "no_time")
-        if not is_frame(rows):
-            rows = encoder.name_rows(as_rows(rows))
         needed = time.model_copy(update={"optional": False, "has_gaps": False})
-        return replace(encoder, features=[needed]).encode(rows)[:, 0]
+        return replace(encoder, features=[needed]).encode(self._named(rows))[:, 0]
 
     @cached_property
     def tasks(self) -> KnownTasks:
