@@ -113,7 +113,9 @@ def beside_checkout(folder: Path, rounds: int) -> None:
             requests = (f"{target} {method} {seed}" for seed in range(rounds))
             own, other = np.swapaxes([[ours(one), theirs(one)] for one in requests], 0, 1)
             figures = np.median(np.column_stack([own, other[:, 1], other / own]), axis=0)
-            print("|", " | ".join([target, method, *(f"{f:.2f}" for f in figures)]), "|", flush=True)
+            print(
+                "|", " | ".join([target, method, *(f"{f:.2f}" for f in figures)]), "|", flush=True
+            )
 
 
 def beside_peers(venv: Path | None, sizes: list[str]) -> None:

@@ -6,13 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
+from fewfit import kernels
 from fewfit.arrays import Floats, Ints
+from fewfit.flexible import pairs
 from fewfit.flexible.hyperparameters import Residuals
 from fewfit.flexible.sample import HeldOutEpisodes, Sample, Windows
 from fewfit.model.predictive import TargetTransform
 from fewfit.model.propagation import LeaveOneOut, Likelihood, Sites
 from fewfit.model.terms import Covariance, RandomWalk
-from fewfit.validation.episodes import Forecasts, invert
+from fewfit.validation.episodes import Forecasts
 
 # Parts are chosen on episodes of these sizes, in which a task gives 3 and 10 rows.
 CHOICE_SIZES = (4, 11)
@@ -61,7 +63,7 @@ class Candidate:
     def inputs(self, rows: Ints, within: Floats) -> Floats:
         """(..., p + 1) as the terms take them, for rows (...,) and their component WITHIN."""
         level = (within - self.level[0]) / self.level[1]
-        return np.concatenate([self.sample.tasks.x[rows], level[..., None]], axis=-1)
+        return np.concatenate([self.sample.tasks.x.take(rows, axis=0), level[..., None]], axis=-1)
 
     def likelihood(self, rows: Ints) -> Likelihood:
         family, sample = self.transform.family, self.sample
@@ -83,9 +85,10 @@ class Candidate:
         """Training windows under the last covariance, about the mean functions (F + 1, N)."""
         rows, sample = windows.rows, self.sample
         inputs = self.inputs(rows, sample.out_of_fold(self.within)[rows])
-        covariance = self.covariances[-1].within(inputs, self.noise_weight(rows))
+        covariance = pairs.within(self.covariances[-1], inputs, self.noise_weight(rows))
         prior = sample.out_of_fold(means)[rows], covariance
-        return LeaveOneOut.of(self.likelihood(rows), windows.present, *prior, sites, invert)
+        likelihood, invert = self.likelihood(rows), kernels.low_rank.invert
+        return LeaveOneOut.of(likelihood, windows.present, *prior, sites, invert)
 
     def residuals(self, solved: LeaveOneOut, fold: int = -1) -> Residuals:
         """What a fold's hyperparameters are fitted to, from the solve of the sample's windows.
@@ -104,16 +107,28 @@ class Candidate:
 
     def test(self, size: int, means: Floats | None = None) -> "HeldOutTest":
         """Forecast the held-out episodes of this size, about `means` (F + 1, N) or `within`."""
-        episodes = self.sample.episodes[size]
+        episodes, earlier = self.sample.episodes[size], self._last_tests.get(size)
+        mean = episodes.pick(self.within if means is None else means)
+        if earlier and np.array_equal(earlier.prior_mean, mean):
+            return HeldOutTest(self, episodes, earlier)
+        covariance = earlier.prior_covariance if earlier else self._covariance_of(episodes)
+        given = self.likelihood(episodes.rows), episodes.present, mean, covariance
+        self._last_tests[size] = LeaveOneOut.of(*given, invert=kernels.low_rank.invert).refined(4)
+        return HeldOutTest(self, episodes, self._last_tests[size])
+
+    @cached_property
+    def _last_tests(self) -> dict[int, LeaveOneOut]:
+        """By size. Several choices in a row test the same candidate."""
+        return {}
+
+    def _covariance_of(self, episodes: HeldOutEpisodes) -> Floats:
+        """(E, n, n) each under its own fold's terms."""
         inputs = self.inputs(episodes.rows, episodes.pick(self.within))
         folds = [
-            self.served(k).within(inputs[own], self.noise_weight(episodes.rows[own]))
+            pairs.within(self.served(k), inputs[own], self.noise_weight(episodes.rows[own]))
             for k, own in enumerate(episodes.fold == np.arange(len(self.within))[:, None])
         ]
-        prior = episodes.pick(self.within if means is None else means), np.concatenate(folds)
-        likelihood = self.likelihood(episodes.rows)
-        solved = LeaveOneOut.of(likelihood, episodes.present, *prior, invert=invert)
-        return HeldOutTest(self, episodes, solved.refined(4))
+        return np.concatenate(folds)
 
     def losses(self, means: Floats | None = None) -> Floats:
         """The held-out deviances that choices rest on, by window."""

@@ -14,13 +14,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import OptimizeResult, minimize
 
-from fewfit.arrays import Floats, Ints, diagonal_of
+from fewfit import kernels
+from fewfit.arrays import Floats, Ints
+from fewfit.flexible.pairs import Pairs, covariance_and_rules
 from fewfit.flexible.sample import Sample
 from fewfit.model import Family
-from fewfit.model.propagation import Sites, with_sites
+from fewfit.model.propagation import Sites
 from fewfit.model.terms import JITTER, Covariance, Linear, Matern, Noise, Term
 from fewfit.progress import Progress, Report
-from fewfit.validation.episodes import sweep
 
 # The steps' priors, as standard deviations. A lone step has LOOSE. Steps that should be alike have
 # a mean with GROUP_MEAN, and lie about it as Student's t with the scale WITHIN_GROUP, so that a few
@@ -88,7 +89,8 @@ def _first_length(sample: Sample, time: int) -> float:
     return min(1.0, 20 * float(np.median(steps[steps > 0]))) if (steps > 0).any() else 1.0
 
 
-class Residuals(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Residuals:
     """Windows of rows: their `inputs` (E, n, q), and their sites less the mean function (E, n).
 
     `weight` (E, n) divides their noise variances.
@@ -98,6 +100,16 @@ class Residuals(NamedTuple):
     sites: Sites
     present: NDArray[np.bool_]
     weight: Floats | None = None
+
+    @cached_property
+    def pairs(self) -> Pairs:
+        return Pairs(self.inputs)
+
+    @cached_property
+    def both_present(self) -> Floats:
+        """(P, E) 1 for a pair of rows that are both present, and otherwise 0."""
+        both = self.present.T[self.pairs.first] & self.present.T[self.pairs.second]
+        return both.astype(float)
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,15 +189,13 @@ def marginal_loss(covariance: Covariance, data: Residuals) -> tuple[float, Float
     The gradient in C is ½(C⁻¹ − C⁻¹rrᵀC⁻¹), and each term takes it on by its chain rule. At settled
     sites this is also the gradient of expectation propagation's marginal likelihood.
     """
-    inputs, sites, present, _ = data
-    weight = 1.0 if data.weight is None else data.weight
-    matrices, rules = zip(*(term.gradient(inputs) for term in covariance.terms[:-1]), strict=True)
-    noise, noise_rule = covariance.noise.gradient(inputs)
-    matrix = sum(matrices[1:], start=matrices[0].copy())
-    diagonal_of(matrix)[:] = diagonal_of(matrix) * (1 + covariance.jitter) + noise / weight
-    residual = sites.value * present
-    precision, dual, pivots = sweep(with_sites(matrix, sites, present), residual)
-    loss = (np.log(pivots[present]).sum() + np.vdot(residual, dual)) / 2
-    slope = (precision - dual[..., None] * dual[..., None, :]) * (present[..., None] / 2)
-    gradients = [*(rule(slope) for rule in rules), noise_rule(diagonal_of(slope) / weight)]
-    return float(loss), np.concatenate(gradients)
+    pairs, present, residual = data.pairs, data.present, data.sites.value * data.present
+    matrix, rules = covariance_and_rules(covariance, pairs, data.weight)
+    matrix *= data.both_present
+    matrix[pairs.diagonal] += (data.sites.variance + ~present).T
+    precision, dual, pivots = kernels.low_rank.solve_pairs(matrix, residual.T)
+    loss = (np.log(pivots[present.T]).sum() + np.vdot(residual.T, dual)) / 2
+    # A pair of different rows stands for two cells of C, which cancels the half.
+    slope = (precision - dual[pairs.first] * dual[pairs.second]) * data.both_present
+    slope[pairs.diagonal] /= 2
+    return float(loss), np.concatenate([rule(slope) for rule in rules])

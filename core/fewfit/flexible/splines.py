@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, lapack
 
-from fewfit.arrays import Floats, Ints
+from fewfit.arrays import Floats, Ints, diagonal_of
 from fewfit.flexible.clock import YEAR
 from fewfit.flexible.sample import Sample, Windows
 from fewfit.model.mean import (
@@ -296,24 +296,25 @@ class NormalEquations:
         # a fold that learns from a window's first rows can use the same whitened rows.
         covariance = with_sites(solved.prior_covariance, solved.sites, windows.present)
         whitening = np.linalg.inv(np.linalg.cholesky(covariance))
-        width, step = len(design.columns) + 1, 1 + _ROWS_AT_A_TIME // windows.rows.shape[1]
-        sums = np.zeros((len(sample.training), width, width))
+        values = np.matvec(whitening, solved.sites.value)
+        columns, step = design.columns, 1 + _ROWS_AT_A_TIME // windows.rows.shape[1]
+        grams = np.zeros((len(sample.training), len(columns), len(columns)))
+        products = np.zeros(grams.shape[:2])
         for start in range(0, len(whitening), step):
             some = slice(start, start + step)
-            rows, present = windows.rows[some], windows.present[some]
-            matrix = design.matrix(sample.tasks.x[rows.ravel()]).reshape(*rows.shape, -1)
-            table = np.concatenate([matrix, solved.sites.value[some, :, None]], axis=2)
-            sums += _sums((whitening[some] @ table)[present], sample.training[:, rows[present]])
-        columns = design.columns
-        return cls(
-            sample, design, columns.T @ sums[:, :-1, :-1] @ columns, sums[:, -1, :-1] @ columns
-        )
+            rows, present = windows.rows[some].ravel(), windows.present[some]
+            matrix = design.matrix(sample.tasks.x[rows]).reshape(*present.shape, -1)
+            matrix = (whitening[some] @ matrix).reshape(len(rows), -1)
+            training = sample.training[:, rows] & present.ravel()
+            _add_grams(grams, matrix, training)
+            products += training * values[some].ravel() @ matrix
+        return cls(sample, design, columns.T @ grams @ columns, products @ columns)
 
     def solve(self, start: PriorVariances, *, curves: bool) -> Additive:
         """Improve the variances, and then fit each fold. Without `curves`, only the slopes."""
         design = self.design
-        used = np.flatnonzero(curves | (design.basis < 2))
-        grams, products = self.grams[:, used[:, None], used], self.products[:, used]
+        used = slice(np.count_nonzero(curves | (design.basis < 2)))
+        grams, products = self.grams[:, used, used], self.products[:, used]
         variances, bases = start.weights.copy(), start.bases
         for _ in range(ITERATIONS):
             variances[used], bases = _update(
@@ -333,18 +334,22 @@ class NormalEquations:
         return Additive(coefficients, values, PriorVariances(variances, bases), evidence)
 
 
-def _sums(table: Floats, training: NDArray[np.bool_]) -> Floats:
-    """(F + 1, k, k) each fold's sums of products, as the total less the rows that it leaves out."""
-    total = table.T @ table
-    return np.array([total - (left := table[~kept]).T @ left for kept in training])
+def _add_grams(grams: Floats, matrix: Floats, training: NDArray[np.bool_]) -> None:
+    """Add each fold's XᵀX to `grams` (F + 1, k, k). Rows that the same folds use go in together."""
+    folds = 2 ** np.arange(len(training)) @ training  # a bit for each fold that uses the row
+    for same in np.unique(folds[folds > 0]):
+        rows = np.flatnonzero(folds == same)
+        gram = (own := matrix[rows]).T @ own
+        for fold in np.flatnonzero(training[:, rows[0]]):
+            grams[fold] += gram
 
 
 def _update(
     gram: Floats, product: Floats, variances: Floats, bases: Floats, basis: Ints, dof: Floats
 ) -> tuple[Floats, Floats]:
     """Set each variance to its weights' sum of squares over their effective number."""
-    inverse = np.linalg.inv(_with_ridge(gram, variances))
-    squares, counts = (inverse @ product) ** 2, np.maximum(1 - inverse.diagonal() / variances, 0.0)
+    means, uncertainties = _posterior(_with_ridge(gram, variances), product)
+    squares, counts = means**2, np.maximum(1 - uncertainties / variances, 0.0)
     seen, expected = (
         np.bincount(basis, part, len(bases)) for part in (squares / variances, counts)
     )
@@ -353,13 +358,23 @@ def _update(
     return (squares + dof * bases[basis]) / (counts + dof), bases
 
 
+def _posterior(precision: Floats, product: Floats) -> tuple[Floats, Floats]:
+    """The weights' means and variances. A Cholesky factor is four times quicker than an inverse."""
+    lower, failed = lapack.dpotrf(precision.T, lower=True)
+    if failed:  # with no noise, rounding can make the precision indefinite
+        inverse = np.linalg.inv(precision)
+        return inverse @ product, inverse.diagonal()
+    root, _ = lapack.dtrtri(lower, lower=True, overwrite_c=True)
+    return root @ product @ root, np.vecdot(root.T, root.T)
+
+
 def _with_ridge(grams: Floats, variances: Floats) -> Floats:
     """The grams plus the weights' prior precisions.
 
     A tiny share of the diagonal is added too, so that collinear columns with no noise still solve.
     """
-    ridge = 1 / variances + 1e-12 * np.abs(grams.diagonal(axis1=-2, axis2=-1))
-    with_ridge: Floats = grams + ridge[..., None] * np.eye(len(variances))
+    with_ridge = grams.copy()
+    diagonal_of(with_ridge)[:] += 1 / variances + 1e-12 * np.abs(diagonal_of(grams))
     return with_ridge
 
 

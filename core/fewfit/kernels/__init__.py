@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from fewfit.kernels import factored as factored
     from fewfit.kernels import low_rank as low_rank
     from fewfit.kernels import marginal as marginal
+    from fewfit.kernels import pairs as pairs
     from fewfit.kernels import products as products
 else:
 

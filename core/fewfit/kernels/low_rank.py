@@ -27,6 +27,9 @@ from fewfit.kernels.jit import (
 _BATCH = 96
 # Up to the rank _THIN, a loop finds XL faster than BLAS, which spends its time copying X.
 _THIN = 20
+# A covariance's diagonal is multiplied by _LIFT, and its pivots are at least _LEAST_PIVOT. So it
+# stays regular however little the noise.
+_LIFT, _LEAST_PIVOT = 1 + 1e-12, 1e-300
 
 
 def project(x: Floats, loadings: Floats) -> Floats:
@@ -46,12 +49,22 @@ def grams(z: Floats, y: Floats, offsets: Ints) -> Floats:
     return out
 
 
-def bordered(matrices: Floats, vectors: Floats) -> Floats:
-    """(n + 1, n + 1, E) [[C, r], [rᵀ, 0]] for `sweep`, from symmetric C (E, n, n) and r (E, n)."""
-    count, size = vectors.shape
-    result = np.zeros((size + 1, size + 1, count))
-    result[:-1, :-1], result[-1, :-1], result[:-1, -1] = matrices.T, vectors.T, vectors.T
-    return result
+def invert(matrices: Floats) -> Floats:
+    """(E, n, n) the inverses of many small covariances, several times quicker than NumPy's."""
+    inverses = np.empty(matrices.shape)
+    _invert(np.ascontiguousarray(matrices), inverses)
+    return inverses
+
+
+def solve_pairs(covariances: Floats, vectors: Floats) -> tuple[Floats, Floats, Floats]:
+    """C⁻¹ (P, E), C⁻¹r (n, E) and the pivots (n, E), whose product is det C, for r (n, E).
+
+    Each covariance C is given as its P lower cells, in the order of `np.tril_indices(n)`.
+    """
+    inverses, solutions = np.empty(covariances.shape), np.array(vectors, order="C")
+    pivots = np.empty(vectors.shape)
+    _solve_pairs(covariances, inverses, solutions, pivots)
+    return inverses, solutions, pivots
 
 
 def sweep(matrices: Floats, noise: float) -> Floats:
@@ -145,6 +158,43 @@ def _sweep(matrices: Out3, noise: float, pivots: Out2) -> None:
         for i in range(size):
             for j in range(size):
                 scale(matrices[i, j, first:], 1.0, batch[max(i, j), min(i, j), :count])
+
+
+@kernel
+def _invert(matrices: In3, inverses: Out3) -> None:
+    n = matrices.shape[1]
+    batch, column = np.zeros((n + 1, n + 1, _BATCH)), np.empty((n + 2, _BATCH))
+    pivots = np.empty((n, _BATCH))
+    for first in range(0, len(matrices), _BATCH):
+        given, found = matrices[first : first + _BATCH], inverses[first : first + _BATCH]
+        for i in range(n):
+            for j in range(i + 1):
+                for t in range(len(given)):
+                    batch[i, j, t] = given[t, i, j] * (_LIFT if i == j else 1.0)
+        batch[n].fill(0.0)
+        _sweep_batch(batch, len(given), _LEAST_PIVOT, pivots, 0, column)
+        for t in range(len(given)):
+            for i in range(n):
+                for j in range(i + 1):
+                    found[t, i, j] = found[t, j, i] = -batch[i, j, t]
+
+
+@kernel
+def _solve_pairs(covariances: In2, inverses: Out2, vectors: Out2, pivots: Out2) -> None:
+    n, n_sets = vectors.shape
+    batch, column = np.zeros((n + 1, n + 1, _BATCH)), np.empty((n + 2, _BATCH))
+    for first in range(0, n_sets, _BATCH):
+        count = min(_BATCH, n_sets - first)
+        for i in range(n):
+            scale(batch[n, i], 1.0, vectors[i, first : first + count])
+            for j in range(i + 1):
+                given = covariances[i * (i + 1) // 2 + j, first : first + count]
+                scale(batch[i, j], _LIFT if i == j else 1.0, given)
+        _sweep_batch(batch, count, _LEAST_PIVOT, pivots, first, column)
+        for i in range(n):
+            scale(vectors[i, first:], 1.0, batch[n, i, :count])
+            for j in range(i + 1):
+                scale(inverses[i * (i + 1) // 2 + j, first:], -1.0, batch[i, j, :count])
 
 
 @inline

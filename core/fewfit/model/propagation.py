@@ -32,6 +32,8 @@ MIN_PRECISION = 1e-5
 # spoils the quadrature. The Gaussian at the mode (Laplace's approximation) is used there.
 SHARP, HUGE = 1e-5, 1e10
 _MIDDLE = len(NODES) // 2
+# (3, nodes) The nodes to the powers 0, 1 and 2.
+_POWERS = NODES ** np.arange(3)[:, None]
 
 
 class Sites(NamedTuple):
@@ -75,23 +77,27 @@ class Likelihood(NamedTuple):
             sites, mass = self._replace(offset=None).matched_sites(Cavity(mean + offset, variance))
             return sites._replace(value=sites.value - offset), mass
         mode, spread = self._mode(cavity)
-        latent = mode[..., None] + spread[..., None] * NODES
-        y, weight, trials = (np.asarray(part)[..., None] for part in self[1:4])
-        log_mass = weight * self.family.log_density(y, latent, trials) + NODES**2 / 2
-        prior = (latent - mean[..., None]) ** 2 / (2 * variance[..., None])
-        is_sharp = (spread < SHARP) | (np.abs(log_mass[..., _MIDDLE]) + prior[..., _MIDDLE] > HUGE)
-        log_mass -= prior
-        peak = log_mass[..., _MIDDLE]
-        mass = np.exp(np.where(is_sharp[..., None], 0.0, log_mass - peak[..., None])) * WEIGHTS
-        total = mass.sum(axis=-1)
-        first, second = mass @ NODES / total, mass @ NODES**2 / total
+        # The nodes z are on the first axis, along which NumPy broadcasts fastest.
+        latent = _polynomial(mode, spread)
+        log_mass = self.weight * self.family.log_density(self.y, latent, self.trials)
+        at_mode, prior = log_mass[_MIDDLE].copy(), (mode - mean) ** 2 / (2 * variance)
+        is_sharp = (spread < SHARP) | (np.abs(at_mode) + prior > HUGE)
+        # The log of the cavity over z's standard normal density is a quadratic in z.
+        slope, bend = (mean - mode) * spread / variance, (1 - spread**2 / variance) / 2
+        log_mass -= at_mode
+        log_mass += _polynomial(np.zeros_like(slope), slope, bend)
+        if is_sharp.any():
+            log_mass[:, is_sharp] = 0.0
+        mass = np.exp(log_mass, out=log_mass).reshape(len(NODES), -1)
+        total, first, second = (_POWERS * WEIGHTS @ mass).reshape(3, *mode.shape)
+        first, second = first / total, second / total
 
         precision = np.maximum(1 / (spread**2 * (second - first**2)) - 1 / variance, MIN_PRECISION)
         move = mode + spread * first - mean
         sites = Sites(mean + move * (1 + 1 / (precision * variance)), 1 / precision)
         if is_sharp.any():
             sites = Sites(*np.where(is_sharp, self._sites_at(mode), sites))
-        return sites, peak + np.log(total * spread / np.sqrt(variance))
+        return sites, at_mode - prior + np.log(total * spread / np.sqrt(variance))
 
     def _sites_at(self, mode: Floats) -> Sites:
         """The sites with the likelihood's own slope and curvature at these latent values."""
@@ -197,6 +203,13 @@ class LeaveOneOut:
         mean, variance = self.cavity
         squares = (self.sites.value - mean) ** 2 / variance
         return np.asarray(-(np.log(2 * np.pi * variance) + squares) / 2)
+
+
+def _polynomial(*coefficients: Floats) -> Floats:
+    """(nodes, ...) c₀ + c₁z + c₂z² at each node z, for two or three coefficients (...)."""
+    given = np.array(coefficients)
+    values = _POWERS[: len(given)].T @ given.reshape(len(given), -1)
+    return values.reshape(len(NODES), *given.shape[1:])
 
 
 def with_sites(covariance: Floats, sites: Sites, present: NDArray[np.bool_]) -> Floats:

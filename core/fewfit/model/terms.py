@@ -8,7 +8,8 @@ Terms read *inputs* (..., n, q): the standardised columns, and in a flexible mod
 function's own value. Leading axes hold many tasks at once.
 
 To add a term, write a subclass with a `name`, a `variance`, `covariance` and `diagonal`, and list
-it in `fewfit.flexible.hyperparameters.starting_terms`. It is then fitted, stored and served.
+it in `fewfit.flexible.hyperparameters.starting_terms`. It is then fitted, stored and served. A term
+with further hyperparameters also registers its gradient with `fewfit.flexible.pairs.of_term`.
 """
 
 from abc import ABC, abstractmethod
@@ -29,7 +30,7 @@ _FEW_CELLS = 10_000
 # Up to this many columns, one product with LLᵀ + diag ψ is quicker than one with each part.
 _FEW_COLUMNS = 48
 
-# From a loss's gradient (E, n, n) in a covariance, to its gradient in the steps of `Term.moved`.
+# From a loss's gradient in a covariance, to its gradient in the steps of `Term.moved`.
 ChainRule = Callable[[Floats], Floats]
 
 
@@ -60,11 +61,6 @@ class Term(ABC):
     def moved(self: Any, steps: Floats) -> Any:
         """The term with each hyperparameter multiplied by exp(step). By default, `variance`."""
         return replace(self, variance=self.variance * float(np.exp(steps[0])))
-
-    def gradient(self, a: Floats) -> tuple[Floats, ChainRule]:
-        """The covariance (E, n, n) within each set of inputs a (E, n, q), and its chain rule."""
-        matrix = self.covariance(a, a)
-        return matrix, lambda slope: np.array([np.vdot(slope, matrix)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,14 +124,6 @@ class Linear(Term):
         along, own = np.split(np.exp(steps), [self.factor.shape[1]])
         return replace(self, factor=self.factor * np.sqrt(along), variances=self.variances * own)
 
-    def gradient(self, a: Floats) -> tuple[Floats, ChainRule]:
-        def chain_rule(slope: Floats) -> Floats:
-            pulled = slope @ a
-            along = np.einsum("enk,enk->k", pulled @ self.factor, a @ self.factor)
-            return np.append(along, np.einsum("enj,enj->j", pulled, a) * self.variances)
-
-        return self.covariance(a, a), chain_rule
-
 
 @dataclass(frozen=True, eq=False)
 class Matern(Term):
@@ -161,15 +149,16 @@ class Matern(Term):
         if a.size * b.shape[-2] <= _FEW_CELLS:
             apart = a[..., None, :] - b[..., None, :, :]
             squares = np.square(apart, out=apart).reshape(-1, width).dot(self.relevance)
-            return self._at(np.sqrt(squares)).reshape(apart.shape[:-1])
+            return self.at(np.sqrt(squares)).reshape(apart.shape[:-1])
         margin = self.margin * (a.shape[-2] * b.shape[-2] * width > _FEW_CELLS)
         origin = self._origin(b)
-        return self._at(_distances(self._stretched(a, origin), self._stretched(b, origin), margin))
+        return self.at(_distances(self._stretched(a, origin), self._stretched(b, origin), margin))
 
     def diagonal(self, a: Floats) -> float:
         return self.variance
 
-    def _at(self, distance: Floats) -> Floats:
+    def at(self, distance: Floats) -> Floats:
+        """The covariance of rows that are r apart."""
         decay = np.exp(-distance)
         decay *= self.variance * (1 + distance) if self.smooth else self.variance
         return decay
@@ -203,22 +192,6 @@ class Matern(Term):
         factors, relevance = np.exp(steps), self.relevance.copy()
         relevance[self._columns] *= factors[1:]
         return replace(self, variance=self.variance * float(factors[0]), relevance=relevance)
-
-    def gradient(self, a: Floats) -> tuple[Floats, ChainRule]:
-        stretched = self._stretched(a, self._origin(a))
-        distance = _distances(stretched, stretched)
-        matrix = self._at(distance)
-
-        def chain_rule(slope: Floats) -> Floats:
-            # −2 ∂k/∂r² is k / r for a rough kernel, and k / (1 + r) for a smooth one.
-            pull = slope * matrix
-            total = pull.sum()
-            pull /= distance + (self.smooth + 1e-7)
-            diagonal_of(pull)[:] = 0.0
-            apart = pull @ stretched - pull.sum(axis=-1, keepdims=True) * stretched
-            return np.append(total, np.einsum("enj,enj->j", stretched, apart))
-
-        return matrix, chain_rule
 
 
 def _distances(a: Floats, b: Floats, margin: float = 0.0) -> Floats:
@@ -345,7 +318,7 @@ class Noise(Term):
         return replace(self, variance=variance, slope=self.slope + float(steps[1]))
 
     def gradient(self, a: Floats) -> tuple[Floats, ChainRule]:
-        """The covariance is diagonal, so it and the chain rule's argument are only (E, n)."""
+        """The variances (E, n) at inputs a (E, n, q), and their chain rule."""
         variances = self.diagonal(a)
 
         def chain_rule(slope: Floats) -> Floats:

@@ -169,18 +169,5 @@ def leave_one_out(covariance: Floats, y: Floats, mean: Floats | None = None) -> 
     """For Gaussian targets y (E, n) with this covariance (E, n, n) about a mean, by default 0."""
     likelihood, present = Likelihood(GAUSSIAN, y), np.ones(y.shape, dtype=bool)
     prior = np.zeros(y.shape) if mean is None else mean, covariance
-    sites = likelihood.first_sites()
+    sites, invert = likelihood.first_sites(), kernels.low_rank.invert
     return LeaveOneOut(likelihood, present, *prior, sites, invert(covariance), invert)
-
-
-def invert(matrices: Floats) -> Floats:
-    """(E, n, n) the inverses of many small covariances, several times quicker than NumPy's."""
-    return sweep(matrices, np.zeros(matrices.shape[:-1]))[0]
-
-
-def sweep(matrices: Floats, vectors: Floats) -> tuple[Floats, Floats, Floats]:
-    """C⁻¹ (E, n, n), C⁻¹r (E, n), and the pivots (E, n), whose product is det C."""
-    swept = kernels.low_rank.bordered(matrices, vectors)
-    np.einsum("iie->ie", swept)[:] *= 1 + 1e-12  # C stays regular however little the noise
-    pivots = kernels.low_rank.sweep(swept, 1e-300)
-    return np.negative(swept[:-1, :-1].T, order="C"), swept[-1, :-1].T, pivots.T

@@ -18,7 +18,6 @@ def test_one_far_row_does_not_blur_the_distances_between_the_others(smooth):
     r = np.sqrt((a[:, None] - a) ** 2 @ relevance)
     term, expected = Matern(0.3, relevance, smooth), 0.3 * (1 + smooth * r) * np.exp(-r)
     assert_allclose(term.covariance(a, a), expected, atol=1e-9)
-    assert_allclose(term.gradient(a[None])[0][0], expected, atol=1e-9)
 
 
 @pytest.mark.parametrize("seed", range(4))
