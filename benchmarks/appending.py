@@ -1,8 +1,10 @@
 """What appends, bulk files and large requests cost, and what they cost other callers.
 
     python -m benchmarks.appending [appends] [neighbours] [large] [bulk] [checks]
+                                   [--against FOLDER]
 
 Each figure is a ratio within one run, or a latency, on a server that has one API process.
+FOLDER is another checkout of fewfit. In `appends` and `bulk`, its server takes turns with this one.
 """
 
 import argparse
@@ -12,16 +14,19 @@ import statistics
 import threading
 import time
 import timeit
+import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from http.client import HTTPConnection
+from pathlib import Path
 
 import numpy as np
 import polars as pl
 import psutil
 
 import fewfit
+from benchmarks.releases import code_of
 from fewfit_service.client import Client
 from fewfit_service.models.served import Served
 from fewfit_service.serving.column_warnings import key_warnings
@@ -29,6 +34,7 @@ from fewfit_service.settings import Settings
 from tests.harness import Postgres, Server, serving
 
 FEATURES, LONG_TASK, BULK_TASKS, WIDE_LEVELS = 10, 100_000, 10_000, 485
+CALLERS, ROUNDS, APPENDS_IN_A_ROUND = 8, 5, 40
 RNG = np.random.default_rng(0)
 
 
@@ -38,9 +44,10 @@ class Caller:
     def __init__(self, server: Server) -> None:
         self._connection = HTTPConnection("127.0.0.1", server.port, timeout=600)
 
-    def seconds(self, path: str, body: bytes | None = None) -> float:
+    def seconds(self, path: str, body: bytes | None = None, *, keyed: bool = False) -> float:
+        headers = {"Idempotency-Key": uuid.uuid4().hex} if keyed else {}
         started = time.perf_counter()
-        self._connection.request("POST" if body else "GET", path, body)
+        self._connection.request("POST" if body else "GET", path, body, headers)
         response = self._connection.getresponse()
         if text := response.read()[: 300 * (response.status != 200)]:
             raise SystemExit(f"{path} answered {text.decode()}")
@@ -82,7 +89,7 @@ def meanwhile(act: Callable[[], object], pause: float) -> Iterator[list]:
             running.result()
 
 
-def appends(server: Server) -> None:
+def appends(server: Server, *others: Server) -> None:
     caller, path = Caller(server), "/v1/models/m/adapt"
     caller.seconds(path, appending("long", LONG_TASK - 1_000))
     times: dict[str, list[float]] = {"short": [], "long": []}
@@ -93,15 +100,38 @@ def appends(server: Server) -> None:
     short, long = map(statistics.median, times.values())
     print(f"an append to 10 rows: {short * 1e3:.1f} ms; to 100,000: {long / short:.2f} times that")
 
-    def hammer(number: int) -> None:
-        own = Caller(server)
-        for body in [appending(f"busy{number}/{i % 20}") for i in range(150)]:
-            own.seconds(path, body)
+    for keyed in (False, True):
+        rounds = [[rate(s, keyed) for s in (server, *others)] for _ in range(ROUNDS + 1)]
+        own, *theirs = np.array(rounds[1:]).transpose(1, 0, 2)
+        per_second, used = np.median(own, axis=0)
+        print(
+            f"stored appends a second, from {CALLERS} callers{' with keys' * keyed}: "
+            f"{per_second:.0f}, at {used * 1e3:.2f} ms of the server's processor time each"
+        )
+        for other in theirs:
+            faster, dearer = np.median(own / other, axis=0)
+            print(
+                f"  {faster:.1f} times the other checkout's {np.median(other[:, 0]):.0f}, "
+                f"which takes {1 / dearer:.1f} times the processor time"
+            )
 
-    started = time.perf_counter()
-    with ThreadPoolExecutor(8) as pool:
-        list(pool.map(hammer, range(8)))
-    print(f"stored appends a second, from 8 callers: {1_200 / (time.perf_counter() - started):.0f}")
+
+def rate(server: Server, keyed: bool) -> tuple[float, float]:
+    """Appends a second, and the server's processor time for each. A caller has 20 tasks."""
+
+    def send(bodies: list[bytes]) -> None:
+        caller = Caller(server)
+        for body in bodies:
+            caller.seconds("/v1/models/m/adapt", body, keyed=keyed)
+
+    work = [
+        [appending(f"busy{caller}/{i % 20}") for i in range(APPENDS_IN_A_ROUND)]
+        for caller in range(CALLERS)
+    ]
+    started, before, n = time.perf_counter(), processor_seconds(server), sum(map(len, work))
+    with ThreadPoolExecutor(CALLERS) as pool:
+        list(pool.map(send, work))
+    return n / (time.perf_counter() - started), (processor_seconds(server) - before) / n
 
 
 def neighbours(server: Server) -> None:
@@ -184,7 +214,7 @@ def large(server: Server) -> None:
         )
 
 
-def bulk(server: Server) -> None:
+def bulk(server: Server, *others: Server) -> None:
     x = RNG.normal(size=(BULK_TASKS * 10, FEATURES)).round(3)
     table = pl.DataFrame(x, [f"x{i}" for i in range(FEATURES)])
     ids = [f"bulk{task}" for task in RNG.permutation(len(x)) % BULK_TASKS]
@@ -194,10 +224,12 @@ def bulk(server: Server) -> None:
         ("appended to", "adapt/table?append=true", file),
         ("listed", "coefficients", None),
     ):
-        before = processor_seconds(server)
-        seconds = Caller(server).seconds(f"/v1/models/m/{path}", body)
-        used = processor_seconds(server) - before
-        print(f"10,000 tasks of 10 rows {name}: {seconds:.1f} s, {used:.1f} s of processor time")
+        for own in (server, *others):
+            before = processor_seconds(own)
+            seconds = Caller(own).seconds(f"/v1/models/m/{path}", body)
+            used = processor_seconds(own) - before
+            what = f"10,000 tasks of 10 rows {name}" if own is server else "  the other checkout"
+            print(f"{what}: {seconds:.1f} s, {used:.1f} s of processor time")
 
 
 def checks(server: Server) -> None:
@@ -225,25 +257,37 @@ PARTS = {part.__name__: part for part in (appends, neighbours, large, bulk, chec
 ON_BOTH = (appends, bulk)
 
 
+@contextmanager
+def fitted(postgres: Postgres | None, checkout: Path | None = None) -> Iterator[Server]:
+    """A server with the models `m` and `other`, on a database of its own."""
+    settings = {"database_url": postgres.new_database()} if postgres else {}
+    with serving(prefix=code_of(checkout) if checkout else (), **settings) as server:
+        with Client(server.url) as client:
+            dataset = client.simulate(400, 10, features=FEATURES, rank=2)
+            for model in ("m", "other"):
+                client.fit(dataset, model, method="meta_sp", rank=2)
+        yield server
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
-    parts = [PARTS[name] for name in parser.parse_args().parts or PARTS]
+    parser.add_argument("--against", type=Path, metavar="FOLDER")
+    args = parser.parse_args()
+    parts = [PARTS[name] for name in args.parts or PARTS]
     for database, some in (("SQLite", parts), ("Postgres", [p for p in parts if p in ON_BOTH])):
         if not some:
             continue
         with ExitStack() as stack:
-            settings = {}
-            if database == "Postgres":
-                settings["database_url"] = stack.enter_context(Postgres()).new_database()
-            server = stack.enter_context(serving(**settings))
-            with Client(server.url) as client:
-                dataset = client.simulate(400, 10, features=FEATURES, rank=2)
-                for model in ("m", "other"):
-                    client.fit(dataset, model, method="meta_sp", rank=2)
+            postgres = stack.enter_context(Postgres()) if database == "Postgres" else None
+            if postgres:  # the tests' server does not sync its commits, and a user's does
+                postgres.execute("ALTER SYSTEM RESET fsync")
+                postgres.execute("SELECT pg_reload_conf()")
+            server = stack.enter_context(fitted(postgres))
+            others = [stack.enter_context(fitted(postgres, args.against))] if args.against else []
             print(f"{database}:")
             for part in some:
-                part(server)
+                part(server, *others if part in ON_BOTH else ())
 
 
 if __name__ == "__main__":
