@@ -1,12 +1,7 @@
-"""Adapting to tasks: from one request's rows, stored or not, or from a file of many tasks.
-
-Every write to a stored task goes through `commit`, `delete` or `delete_rows`, which wait for their
-turn and then update the cache.
-"""
+"""Adapting to tasks: from one request's rows, stored or not, or from a file of many tasks."""
 
 import asyncio
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import nullcontext
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -26,27 +21,22 @@ from fewfit_service.reading import Queries, read_queries
 from fewfit_service.reading.source import ROW, simplified
 from fewfit_service.serialising import in_pieces, to_json
 from fewfit_service.serving import answers
-from fewfit_service.serving.catalog import TASKS_AT_A_TIME, Catalog, Epoch
+from fewfit_service.serving.catalog import Catalog
 from fewfit_service.serving.column_warnings import find_task_column, key_warnings
+from fewfit_service.serving.committing import SMALL_ROWS, commit, model_writes, task_writes
 from fewfit_service.serving.predicting import no_task
 from fewfit_service.settings import Settings
 from fewfit_service.storage import idempotency
 from fewfit_service.storage.db import Database
 from fewfit_service.tasks import correcting, merging, store, writing
 from fewfit_service.tasks.writing import NewRows, Update, Write
-from fewfit_service.threads import Gate, offload
+from fewfit_service.threads import offload
 from fewfit_service.wire.errors import MAX_FAULTS, Fault, InvalidError, NotFoundError, ServiceError
 from fewfit_service.wire.serving import AdaptRequest, AdaptTableOptions, TableAdaptation
 
 # Limits on a file. It is stored in one transaction, during which SQLite takes no other write.
 MAX_TASKS, MAX_ROWS = 100_000, 1_000_000
 CELLS_AT_A_TIME = 50_000  # converted to Python objects in one call
-
-
-# A model's writes queue for its lock anyway, so it gets three threads and other models the rest.
-_model_writes = Gate("writes to this model", at_once=3, waiting=500, seconds=30)
-# Two writes to one task would race, and one would have to start again.
-_task_writes = Gate("writes to this task", at_once=1, waiting=500, seconds=30)
 
 
 @dataclass(slots=True)
@@ -153,7 +143,8 @@ async def adapt_and_store(
         return sent.answer(adapted, *warnings, task=head.task, revision=head.revision).decode()
 
     write = _write(served, {task: rows}, request, settings)
-    return await commit(db, catalog, write, ticket, describe)
+    is_small = len(request.x) + len(request.query or ()) <= SMALL_ROWS
+    return await commit(db, catalog, write, ticket, describe, is_small=is_small)
 
 
 def _write(
@@ -318,42 +309,12 @@ def _outliers(served: Served, table: _FileTasks, updates: Mapping[str, Update]) 
     return [Notice(notice.code, f"In {tasks}: {notice.message}")]
 
 
-async def commit(
-    db: Database,
-    catalog: Catalog,
-    write: Write,
-    ticket: idempotency.Ticket | None,
-    describe: Callable[[Mapping[str, Update]], str],
-) -> str:
-    """`Write.commit`. A task that is written alone is cached, ready for its next prediction."""
-    served = write.served
-    alone = next(iter(write.rows)) if len(write.rows) == 1 else None
-    own_turn = nullcontext() if alone is None else _task_writes.turn((served.name, alone))
-    write.others = await catalog.other_aliased(served) if write.append else []
-    async with own_turn, _model_writes.turn(served.name):
-        epoch = catalog.epoch(served.name)
-        if alone is not None:
-            write.known = {own: catalog.last_seen(own, alone) for own in (served, *write.others)}
-        answer = await db.run(write.commit, db, ticket, describe)
-    if len(write.updates) > TASKS_AT_A_TIME:
-        catalog.invalidate(served.name)
-        return answer
-    catalog.note(served.name, [update.head for update in write.updates.values()])
-    for task, update in write.updates.items():
-        if update.state is not None:
-            catalog.keep(served, task, update.state, epoch)
-            for other in write.others:  # outdated, but the next append then reads only these rows
-                if state := write.known[other].get(task):
-                    catalog.keep(other, task, state, Epoch())
-    return answer
-
-
 async def delete(
     db: Database, catalog: Catalog, task: str, keep_training: bool, served: Served
 ) -> None:
     # Found first, so that the model's lock is not held while an imported dataset's files are read.
     found = await db.read(merging.find, served.name, served.dataset, [task])
-    async with _model_writes.turn(served.name):
+    async with model_writes.turn(served.name):
         head = await db.write(writing.delete, served, found[task], keep_training)
     if head is None:
         raise no_task(served, task)
@@ -370,7 +331,7 @@ async def delete_rows(db: Database, catalog: Catalog, task: str, time: str, serv
     found = (await db.read(merging.find, served.name, served.dataset, [task]))[task]
     if not found.is_taken:
         raise no_task(served, task)
-    async with _task_writes.turn((served.name, task)), _model_writes.turn(served.name):
+    async with task_writes.turn((served.name, task)), model_writes.turn(served.name):
         head = await db.write(writing.delete_rows, served, found, moment)
     if head is None:
         raise NotFoundError("row_not_found", f"Task {show(task)} has no row at {show(time)}.")

@@ -2,16 +2,20 @@
 
 import hashlib
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import sqlalchemy as sa
+from sqlalchemy.dialects import postgresql, sqlite
 
-from fewfit_service.storage.db import insert
+from fewfit_service.storage.db import Row
 from fewfit_service.storage.schema import idempotency_keys as keys
 from fewfit_service.wire.errors import InvalidError
 
 KEPT_SECONDS = 24 * 3600
+
+_FIND = sa.select(keys).where(keys.c.key.in_(sa.bindparam("keys", expanding=True)))
 
 
 @dataclass(frozen=True)
@@ -44,8 +48,7 @@ def recall(conn: sa.Connection, ticket: Ticket | None) -> str | None:
     """The answer that this request got before, if it was made before."""
     if ticket is None:
         return None
-    # Release 0.1.0 stored the bare key, and a retry may arrive after the upgrade.
-    for row in conn.execute(sa.select(keys).where(keys.c.key.in_([ticket.scoped_key, ticket.key]))):
+    for row in _find(conn, [ticket]):
         if row.fingerprint == ticket.fingerprint:
             return str(row.answer)
         if row.key != ticket.key:
@@ -54,23 +57,51 @@ def recall(conn: sa.Connection, ticket: Ticket | None) -> str | None:
     return None
 
 
+def any_used(conn: sa.Connection, tickets: Collection[Ticket]) -> bool:
+    """Whether any of these keys has come before, with whatever request."""
+    return bool(tickets and _find(conn, tickets))
+
+
+def _find(conn: sa.Connection, tickets: Collection[Ticket]) -> Sequence[Row]:
+    # Release 0.1.0 stored the bare key, and a retry may arrive after the upgrade.
+    both = [key for ticket in tickets for key in (ticket.scoped_key, ticket.key)]
+    return conn.execute(_FIND, {"keys": both}).all()
+
+
+def claim(conn: sa.Connection, receipts: Sequence[tuple[Ticket, Subject, str]]) -> bool:
+    """Stores each ticket with its answer. Returns whether all of the keys were free.
+
+    A twin request waits here until the first has committed or rolled back.
+    """
+    rows = [
+        {
+            "key": ticket.scoped_key,
+            "fingerprint": ticket.fingerprint,
+            "answer": answer,
+            "subject": subject.name,
+            "task": subject.task,
+            "created_at": time.time(),
+        }
+        # Two transactions that took the same keys in different orders would deadlock.
+        for ticket, subject, answer in sorted(receipts, key=lambda own: own[0].scoped_key)
+    ]
+    return not rows or len(conn.execute(_add(conn.dialect.name), rows).all()) == len(rows)
+
+
+@cache
+def _add(dialect: str) -> sa.Executable:
+    insert = sqlite.insert(keys) if dialect == "sqlite" else postgresql.insert(keys)
+    return insert.on_conflict_do_nothing().returning(keys.c.key)
+
+
 def once(
     conn: sa.Connection, ticket: Ticket | None, subject: Subject, write: Callable[[], str]
 ) -> str:
     """Calls `write` and returns its JSON answer, or returns the answer of an earlier call."""
     if ticket is None:
         return write()
-    claim = insert(conn, keys).values(
-        key=ticket.scoped_key,
-        fingerprint=ticket.fingerprint,
-        answer="",
-        subject=subject.name,
-        task=subject.task,
-        created_at=time.time(),
-    )
     while (earlier := recall(conn, ticket)) is None:
-        # A twin request waits at this insert until the first has committed or rolled back.
-        if conn.execute(claim.on_conflict_do_nothing().returning(keys.c.key)).first():
+        if claim(conn, [(ticket, subject, "")]):
             answer = write()
             conn.execute(keys.update().filter_by(key=ticket.scoped_key).values(answer=answer))
             return answer

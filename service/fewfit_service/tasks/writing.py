@@ -53,7 +53,7 @@ class NewRows:
 
 @dataclass(frozen=True)
 class Update:
-    """A task's next revision. Its `state` is kept only if the task is written alone."""
+    """A task's next revision. Its `state` is kept only if the write `keeps_states`."""
 
     before: Located
     head: Head
@@ -63,6 +63,17 @@ class Update:
     twin: str | None  # the existing task that this id was another spelling of, as 12 is of 12.0
     repeats: Floats  # the times of appended rows that the task already had
     correction: Correction | None
+
+
+# Gives the JSON answer to a write, from the updates of its tasks.
+Describe = Callable[[Mapping[str, Update]], str]
+
+
+class Caller(NamedTuple):
+    """The request that one task of a group came from."""
+
+    ticket: idempotency.Ticket | None
+    describe: Describe
 
 
 class _Start(NamedTuple):
@@ -92,6 +103,7 @@ class Write:
 
     `others` are further versions whose monitors score appended rows. `known` is what the caller has
     already read of those tasks under each version, and for the others it is brought up to date.
+    If it `is_group`, each task came in a request of its own, and is treated as if written alone.
     """
 
     served: Served
@@ -100,16 +112,17 @@ class Write:
     solver: Solver | None
     settings: Settings
     overwrite: bool = False
+    is_group: bool = False
     others: Sequence[Served] = ()
     known: dict[Served, dict[str, TaskState]] = field(default_factory=dict)
     updates: dict[str, Update] = field(default_factory=dict)
 
-    def commit(
-        self,
-        db: Database,
-        ticket: idempotency.Ticket | None,
-        describe: Callable[[Mapping[str, Update]], str],
-    ) -> str:
+    @property
+    def keeps_states(self) -> bool:
+        """A file's tasks are too many to keep in memory."""
+        return self.is_group or len(self.rows) == 1
+
+    def commit(self, db: Database, ticket: idempotency.Ticket | None, describe: Describe) -> str:
         """Returns the JSON answer that `describe` gives, or that this ticket got before.
 
         In the first case, `updates` then holds what was written.
@@ -139,6 +152,33 @@ class Write:
             with suppress(_LostRaceError), db.writing() as conn:
                 return idempotency.once(conn, ticket, subject, partial(attempt, conn))
 
+    def commit_group(self, db: Database, callers: Mapping[str, Caller]) -> dict[str, str] | None:
+        """Returns each task's JSON answer.
+
+        If a ticket has been used or another writer came first, it stores nothing and returns None.
+        Each task then needs a `commit` of its own.
+        """
+        name = self.served.name
+        tickets = {task: caller.ticket for task, caller in callers.items() if caller.ticket}
+        with db.reading() as conn:
+            if idempotency.any_used(conn, tickets.values()):
+                return None
+            updates = dict(self._prepare(conn, list(self.rows)))
+        answers = {task: callers[task].describe({task: own}) for task, own in updates.items()}
+        receipts = [
+            (ticket, idempotency.Subject("model", name, updates[task].head.task), answers[task])
+            for task, ticket in tickets.items()
+        ]
+        with suppress(_LostRaceError), db.writing() as conn:
+            if not idempotency.claim(conn, receipts):
+                raise _LostRaceError
+            change = models.lock_tasks(conn, name, self.served.version)
+            if self._outdated(conn, updates):
+                raise _LostRaceError
+            self._write(conn, change, updates)
+            return answers
+        return None
+
     def _prepare(self, conn: sa.Connection, ids: Sequence[str]) -> Iterator[tuple[str, Update]]:
         """Tasks that start afresh are adapted together, some at a time."""
         starts = self._starts(conn, ids)
@@ -157,7 +197,7 @@ class Write:
                 if isinstance(found, fewfit.InputError):
                     raise InvalidError(found.code, f"Task {show(start.task)}: {found}")
                 state = None
-                if len(self.rows) == 1:
+                if self.keeps_states:
                     state = task_state.advanced(self.served, start.state, head, found, rows)
                 seen = found.outliers, scores[start.task], start.twin, self._repeats(start)
                 yield start.task, Update(start.place, head, state, *seen, start.correction)
@@ -250,7 +290,7 @@ class Write:
     def _appended(self, start: _Start, head: Head) -> Appended:
         """All the task's new rows are scored if that takes one solve, and else its last ones."""
         assert start.state is not None
-        rows, n_tasks = self.rows[start.task].encoded, len(self._monitored)
+        rows, n_tasks = self.rows[start.task].encoded, 1 if self.is_group else len(self._monitored)
         rows = rows.take(start.correction.fresh) if start.correction else rows
         is_one_run = len(rows.y) <= run_length(start.adapted.n_rows if start.adapted else 0)
         at_most = min(LATEST_ROWS, -(-(SCORED_ROWS if is_one_run else LATEST_ROWS) // n_tasks))
@@ -273,8 +313,8 @@ class Write:
         for start in starts:
             if not isinstance(state := states.get(start.task), TaskState):
                 continue
-            if len(self.rows) == 1 and state.adapted:
-                self.known[other] = {start.task: state}
+            if self.keeps_states and state.adapted:
+                self.known.setdefault(other, {})[start.task] = state
             if (text := self._new_batch(start.task, start.correction)) is None:
                 continue
             with suppress(fewfit.InputError, ServiceError):
@@ -291,6 +331,8 @@ class Write:
 
         It judges by its latest LATEST_ROWS rows, so that many evenly spaced tasks come last.
         """
+        if self.is_group:
+            return dict.fromkeys(self.rows)
         ids, n_rows = list(self.rows), sum(len(own.encoded.y) for own in self.rows.values())
         judged = ids[:: -(-len(ids) // LATEST_ROWS)]
         others = set(ids[:: -(-n_rows // SCORED_ROWS) or 1]).difference(judged)

@@ -1,81 +1,26 @@
-"""The cache and the writer, run here as one more replica on a server's database."""
+"""The cache and the writer, in one more replica on a server's database."""
 
-import asyncio
-from contextlib import closing, contextmanager
 from functools import partial
 
 import pytest
 import sqlalchemy as sa
-from pydantic_core import from_json
 from pytest import approx  # noqa: PT013
 
 import fewfit
 from fewfit_service.datasets import chunks
 from fewfit_service.datasets import store as datasets
 from fewfit_service.models.served import Served
-from fewfit_service.serving import adapting, predicting
-from fewfit_service.serving.catalog import Catalog
-from fewfit_service.settings import Settings
-from fewfit_service.storage.db import Database
+from fewfit_service.serving import adapting
 from fewfit_service.storage.failures import Cause, DatabaseUnavailableError
 from fewfit_service.storage.schema import versions
 from fewfit_service.tasks import store as task_store
 from fewfit_service.tasks import writing
 from fewfit_service.tasks.merging import MergedDataset
 from fewfit_service.wire.errors import ServiceError
-from fewfit_service.wire.serving import AdaptRequest, PredictRequest
 from tests.service.helpers import NEW_ROWS, QUERY, adapted, fit, ok, shop_rows, store, to_csv, xy
+from tests.service.serving.replica import calls
 
 SHOPS = [f"shop{i}" for i in range(30)]
-
-
-class Replica:
-    def __init__(self, db, runner, name):
-        self.db, self.run, self.name = db, runner.run, name
-        self.catalog = Catalog(db, 1 << 26)
-
-    def hear(self):
-        """One round of `follow`. What it learns is trusted for the rest of the test."""
-        self.run(self.catalog.poll())
-
-    def predict(self, task, ref=None, rows=QUERY):
-        work = partial(predicting.predict, self.catalog, PredictRequest(x=rows, task=task))
-        return self.run(self.catalog.using(ref or self.name, work))
-
-    def append(self, task, rows, ref=None):
-        request = AdaptRequest(**xy(rows), task=task, append=True)
-        args = (self.db, self.catalog, Settings(), task, request, None)
-        work = partial(adapting.adapt_and_store, *args)
-        return from_json(self.run(self.catalog.using(ref or self.name, work)))
-
-    def values(self, task):
-        return self.predict(task).values["predictions"].tolist()
-
-
-@pytest.fixture
-def replica(server, shops, name, monkeypatch):
-    monkeypatch.setattr("fewfit_service.serving.catalog.TRUST_SECONDS", 600)
-    with (
-        closing(Database(server.database_url)) as db,
-        asyncio.Runner() as runner,
-    ):
-        replica = Replica(db, runner, name)
-        replica.hear()
-        yield replica
-
-
-@contextmanager
-def calls(module, name):
-    """The results of a function, for each call made meanwhile."""
-    results, real = [], getattr(module, name)
-
-    def recorded(*args, **kwargs):
-        results.append(real(*args, **kwargs))
-        return results[-1]
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(module, name, recorded)
-        yield results
 
 
 def test_an_append_outdates_one_task_and_reads_only_what_is_new(api, shops, replica):
@@ -114,9 +59,12 @@ def test_an_append_outdates_one_task_and_reads_only_what_is_new(api, shops, repl
         replica.hear()
 
 
-@pytest.mark.parametrize("n_lost", [1, writing.RACES + 1])
+@pytest.mark.parametrize("n_lost", [1, writing.RACES + 2])
 def test_a_writer_solves_outside_the_lock_and_catches_up(api, shops, replica, monkeypatch, n_lost):
-    """The rival's appends would wait for ever if they came while the lock was held."""
+    """The rival's appends would wait for ever if they came while the lock was held.
+
+    Its first try is in a group, and the others are by itself.
+    """
     real, rivals = fewfit.AdaptedTask.extend, NEW_ROWS[:n_lost]
     left = list(rivals)
 
