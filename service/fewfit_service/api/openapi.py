@@ -1,6 +1,7 @@
 """The OpenAPI document, for routes that read their own bodies."""
 
 import json
+from functools import cache
 from typing import Annotated, Any
 
 from fastapi import FastAPI, Path
@@ -63,8 +64,13 @@ def file_body(options: type[BaseModel], sample: str) -> Json:
 
 
 def finish(app: FastAPI) -> None:
+    """Has the app complete its document when it is first asked for, which keeps the start short."""
+    generate = app.openapi
+    app.openapi = cache(lambda: _complete(generate()))  # type: ignore[method-assign]
+
+
+def _complete(document: Json) -> Json:
     """Adds what holds for every route: the error shape, and which key it needs."""
-    document = app.openapi()
     schemas = document["components"]["schemas"]
     for path, operations in document["paths"].items():
         if path.startswith("/v2"):
@@ -85,6 +91,7 @@ def finish(app: FastAPI) -> None:
     for schema in schemas.values():
         _describe_defaults(schema)
     document["components"]["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer"}}
+    return document
 
 
 def _tie_results_to_kinds(schemas: Json) -> None:

@@ -4,6 +4,7 @@ from typing import Annotated
 
 import typer
 
+from fewfit_service import collector
 from fewfit_service.cli import cluster, forecasting, learning, managing, running, using
 
 app = typer.Typer(
@@ -66,4 +67,8 @@ def _options(
 
 
 def main() -> None:
-    app(prog_name="fewfit")
+    collector.relax()
+    try:
+        app(prog_name="fewfit")
+    finally:
+        collector.freeze()

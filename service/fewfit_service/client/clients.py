@@ -3,6 +3,7 @@
 import asyncio
 import inspect
 import os
+import ssl
 import time
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterator
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar, get_args
@@ -24,6 +25,8 @@ def _connection(url: str | None, api_key: str | None, timeout: float) -> dict[st
     base = httpx.URL(url if "://" in url else f"http://{url}")
     key = api_key or os.environ.get("FEWFIT_API_KEY")
     return {
+        # Loading the usual certificates is slow, and plain HTTP needs none. This context has none.
+        "verify": ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT) if base.scheme == "http" else True,
         "base_url": base,
         "headers": {"Authorization": f"Bearer {key}"} if key else {},
         "timeout": httpx.Timeout(timeout, connect=5),

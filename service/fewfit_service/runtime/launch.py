@@ -5,7 +5,6 @@ process that only supervises others needs few of them.
 """
 
 import ctypes
-import gc
 import multiprocessing
 import os
 import resource
@@ -22,7 +21,7 @@ from typing import TYPE_CHECKING
 
 from pydantic import ValidationError
 
-from fewfit_service import logs
+from fewfit_service import collector, logs
 from fewfit_service.objects import s3
 from fewfit_service.processes import exit_if_asked, scratch_space, when_orphaned
 from fewfit_service.settings import FIT_BYTES, Settings, is_loopback
@@ -94,6 +93,7 @@ def _database(settings: Settings, listener: socket.socket | None = None) -> Iter
 
 def api() -> "FastAPI":
     """The app of one API process, for uvicorn."""
+    collector.relax()
     from threadpoolctl import threadpool_limits
 
     from fewfit_service.app import create_app
@@ -105,7 +105,7 @@ def api() -> "FastAPI":
     if settings.data_roots or settings.store_url:
         imported.warm_up()
     app = create_app(settings)
-    gc.freeze()  # or a request would now and then wait while the collector walks all this
+    collector.freeze()
     return app
 
 
@@ -175,6 +175,7 @@ def _run_api(listener: socket.socket, workers: int, greeting: str, settings: Set
     )
     if workers == 1:
         config.load()
+    collector.freeze()
     exit_if_asked()
     listener.listen(config.backlog)
     print(greeting, flush=True)
@@ -224,7 +225,7 @@ def _fork_worker(listener: socket.socket) -> BaseProcess:
         listener.close()
         _work_as_child()
 
-    gc.freeze()  # or the collectors would touch, and so copy, the shared pages
+    collector.freeze()
     process = multiprocessing.get_context("fork").Process(target=work)
     process.start()
     return process
@@ -249,7 +250,9 @@ def _work_as_child() -> None:
 
 
 def _work(settings: Settings) -> None:
+    collector.relax()
     from fewfit_service.worker import loop
 
+    collector.freeze()
     exit_if_asked()
     loop.run(settings)

@@ -43,7 +43,7 @@ def carry_out(order: Order) -> Outcome:
     )
 
 
-if __name__ == "__main__":
+def main() -> None:
     # An abort is expected here now and then, and must not leave users' rows in a core dump.
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     outcome = carry_out(Order.model_validate_json(sys.stdin.buffer.read()))

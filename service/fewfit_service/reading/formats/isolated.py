@@ -25,7 +25,14 @@ from fewfit_service.wire.reading import Dialect
 Format = Literal["parquet", "workbook"]
 
 _KINDS = {"parquet": "Parquet file", "workbook": "xlsx workbook"}
-_CHILD = "fewfit_service.reading.formats.child"
+# Not `python -m`, which would import this package before the collector could be relaxed.
+_CHILD = """
+from fewfit_service import collector
+collector.relax()
+from fewfit_service.reading.formats import child
+collector.freeze()
+child.main()
+"""
 # The child gets one thread: more would cost address space, and take cores from predictions.
 _FRUGAL = {"POLARS_MAX_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MALLOC_ARENA_MAX": "2"}
 _LEAST_MEMORY = 512 << 20
@@ -74,7 +81,7 @@ def open_isolated(format: Format, raw: RawFile) -> Source:
     )
     request, answer, log = (raw.scratch / name for name in ("order", "outcome", "stderr"))
     request.write_bytes(order.model_dump_json().encode())
-    command = [sys.executable, "-P", "-m", _CHILD]
+    command = [sys.executable, "-P", "-c", _CHILD]
     env = os.environ | _FRUGAL | {"RUST_BACKTRACE": "0"}
     with (
         request.open("rb") as stdin,
