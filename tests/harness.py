@@ -14,7 +14,7 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import httpx
 import psutil
@@ -40,6 +40,11 @@ def free_port() -> int:
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return probe.getsockname()[1]
+
+
+def http_client(url: str, **options: Any) -> httpx.Client:
+    """A client for plain HTTP on loopback. It needs no proxy, and skips loading certificates."""
+    return httpx.Client(base_url=url, trust_env=False, verify=False, **options)
 
 
 def environment(**settings: object) -> dict[str, str]:
@@ -126,7 +131,7 @@ class Server(Process):
         self.url = f"http://127.0.0.1:{self.port}"
         key = str(settings.get("admin_keys", "")).partition(",")[0]
         headers = {"Authorization": f"Bearer {key}"} if key else {}
-        self.http = httpx.Client(base_url=self.url, headers=headers, timeout=600, trust_env=False)
+        self.http = http_client(self.url, headers=headers, timeout=600)
         super().__init__(folder, "serve", f"--port={self.port}", *args, prefix=prefix, **settings)
 
     def ready(self) -> Self:

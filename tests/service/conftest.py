@@ -8,6 +8,7 @@ import uuid
 from contextlib import ExitStack, closing
 
 import pytest
+import structlog
 
 from fewfit_service.storage.db import Database
 from fewfit_service.storage.migrate import migrate
@@ -15,6 +16,9 @@ from tests.conftest import shared_database
 from tests.harness import CannotMountError, Postgres, serving, small_disk
 from tests.service.helpers import fit_flights
 from tests.service.in_process import add_shops
+
+# An API in this process logs a request after answering it, when pytest may have stopped capturing.
+structlog.configure(wrapper_class=structlog.make_filtering_bound_logger("warning"))
 
 
 @pytest.fixture(scope="session")

@@ -5,7 +5,6 @@ import threading
 from contextlib import closing, contextmanager
 from dataclasses import replace
 
-import httpx
 import uvicorn
 
 from fewfit.progress import ignore
@@ -16,6 +15,7 @@ from fewfit_service.storage.db import Database, new_id
 from fewfit_service.storage.migrate import migrate
 from fewfit_service.wire.jobs import FitRequest, Step
 from fewfit_service.worker import job_process, training
+from tests.harness import http_client
 from tests.service.helpers import ok, shop_rows, upload
 
 _fitted_shops = []  # holds the one fit that `add_shops` makes
@@ -32,7 +32,7 @@ def api_in_thread(database_url, **settings):
         url = f"http://127.0.0.1:{listener.getsockname()[1]}"
         (thread := threading.Thread(target=server.run, args=[[listener]])).start()
         try:
-            with httpx.Client(base_url=url, timeout=120, trust_env=False) as client:
+            with http_client(url, timeout=120) as client:
                 yield client
         finally:
             server.should_exit = True
