@@ -9,7 +9,6 @@ then take turns to fit dated tables of 120 shops and 60 weeks, each in a process
 """
 
 import argparse
-import os
 import subprocess
 import sys
 import tempfile
@@ -22,6 +21,7 @@ import numpy as np
 import polars as pl
 
 import fewfit
+from benchmarks.releases import code_of
 from fewfit.arrays import Floats, Ints
 
 FEATURES = 10
@@ -93,9 +93,9 @@ def answer_requests() -> None:
 @contextmanager
 def fitter(checkout: Path) -> Iterator[Callable[[str], list[float]]]:
     """A function that has a process with this checkout's library answer one request."""
-    command = [sys.executable, "-c", f"import {__spec__.name} as own; own.answer_requests()"]
-    environment, pipe = os.environ | {"PYTHONPATH": str(checkout / "core")}, subprocess.PIPE
-    with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, env=environment) as process:
+    script = f"from {__spec__.name} import answer_requests; answer_requests()"
+    command, pipe = [*code_of(checkout), sys.executable, "-c", script], subprocess.PIPE
+    with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True) as process:
 
         def ask(request: str) -> list[float]:
             print(request, file=process.stdin, flush=True)
@@ -113,9 +113,8 @@ def beside_checkout(folder: Path, rounds: int) -> None:
             requests = (f"{target} {method} {seed}" for seed in range(rounds))
             own, other = np.swapaxes([[ours(one), theirs(one)] for one in requests], 0, 1)
             figures = np.median(np.column_stack([own, other[:, 1], other / own]), axis=0)
-            print(
-                "|", " | ".join([target, method, *(f"{f:.2f}" for f in figures)]), "|", flush=True
-            )
+            cells = [target, method, *(f"{figure:.2f}" for figure in figures)]
+            print("|", " | ".join(cells), "|", flush=True)
 
 
 def beside_peers(venv: Path | None, sizes: list[str]) -> None:

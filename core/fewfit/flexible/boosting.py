@@ -214,12 +214,12 @@ def boost_folds(
 
 def _edges(values: Floats) -> Floats:
     """Halfway between neighbouring values, at quantiles if there are too many."""
-    distinct = np.unique(values)
-    gaps = np.flatnonzero(np.diff(distinct) > 1e-9)  # smaller ones are rounding errors
+    ordered = np.sort(values)
+    gaps = np.flatnonzero(np.diff(ordered) > 1e-9)  # smaller ones are rounding errors
     if len(gaps) > MAX_EDGES:
-        quantiles = np.quantile(values, np.linspace(0, 1, MAX_EDGES + 2)[1:-1], method="lower")
-        gaps = gaps[np.unique(distinct[gaps].searchsorted(quantiles).clip(max=len(gaps) - 1))]
-    return (distinct[gaps] + distinct[gaps + 1]) / 2
+        quantiles = (len(values) - 1) * np.linspace(0, 1, MAX_EDGES + 2)[1:-1]
+        gaps = gaps[np.unique(gaps.searchsorted(quantiles.astype(int)).clip(max=len(gaps) - 1))]
+    return (ordered[gaps] + ordered[gaps + 1]) / 2
 
 
 def _mark(tree: dict[str, Any], node: int, first_leaf: int, masks: Any) -> list[float]:

@@ -273,10 +273,14 @@ def _weights(by_task: Floats, n_rows: float, lead: float) -> Floats:
 
 def _needed_widths(model: LatentModel, tests: Tests, mean: Floats) -> Floats:
     """(M,) the least of WIDTHS at which each row's interval holds its target."""
-    needed = np.full(len(mean), WIDTHS[-1])
-    for width in WIDTHS[-2::-1]:
-        lower, upper = tests.predictive(model, mean, width).interval(LEVEL)
-        needed[(lower <= tests.y) & (tests.y <= upper)] = width
+    needed, missed = np.full(len(mean), WIDTHS[-1]), np.ones(len(mean), dtype=bool)
+    for width in WIDTHS[:-1]:
+        if not missed.any():
+            break
+        own = tests.only(missed)
+        lower, upper = own.predictive(model, mean[missed], width).interval(LEVEL)
+        held = np.flatnonzero(missed)[(lower <= own.y) & (own.y <= upper)]
+        needed[held], missed[held] = width, False
     return needed
 
 
@@ -367,11 +371,12 @@ def stacked(
         own = np.flatnonzero(present.all(axis=1) & (fold == number))
         if not len(own) or not model.stack:
             continue
-        parts = rows[own, :-1], rows[own, -1:]
+        # Episodes from one origin have the same support.
+        supports, which = np.unique(rows[own, :-1], axis=0, return_inverse=True)
+        parts = supports, rows[own, -1:]
         support, query = (_points(test.candidate, components, number, some) for some in parts)
-        _, marks, table = outlook.prepare(
-            model, support, np.broadcast_to(np.arange(n), (len(own), n))
-        )
+        numbers = np.broadcast_to(np.arange(n), supports.shape)
+        marks, table = (part[which] for part in outlook.prepare(model, support, numbers)[1:])
         ahead = outlook.steps_ahead(model, marks, query.rows.x)
         forecasts = outlook.forecasts(model, table, n, query, ahead)
         before = model.transform.mean(mean[own], variance[own])[:, None]

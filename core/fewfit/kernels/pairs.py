@@ -8,7 +8,7 @@ pair's value is its rows' squared difference if `apart`, and otherwise their pro
 import numpy as np
 
 from fewfit.arrays import Floats
-from fewfit.kernels.jit import In1, In2, In3, Out1, Out2, kernel
+from fewfit.kernels.jit import In1, In2, In3, Out1, Out2, inline, kernel
 
 # Columns are taken _COLUMNS at a time, so that they and a pair's sums stay in the cache.
 _COLUMNS = 16
@@ -35,17 +35,29 @@ def _blocks(n_columns: int) -> list[slice]:
     return [slice(first, first + _COLUMNS) for first in range(0, n_columns, _COLUMNS)]
 
 
+@inline
+def _value(columns: In3, k: int, i: int, j: int, e: int, apart: bool) -> float:
+    a, b = columns[k, i, e], columns[k, j, e]
+    return float((a - b) * (a - b) if apart else a * b)
+
+
 @kernel
 def _add_weighted(columns: In3, weights: In1, apart: bool, sums: Out2) -> None:
-    used = np.flatnonzero(weights)
+    # Three columns share each load and store of `sums`. Weights of 0 fill the last three.
+    used = np.append(np.flatnonzero(weights), np.zeros(2, np.int64))
+    factors = np.append(weights[used[:-2]], np.zeros(2))
     for i in range(columns.shape[1]):
         for j in range(i + 1):
             pair = i * (i + 1) // 2 + j
-            for k in used:
-                weight = weights[k]
+            for m in range(0, len(used) - 2, 3):
+                k0, k1, k2 = used[m], used[m + 1], used[m + 2]
+                w0, w1, w2 = factors[m], factors[m + 1], factors[m + 2]
                 for e in range(columns.shape[2]):
-                    a, b = columns[k, i, e], columns[k, j, e]
-                    sums[pair, e] += weight * ((a - b) ** 2 if apart else a * b)
+                    sums[pair, e] += (
+                        w0 * _value(columns, k0, i, j, e, apart)
+                        + w1 * _value(columns, k1, i, j, e, apart)
+                        + w2 * _value(columns, k2, i, j, e, apart)
+                    )
 
 
 @kernel
@@ -57,6 +69,5 @@ def _add_gradient(columns: In3, weights: In1, slope: In2, apart: bool, found: Ou
             for k in used:
                 total = 0.0
                 for e in range(columns.shape[2]):
-                    a, b = columns[k, i, e], columns[k, j, e]
-                    total += slope[pair, e] * ((a - b) ** 2 if apart else a * b)
+                    total += slope[pair, e] * _value(columns, k, i, j, e, apart)
                 found[k] += weights[k] * total

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fewfit import kernels
 from fewfit.arrays import Floats
 from fewfit.model import Prior
 from fewfit.model.predictive import Calibration
 from fewfit.model.prior import compact
 from fewfit.validation.calibration import calibrate_priors
-from fewfit.validation.episodes import leave_one_out
 from fewfit.validation.splits import Fold
 
 # With ENOUGH_TASKS, and no fewer tasks than columns, `hedge` would change too little to matter.
@@ -52,9 +52,14 @@ class Recipe:
 
 
 class _Test(NamedTuple):
-    """Held-out episodes under each of K priors: `covariances` (K, E, n, n), `residuals` (K, E, n).
+    """E held-out episodes of n rows, under each of K priors.
 
-    Both are linear in a prior's parts, so a blend's are their weighted means.
+    Covariances and residuals are linear in a prior's parts, so a blend's are their weighted means.
+
+    Attributes:
+        covariances: (K, P, E) Their lower cells, in the order of `np.tril_indices(n)`.
+        residuals: (K, n, E)
+        scored: (n, E)
     """
 
     covariances: Floats
@@ -62,8 +67,10 @@ class _Test(NamedTuple):
     scored: NDArray[np.bool_]
 
     def squared_error(self, weights: Floats) -> float:
+        """Forecast from its episode's other rows, row i errs by (C⁻¹r)ᵢ / (C⁻¹)ᵢᵢ."""
         covariance, residual = (np.tensordot(weights, part, 1) for part in self[:2])
-        errors = residual - leave_one_out(covariance, residual).cavity.mean
+        precision, dual, _ = kernels.low_rank.solve_pairs(covariance, residual)
+        errors = dual / precision[np.equal(*np.tril_indices(len(dual)))]
         return float(np.sum(errors[self.scored] ** 2))
 
 
@@ -80,10 +87,11 @@ def _test(folds: Sequence[Fold], priors: Sequence[Sequence[Prior]], size: int) -
     covariances, residuals, scored = [], [], []
     for fold, fitted in zip(folds, priors, strict=True):
         episodes = fold.episodes(size)
-        covariances.append([episodes.covariance(prior) for prior in fitted])
-        residuals.append([episodes.residual(prior) for prior in fitted])
-        scored.append(episodes.scored)
-    return _Test(np.hstack(covariances), np.hstack(residuals), np.vstack(scored))
+        lower = np.tril_indices(episodes.y.shape[1])
+        covariances.append([episodes.covariance(prior).T[lower] for prior in fitted])
+        residuals.append([episodes.residual(prior).T for prior in fitted])
+        scored.append(episodes.scored.T)
+    return _Test(*(np.concatenate(part, axis=-1) for part in (covariances, residuals, scored)))
 
 
 def _choose_weights(tests: Sequence[_Test]) -> Floats:

@@ -32,8 +32,10 @@ MIN_PRECISION = 1e-5
 # spoils the quadrature. The Gaussian at the mode (Laplace's approximation) is used there.
 SHARP, HUGE = 1e-5, 1e10
 _MIDDLE = len(NODES) // 2
-# (3, nodes) The nodes to the powers 0, 1 and 2.
-_POWERS = NODES ** np.arange(3)[:, None]
+# The quadrature's nodes z, each as 1, z and z².
+_POWERS = NODES[:, None] ** np.arange(3)
+# The quadrature takes _ROWS_AT_A_TIME, so that its temporaries stay in the cache.
+_ROWS_AT_A_TIME = 2_000
 
 
 class Sites(NamedTuple):
@@ -77,20 +79,10 @@ class Likelihood(NamedTuple):
             sites, mass = self._replace(offset=None).matched_sites(Cavity(mean + offset, variance))
             return sites._replace(value=sites.value - offset), mass
         mode, spread = self._mode(cavity)
-        # The nodes z are on the first axis, along which NumPy broadcasts fastest.
-        latent = _polynomial(mode, spread)
-        log_mass = self.weight * self.family.log_density(self.y, latent, self.trials)
-        at_mode, prior = log_mass[_MIDDLE].copy(), (mode - mean) ** 2 / (2 * variance)
+        at_mode = self.weight * self.family.log_density(self.y, mode, self.trials)
+        prior = (mode - mean) ** 2 / (2 * variance)
         is_sharp = (spread < SHARP) | (np.abs(at_mode) + prior > HUGE)
-        # The log of the cavity over z's standard normal density is a quadratic in z.
-        slope, bend = (mean - mode) * spread / variance, (1 - spread**2 / variance) / 2
-        log_mass -= at_mode
-        log_mass += _polynomial(np.zeros_like(slope), slope, bend)
-        if is_sharp.any():
-            log_mass[:, is_sharp] = 0.0
-        mass = np.exp(log_mass, out=log_mass).reshape(len(NODES), -1)
-        total, first, second = (_POWERS * WEIGHTS @ mass).reshape(3, *mode.shape)
-        first, second = first / total, second / total
+        total, first, second = self._moments(cavity, mode, spread, is_sharp)
 
         precision = np.maximum(1 / (spread**2 * (second - first**2)) - 1 / variance, MIN_PRECISION)
         move = mode + spread * first - mean
@@ -98,6 +90,28 @@ class Likelihood(NamedTuple):
         if is_sharp.any():
             sites = Sites(*np.where(is_sharp, self._sites_at(mode), sites))
         return sites, at_mode - prior + np.log(total * spread / np.sqrt(variance))
+
+    def _moments(
+        self, cavity: Cavity, mode: Floats, spread: Floats, is_sharp: NDArray[np.bool_]
+    ) -> tuple[Floats, Floats, Floats]:
+        """The mass of cavity × likelihood over its peak, and E z and E z² at mode + spread · z."""
+        # The log of the cavity over z's standard normal density is a quadratic in z.
+        slope = (cavity.mean - mode) * spread / cavity.variance
+        bend = (1 - spread**2 / cavity.variance) / 2
+        table = np.empty((7, *mode.shape))
+        for place, part in enumerate((mode, spread, slope, bend, self.y, self.weight, self.trials)):
+            table[place] = part
+        table, sharp, sums = table.reshape(7, -1), is_sharp.ravel(), np.empty((3, mode.size))
+        for start in range(0, mode.size, _ROWS_AT_A_TIME):
+            some = slice(start, start + _ROWS_AT_A_TIME)
+            line, quadratic = table[:2, some], table[2:4, some]
+            y, weight, trials = table[4:, some]
+            log_mass = weight * self.family.log_density(y, _POWERS[:, :2] @ line, trials)
+            log_mass += _POWERS[:, 1:] @ quadratic - log_mass[_MIDDLE]
+            log_mass[:, sharp[some]] = 0.0
+            sums[:, some] = _POWERS.T * WEIGHTS @ np.exp(log_mass, out=log_mass)
+        total, first, second = sums.reshape(3, *mode.shape)
+        return total, first / total, second / total
 
     def _sites_at(self, mode: Floats) -> Sites:
         """The sites with the likelihood's own slope and curvature at these latent values."""
@@ -205,16 +219,10 @@ class LeaveOneOut:
         return np.asarray(-(np.log(2 * np.pi * variance) + squares) / 2)
 
 
-def _polynomial(*coefficients: Floats) -> Floats:
-    """(nodes, ...) c₀ + c₁z + c₂z² at each node z, for two or three coefficients (...)."""
-    given = np.array(coefficients)
-    values = _POWERS[: len(given)].T @ given.reshape(len(given), -1)
-    return values.reshape(len(NODES), *given.shape[1:])
-
-
 def with_sites(covariance: Floats, sites: Sites, present: NDArray[np.bool_]) -> Floats:
     """(..., n, n) C. A row that is not present is made independent of all others."""
-    total: Floats = covariance * (present[..., None] & present[..., None, :])
+    total = covariance.copy()
+    total[~present] = total.mT[~present] = 0.0
     diagonal_of(total)[:] += sites.variance + ~present
     return total
 
