@@ -86,8 +86,13 @@ class _Group:
             async with _groups.turn(self._kind), model_writes.turn(write.served.name):
                 self._close()
                 epoch = _from_cache(catalog, write)
+                trusted = [
+                    task
+                    for task, state in write.known[write.served].items()
+                    if state.head.task == task and state.head.revision >= epoch.get(task, 0)
+                ]
                 try:
-                    answers = await db.run(write.commit_group, db, self._callers)
+                    answers = await db.run(write.commit_group, db, self._callers, trusted)
                 except (DatabaseUnavailableError, sa.exc.DBAPIError):
                     raise  # it may have committed, so it must not be tried again
                 except Exception:  # the write that caused it meets it again by itself

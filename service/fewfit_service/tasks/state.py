@@ -60,7 +60,7 @@ def load_found(
     earlier = {state.head.task: state for state in known.values()}
     asked_as: defaultdict[Located, list[str]] = defaultdict(list)
     for task, place in places.items():
-        before = earlier.get(place.head.task)
+        before = known.get(task)
         if before and before.head == place.head:
             yield task, before
         else:

@@ -5,7 +5,7 @@ model's lock is then held only to see that no other writer got there in between,
 """
 
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -40,6 +40,8 @@ from fewfit_service.wire.errors import InvalidError, NotFoundError, ServiceError
 SCORED_ROWS = 2_000
 # After RACES retries, a writer redoes its work while it holds the lock, where it cannot lose.
 RACES = 3
+# A group first trusts the cache, and then reads the tasks of which that was wrong.
+GROUP_TRIES = 2
 
 
 @dataclass(frozen=True)
@@ -152,36 +154,42 @@ class Write:
             with suppress(_LostRaceError), db.writing() as conn:
                 return idempotency.once(conn, ticket, subject, partial(attempt, conn))
 
-    def commit_group(self, db: Database, callers: Mapping[str, Caller]) -> dict[str, str] | None:
-        """Returns each task's JSON answer.
+    def commit_group(
+        self, db: Database, callers: Mapping[str, Caller], trusted: Collection[str]
+    ) -> dict[str, str] | None:
+        """Returns each task's JSON answer. `trusted` tasks are thought to be still as `known`.
 
-        If a ticket has been used or another writer came first, it stores nothing and returns None.
-        Each task then needs a `commit` of its own.
+        If a ticket has been used or other writers keep coming first, it stores nothing and returns
+        None. Each task then needs a `commit` of its own.
         """
-        name = self.served.name
+        name, outdated, updates = self.served.name, list(self.rows), dict[str, Update]()
         tickets = {task: caller.ticket for task, caller in callers.items() if caller.ticket}
-        with db.reading() as conn:
-            if idempotency.any_used(conn, tickets.values()):
-                return None
-            updates = dict(self._prepare(conn, list(self.rows)))
-        answers = {task: callers[task].describe({task: own}) for task, own in updates.items()}
-        receipts = [
-            (ticket, idempotency.Subject("model", name, updates[task].head.task), answers[task])
-            for task, ticket in tickets.items()
-        ]
-        with suppress(_LostRaceError), db.writing() as conn:
-            if not idempotency.claim(conn, receipts):
-                raise _LostRaceError
-            change = models.lock_tasks(conn, name, self.served.version)
-            if self._outdated(conn, updates):
-                raise _LostRaceError
-            self._write(conn, change, updates)
-            return answers
+        for _ in range(GROUP_TRIES):
+            with db.reading() as conn:
+                if idempotency.any_used(conn, tickets.values()):
+                    break
+                updates.update(self._prepare(conn, outdated, trusted))
+            answers = {task: callers[task].describe({task: own}) for task, own in updates.items()}
+            receipts = [
+                (ticket, idempotency.Subject("model", name, updates[task].head.task), answers[task])
+                for task, ticket in tickets.items()
+            ]
+            with suppress(_LostRaceError), db.writing() as conn:
+                if not idempotency.claim(conn, receipts):
+                    raise _LostRaceError
+                change = models.lock_tasks(conn, name, self.served.version)
+                if outdated := self._outdated(conn, updates):
+                    raise _LostRaceError
+                self._write(conn, change, updates)
+                return answers
+            trusted = ()
         return None
 
-    def _prepare(self, conn: sa.Connection, ids: Sequence[str]) -> Iterator[tuple[str, Update]]:
+    def _prepare(
+        self, conn: sa.Connection, ids: Sequence[str], trusted: Collection[str] = ()
+    ) -> Iterator[tuple[str, Update]]:
         """Tasks that start afresh are adapted together, some at a time."""
-        starts = self._starts(conn, ids)
+        starts = self._starts(conn, self._places(conn, ids, trusted))
         while some := list(islice(starts, TASKS_AHEAD)):
             heads = [self._next_head(start) for start in some]
             fresh = [
@@ -211,9 +219,18 @@ class Write:
             return NO_TIMES
         return np.asarray(new[old[np.searchsorted(old[:-1], new)] == new])
 
-    def _starts(self, conn: sa.Connection, ids: Sequence[str]) -> Iterator[_Start]:
+    def _places(
+        self, conn: sa.Connection, ids: Sequence[str], trusted: Collection[str]
+    ) -> dict[str, Located]:
+        """A plain append to a known task needs none of its rows, and so does not look for them."""
+        served, places = self.served, {}
+        if self.append and not (self.overwrite or self.solver):
+            places = {task: Located(self.known[served][task].head, range(0)) for task in trusted}
+        unknown = [task for task in ids if task not in places]
+        return places | merging.find(conn, served.name, served.dataset, unknown)
+
+    def _starts(self, conn: sa.Connection, places: Mapping[str, Located]) -> Iterator[_Start]:
         served = self.served
-        places = merging.find(conn, served.name, served.dataset, ids)
         if not self.append:
             for task, place in places.items():
                 # A replacement destroys rows, so it never goes to a task of another spelling.

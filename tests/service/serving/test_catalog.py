@@ -59,11 +59,11 @@ def test_an_append_outdates_one_task_and_reads_only_what_is_new(api, shops, repl
         replica.hear()
 
 
-@pytest.mark.parametrize("n_lost", [1, writing.RACES + 2])
+@pytest.mark.parametrize("n_lost", [1, writing.GROUP_TRIES + writing.RACES + 1])
 def test_a_writer_solves_outside_the_lock_and_catches_up(api, shops, replica, monkeypatch, n_lost):
     """The rival's appends would wait for ever if they came while the lock was held.
 
-    Its first try is in a group, and the others are by itself.
+    Its first tries are in a group, and the others are by itself.
     """
     real, rivals = fewfit.AdaptedTask.extend, NEW_ROWS[:n_lost]
     left = list(rivals)

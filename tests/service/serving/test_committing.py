@@ -14,6 +14,7 @@ from fewfit_service.storage import idempotency
 from fewfit_service.storage.failures import Cause, DatabaseUnavailableError
 from fewfit_service.storage.idempotency import Ticket
 from fewfit_service.storage.schema import scores
+from fewfit_service.tasks import merging
 from fewfit_service.tasks import store as task_store
 from tests.service.helpers import NEW_ROWS, QUERY, adapted, ok, shop_rows, store
 from tests.service.in_process import add_shops
@@ -132,6 +133,24 @@ def test_a_group_sees_a_delete_that_came_before_its_lock(api, shops, replica, mo
     answers = replica.together(*(replica.storing(task, NEW_ROWS) for task in ("shop0", "shop1")))
     assert [(own["revision"], own["n_rows"]) for own in answers] == [(1, 17), (2, 9)]
     assert replica.values("shop1") == approx(adapted(api, shops, NEW_ROWS))
+
+
+def test_a_group_looks_up_only_the_tasks_that_its_cache_is_wrong_about(api, shops, replica):
+    def append_to_three():
+        with calls(merging, "find") as found, calls(models, "lock_tasks") as locks:
+            answers = replica.together(*(replica.storing(f"shop{n}", ROW) for n in range(3)))
+        return [own["n_rows"] for own in answers], [t for some in found for t in some], len(locks)
+
+    assert append_to_three() == ([9, 9, 9], ["shop0", "shop1", "shop2"], 1)
+    assert append_to_three() == ([10, 10, 10], [], 1)
+    ok(api.delete(f"{shops}/tasks/shop1?keep_training=true"), 204)
+    assert append_to_three() == ([11, 9, 11], ["shop1"], 2)  # it finds out under the lock
+    store(api, shops, "shop2", ROW, append=True)
+    replica.hear()
+    assert append_to_three() == ([12, 10, 13], ["shop2"], 1)
+    assert replica.values("shop1") == approx(adapted(api, shops, shop_rows()[8:16] + ROW * 2))
+    (answer,) = replica.together(replica.storing("shop0", ROW, solver="least_squares"))
+    assert answer["n_rows"] == 13  # a new solver needs the training rows again
 
 
 @on_sqlite
