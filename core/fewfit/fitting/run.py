@@ -96,7 +96,7 @@ def check_fit(
 
 
 def estimate_memory(method: str, rank: Rank, *, n_rows: int, n_tasks: int, n_features: int) -> int:
-    """About the peak bytes of `fit` and `diagnose`, the caller's matrix included.
+    """About the peak bytes of `fit`, `diagnose` and a summary, the caller's matrix included.
 
     Args:
         method, rank: As for `fit`.
@@ -113,7 +113,16 @@ def estimate_memory(method: str, rank: Rank, *, n_rows: int, n_tasks: int, n_fea
         + 3 * min(n_rows * columns, 16_000_000)  # the temporaries of the blocks in progress
         + entry.extra_cells(n_rows, n_tasks, columns, rank)
     )
+    if entry.takes_groups:  # the summary comes after the fit has freed its memory
+        cells = max(cells, n_rows * (columns + 4) + _summary_cells(n_rows, n_tasks, columns))
     return 8 * cells
+
+
+def _summary_cells(n_rows: int, n_tasks: int, columns: int) -> int:
+    """Those of `mixed.effects`. It samples 2,000,000 cells, and gives a task up to 13 effects."""
+    share, own = min(1.0, 2_000_000 / max(n_rows * max(columns, 4), 1)), min(columns, 13)
+    by_row, by_task = 9 * columns + 8, own * (4 * own + 2 * columns)
+    return int(share * (n_rows * by_row + n_tasks * by_task))
 
 
 def find_method(name: str) -> Method:

@@ -4,9 +4,21 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fewfit.arrays import Floats
+from fewfit.arrays import Floats, Ints
 from fewfit.kernels.blocks import blas_threads, map_blocks
-from fewfit.kernels.jit import In1, In2, Offsets, Out1, Out2, Out3, dot, inline, kernel, read_ahead
+from fewfit.kernels.jit import (
+    In1,
+    In2,
+    In3,
+    Offsets,
+    Out1,
+    Out2,
+    Out3,
+    dot,
+    inline,
+    kernel,
+    read_ahead,
+)
 from fewfit.tasks import Tasks
 
 # The normal equations square the condition number. So a task is solved by SVD if a pivot is below
@@ -14,6 +26,8 @@ from fewfit.tasks import Tasks
 MIN_PIVOT = 1e-6
 # A singular value below MIN_SINGULAR_VALUE times the task's largest is rounding error.
 MIN_SINGULAR_VALUE = 1e-11
+# Up to _BLAS_PRODUCTS multiplications for a task, loops are quicker than a call to BLAS.
+_BLAS_PRODUCTS = 200
 
 
 def predict(tasks: Tasks, theta: Floats) -> Floats:
@@ -46,6 +60,20 @@ def task_grams(tasks: Tasks) -> Floats:
         _task_grams(tasks.x, tasks.offsets[first : last + 1], out[first:last])
 
     map_blocks(tasks, block, effort=6)
+    return out
+
+
+def task_sums(x: Floats, offsets: Ints, values: Floats) -> Floats:
+    """(T, d, S) X_tᵀV_t, for values V (N, S)."""
+    out = np.zeros((len(offsets) - 1, x.shape[1], values.shape[1]))
+    _task_sums(x, offsets, np.ascontiguousarray(values), out)
+    return out
+
+
+def task_products(x: Floats, offsets: Ints, matrices: Floats) -> Floats:
+    """(N, S) X_t M_t, for each task's matrix M (T, d, S)."""
+    out = np.empty((len(x), matrices.shape[2]))
+    _task_products(x, offsets, np.ascontiguousarray(matrices), out)
     return out
 
 
@@ -110,6 +138,37 @@ def _correlate(x: In2, offsets: Offsets, values: In1, out: Out2) -> None:
             value = values[i]
             for j in range(x.shape[1]):
                 out[t, j] += value * x[i, j]
+
+
+@kernel
+def _task_sums(x: In2, offsets: Offsets, values: In2, out: Out3) -> None:
+    _, d, width = out.shape
+    for t in range(len(out)):
+        first, last = offsets[t], offsets[t + 1]
+        if (last - first) * d * width > _BLAS_PRODUCTS:
+            np.dot(x[first:last].T, values[first:last], out[t])
+            continue
+        for i in range(first, last):
+            for s in range(width):
+                value = values[i, s]
+                for j in range(d):
+                    out[t, j, s] += x[i, j] * value
+
+
+@kernel
+def _task_products(x: In2, offsets: Offsets, matrices: In3, out: Out2) -> None:
+    _, d, width = matrices.shape
+    for t in range(len(matrices)):
+        first, last = offsets[t], offsets[t + 1]
+        if (last - first) * d * width > _BLAS_PRODUCTS:
+            np.dot(x[first:last], matrices[t], out[first:last])
+            continue
+        for i in range(first, last):
+            for s in range(width):
+                total = 0.0
+                for j in range(d):
+                    total += x[i, j] * matrices[t, j, s]
+                out[i, s] = total
 
 
 @kernel

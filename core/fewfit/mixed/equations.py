@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from fewfit import kernels
 from fewfit.arrays import Floats, Ints
 from fewfit.model import Scaling
 from fewfit.model.groups import Factors
@@ -97,24 +98,22 @@ def level_matrix(part: Tasks, factors: Factors, keys: Floats) -> Any:
 class Design:
     """One partition's matrices: `fixed` X (N, p), `grouped` Z (N, L) and `own` W (N, k).
 
-    `by_task` (N, Tk) is W with a block of columns for each task. `offset` is (N,).
+    `offset` is (N,).
     """
 
     tasks: Tasks
     fixed: Floats
     grouped: Any
     own: Floats
-    by_task: Any
     offset: Floats
     likelihood: Likelihood
     sites: Sites
 
     @classmethod
     def of(cls, part: Tasks, formula: Formula, keys: Floats) -> "Design":
-        rows, transform, k = part.rows, formula.transform, len(formula.own)
+        rows, transform = part.rows, formula.transform
         standard, grouped = formula.scaling.rows(rows.x), level_matrix(part, formula.factors, keys)
         own = np.ascontiguousarray(standard[:, formula.own])
-        by_task = _sparse_rows(own, k * part.owner[:, None] + np.arange(k), k * part.n_tasks)
         about, family = formula.about, transform.family
         offset = about.prior_mean(about.read(rows), _LONG) if about else np.zeros(part.n_rows)
         weight = family.noise_weight(rows.weight, rows.trials)
@@ -122,7 +121,7 @@ class Design:
         given: Any = [1.0 if part is None else part for part in (weight, rows.trials)]
         likelihood = Likelihood(family, y, *given)
         fixed = np.ascontiguousarray(standard[:, formula.fixed])
-        return cls(part, fixed, grouped, own, by_task, offset, likelihood, likelihood.first_sites())
+        return cls(part, fixed, grouped, own, offset, likelihood, likelihood.first_sites())
 
     def times(self, theta: Floats) -> Floats:
         """Aθ (N, S) for θ (p + L, S)."""
@@ -136,12 +135,11 @@ class Design:
 
     def task_sums(self, values: Floats) -> Floats:
         """(T, k, S) each task's Wᵀv, for v (N, S)."""
-        shape = self.tasks.n_tasks, self.own.shape[1], values.shape[1]
-        return np.reshape(self.by_task.T @ values, shape)
+        return kernels.products.task_sums(self.own, self.tasks.offsets, values)
 
     def from_tasks(self, effects: Floats) -> Floats:
         """Wb (N, S) for each task's effects b (T, k, S)."""
-        return np.asarray(self.by_task @ effects.reshape(self.by_task.shape[1], effects.shape[2]))
+        return kernels.products.task_products(self.own, self.tasks.offsets, effects)
 
 
 def _sparse_rows(values: Floats, columns: Ints, width: int) -> Any:

@@ -42,7 +42,8 @@ ROWS_A_COVARIANCE = 20
 # θ's covariance is exact if the rows times θ's length are at most EXACT_CELLS. Otherwise the rows
 # times the draws are about DRAWN_CELLS, with a number of draws in the range DRAWS.
 EXACT_CELLS, DRAWN_CELLS, DRAWS = 1_000_000, 50_000, (2, 64)
-# The iteration ends when a step gains about this much log likelihood for each variance.
+# The iteration ends when a step gains about this much log likelihood for each variance
+# and covariance.
 TOLERANCE, MAX_ITERATIONS = 2e-4, 50
 # The least variance, as a share of the standardised target's.
 LEAST = 1e-7
@@ -170,11 +171,12 @@ class _State:
         return cls(fit, levels, Design.of(sample, fit.formula, levels.keys))
 
     def settled(self, report: Report) -> "_State":
-        state, n_variances = self, 1 + len(self.fit.formula.own) + len(self.fit.formula.factors)
+        state, k = self, len(self.fit.formula.own)
+        n_parameters = 1 + k * (k + 1) // 2 + len(self.fit.formula.factors)
         for number in range(MAX_ITERATIONS):
             state = state._step()
             report(Progress("variances", number / MAX_ITERATIONS, number, None))
-            if number > 3 and state.gain < TOLERANCE * n_variances:
+            if number > 3 and state.gain < TOLERANCE * n_parameters:
                 break
         return state
 
@@ -252,9 +254,9 @@ def _task_step(block: Block, duals: Floats, root: Floats) -> tuple[Floats, float
     expected = root.T @ (grams - grams @ block.covariances @ grams).sum(axis=0) @ root + ridge
     if len(duals) < ROWS_A_COVARIANCE * k * (k + 1) / 2:
         seen, expected = np.diag(seen.diagonal()), np.diag(expected.diagonal())
-    step = _power(expected, -0.5) @ seen @ _power(expected, -0.5)
-    change = step - np.eye(k)
-    return root @ _power(step, 0.5), float(np.trace(change @ expected @ change))
+    whitening = _power(expected, -0.5)
+    step = whitening @ seen @ whitening
+    return root @ _power(step, 0.5), float(np.vdot(seen - expected, step - np.eye(k)))
 
 
 def _power(matrix: Floats, exponent: float) -> Floats:

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fewfit
+from fewfit.mixed import effects
 from tests.core.problems import RAW, changed, fitted, ragged
 
 TASKS = ragged(n_tasks=40, features=5).tasks
@@ -144,7 +145,9 @@ def test_the_memory_estimate_covers_the_peak(method):
     params = {"max_iter": 3} if method in ITERATIVE else {}
     fewfit.fit(TASKS, method, 2, params=params)  # so that imports are not counted
     tracemalloc.start()
-    fewfit.fit(tasks, method, 3, params=params)
+    model = fewfit.fit(tasks, method, 3, params=params)
+    if fewfit.METHODS[method].takes_groups:
+        effects.estimate(tasks, model.latent.transform, model.has_intercept, [])  # the summary
     peak = tasks.x.nbytes + tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     shape = {"n_rows": tasks.n_rows, "n_tasks": n_tasks, "n_features": 40}

@@ -30,6 +30,16 @@ def test_products_equal_a_loop_over_tasks(tasks):
     assert_allclose(kernels.products.gram(tasks, tasks.y), tasks.x.T * tasks.y**2 @ tasks.x)
 
 
+@pytest.mark.parametrize("width", [0, 1, 30])
+def test_products_with_a_matrix_for_each_task_equal_a_loop(tasks, width):
+    values, matrices = draw(tasks.n_rows, width), draw(60, 11, width)
+    xs, own = (np.split(rows, tasks.offsets[1:-1]) for rows in (tasks.x, values))
+    sums = [x.T @ v for x, v in zip(xs, own, strict=True)]
+    products = np.vstack([x @ matrix for x, matrix in zip(xs, matrices, strict=True)])
+    assert_allclose(kernels.products.task_sums(tasks.x, tasks.offsets, values), sums)
+    assert_allclose(kernels.products.task_products(tasks.x, tasks.offsets, matrices), products)
+
+
 def test_columns_keep_their_spread_under_a_huge_mean(tasks):
     moved = changed(tasks, tasks.x + 1e9)
     mean, deviation = kernels.columns.moments(moved, moved.x)
