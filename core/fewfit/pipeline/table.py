@@ -170,7 +170,7 @@ def _long(
 ) -> tuple[NamedRows, TableOptions, Feature, list[str]]:
     """A wide table as a long one, the options that read that, its time, and its periods."""
     keys = _keys(rows, every_row=True)
-    task = _find("task", options.task, list(keys))
+    task = _find("task", options.task, list(keys), wide=True)
     lists = (options.features or (), options.categorical, options.exact)
     wanted = {fold(str(n)) for some in lists for n in ([some] if isinstance(some, str) else some)}
     wanted |= {fold(getattr(options, role) or "") for role in ROLES} - {""}
@@ -301,8 +301,13 @@ def _keys(rows: NamedRows, *, every_row: bool) -> dict[str, Any]:
     raise InputError("A fit needs one or more named rows: a list of dicts, or a data frame.")
 
 
-def _find(option: str, wanted: Sequence[str], names: Sequence[str]) -> list[str]:
-    """The columns that an option names, as the table spells them."""
+def _find(
+    option: str, wanted: Sequence[str], names: Sequence[str], wide: bool = False
+) -> list[str]:
+    """The columns that an option names, as the table spells them.
+
+    A refusal advises the option `wide` for a sheet of periods, unless it is set already.
+    """
     spellings = {fold(name): name for name in names} | {name: name for name in names}
     found = []
     for name in map(str, [wanted] if isinstance(wanted, str | int) else wanted):
@@ -312,7 +317,7 @@ def _find(option: str, wanted: Sequence[str], names: Sequence[str]) -> list[str]
                 f"There is no column {show(name)}. "
                 f"Set `{option}` from these columns: {show_all(names)}."
             )
-            hint = wide_hint(names) if option in ("task", "target", "time") else ""
+            hint = wide_hint(names) if option in ("task", "target", "time") and not wide else ""
             raise InputError(message + hint, "missing_column")
         found.append(spelling)
     return list(dict.fromkeys(found))

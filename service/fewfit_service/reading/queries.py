@@ -149,11 +149,11 @@ def _to_learn_from(
     wide: bool,
 ) -> Source:
     """A file with targets, less its row of units, and made long if it is `wide`."""
-    ids = find_id_columns(source, task, usual)
+    ids = find_id_columns(source, task, usual, wide=wide)
     source = without_units(source, ids)
     if not wide:
         return without_last_total(source, ids[0]) if ids else source
-    tasks = list(map(int, ids)) or find_task(usual[0] or None, source.names)
+    tasks = list(map(int, ids)) or find_task(usual[0] or None, source.names, wide=True)
     features = {fold(feature.name) for feature in encoder.features}
     named = [name for p, name in enumerate(source.names) if p in tasks or fold(name) in features]
     header = read_header(source, raw, named)
@@ -248,12 +248,12 @@ def _names(features: Sequence[Feature], target: Target | None) -> list[str]:
 
 
 def find_id_columns(
-    source: Source, given: Sequence[str] | str | None, usual: Sequence[str]
+    source: Source, given: Sequence[str] | str | None, usual: Sequence[str], *, wide: bool = False
 ) -> list[str]:
     """The keys of the task's columns: those `given`, or else the first `usual` ones found."""
     places = places_by_name(source.names)
     found = (split_names(name, places) for name in usual)
-    columns = find_task(given, source.names) if given else next(filter(None, found), [])
+    columns = find_task(given, source.names, wide=wide) if given else next(filter(None, found), [])
     for place in columns:
         check_scalar(source, place)
     return list(map(str, columns))

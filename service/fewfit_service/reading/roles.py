@@ -115,12 +115,17 @@ def task_names(given: Sequence[str] | str | None) -> list[str]:
     return [name for item in items for name in {item, *re.split("[,/]", item)}] or [*DEFAULT_TASK]
 
 
-def find_task(given: Sequence[str] | str | None, names: Sequence[str]) -> list[int]:
-    """The columns that the option `task` names. `store/item` is two, as a dataset reports them."""
+def find_task(
+    given: Sequence[str] | str | None, names: Sequence[str], *, wide: bool = False
+) -> list[int]:
+    """The columns that the option `task` names. `store/item` is two, as a dataset reports them.
+
+    A refusal advises the option `wide` for a sheet of periods, unless it is set already.
+    """
     found = []
     for item in ([given] if isinstance(given, str) and given else given) or DEFAULT_TASK:
         if not (places := split_names(item, places_by_name(names))):
-            raise _not_found("task", show(item), names)
+            raise _not_found("task", show(item), names, wide=wide)
         found += places
     return list(dict.fromkeys(found))
 
@@ -166,13 +171,13 @@ def find_columns(option: str, given: Sequence[str], names: Sequence[str]) -> lis
     return list(dict.fromkeys(found))
 
 
-def _not_found(option: str, wanted: str, names: Sequence[str]) -> ServiceError:
+def _not_found(option: str, wanted: str, names: Sequence[str], wide: bool = False) -> ServiceError:
     hint = wide_hint(names) if option in ("task", "target", "time") else ""
     if hint and option != "task":
         detail = f"There is no column {wanted}.{hint} Or set `{option}` to one of the columns."
     else:
         choices = f"Set `{option}` from these columns: {show_all(names, 10 if hint else 40)}."
-        detail = f"There is no column {wanted}. {choices}{hint}"
+        detail = f"There is no column {wanted}. {choices}{'' if wide else hint}"
     return ServiceError(422, "missing_column", detail)
 
 

@@ -77,7 +77,8 @@ def read_table(path: Path, options: ReadOptions, settings: Settings, scratch: Pa
         expected += [options.target] if options.target else DEFAULT_TARGET
     raw = RawFile(path, options, expected, settings, scratch, path.stat().st_size)
     source = open_source(raw)
-    source = without_units(source, list(map(str, find_task(options.task, source.names))))
+    tasks = find_task(options.task, source.names, wide=options.wide)
+    source = without_units(source, list(map(str, tasks)))
     plan, source = plan_table(source, raw, options, warnings := list[Notice]())
 
     converter = plan.converter()

@@ -38,7 +38,7 @@ _TEXT_BYTES = 16
 def long_table(source: Source, raw: RawFile, options: ReadOptions) -> tuple[Source, ReadOptions]:
     """A wide training table as a long one, and the options that read that."""
     names, places = source.names, places_by_name(source.names)
-    tasks = find_task(options.task, names)
+    tasks = find_task(options.task, names, wide=True)
     ignored = [names[place] for place in find_columns("ignore", options.ignore, names)]
     carried = filter(None, (options.weight, options.exposure, options.trials))
     listed = (*options.features, *options.categorical, *options.exact, *options.groups, *carried)

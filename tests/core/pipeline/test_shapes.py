@@ -61,6 +61,8 @@ def test_a_wide_fit_predicts_a_later_period():
     rows = [{"item": i} | {f"d_{t}": i + 2 * t + noise[i, t] for t in range(10)} for i in range(8)]
     with pytest.raises(fewfit.InputError, match="`wide=true`"):
         fewfit.Pipeline.fit(rows, task="item")
+    with pytest.raises(fewfit.InputError, match=r"Set `task` from .*'d_9'\.$"):
+        fewfit.Pipeline.fit(rows, task="shop", wide=True)
     pipeline = fewfit.Pipeline.fit(rows, task="item", wide=True)
     assert pipeline.predict([{"time": "d_12"}], task=5) == pytest.approx([29], abs=0.5)
 

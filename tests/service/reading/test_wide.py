@@ -105,6 +105,12 @@ def test_refusals_name_their_cause(refusal, text, options, cause):
     assert cause in refusal(text, **{"wide": True} | options).detail
 
 
+def test_a_sheet_that_lacks_its_task_is_not_told_to_set_wide_again(refusal):
+    text = "shop,d_1,d_2,d_3\na,1,2,3\n"
+    assert "`wide=true`" in refusal(text).detail
+    assert refusal(text, wide=True).detail.endswith("columns: 'shop', 'd_1', 'd_2', 'd_3'.")
+
+
 @pytest.mark.parametrize(
     "text",
     ["task,a,b,c,use\n7,1,2,3,Y\n", "task,year_1,year_2,year_3,a,b,c,d,e,f\n7,0,0,1,1,1,1,1,1,1\n"],
