@@ -25,6 +25,7 @@ class Exit(IntEnum):
     UNREACHABLE = 3
     JOB_FAILED = 4
     ROWS_UNSCORED = 5
+    NOT_PROMOTED = 6
 
 
 Files = Annotated[

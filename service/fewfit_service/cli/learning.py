@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, BadParameter, Option
 
 from fewfit_service.cli import common, flags
-from fewfit_service.cli.common import AsJson, Url, connect
+from fewfit_service.cli.common import AsJson, Exit, Url, connect, fail
 
 if TYPE_CHECKING:
     from fewfit import Notice
     from fewfit_service.client import Client
     from fewfit_service.wire.datasets import Dataset
-    from fewfit_service.wire.jobs import Job
+    from fewfit_service.wire.jobs import FitResult, Job
 
 DatasetOrFile = Annotated[
     list[str],
@@ -125,6 +125,7 @@ def fit(
     display.notices(notice for notice in version.warnings if notice not in shown)
     if promote and not as_json:
         display.promotion(result, promote)
+    _require_promoted(result, promote)
 
 
 def refit(
@@ -143,7 +144,8 @@ def refit(
 ) -> None:
     """Fit a model again as it was fitted before, and with the rows that were stored since.
 
-    With --promote, a bare name stands for the version that has that alias, if one does.
+    With --promote, a bare name stands for the version that has that alias, if one does. The
+    exit code is 6 if the alias was not moved.
     """
     from fewfit_service.cli import display
     from fewfit_service.wire.jobs import FitResult
@@ -162,6 +164,7 @@ def refit(
         result = common.follow(client, client.submit_refit(ref, **fields)).result
     assert isinstance(result, FitResult)
     display.show(result, as_json, lambda result: display.promotion(result, promote))
+    _require_promoted(result, promote)
 
 
 @flags.with_groups
@@ -251,6 +254,15 @@ def _submit(client: "Client", dataset: str, sources: list[str], fields: dict[str
             with suppress(ClientError):
                 client.delete_dataset(dataset)
         raise
+
+
+def _require_promoted(result: "FitResult", alias: str | None) -> None:
+    """Fails the command, so that a scheduler reports an alias that has stopped moving."""
+    if alias and not result.promoted:
+        fail(
+            f"Version {result.version} is stored, but is not {result.model}@{alias}.",
+            Exit.NOT_PROMOTED,
+        )
 
 
 def _upload(client: "Client", files: list[Path], reading: flags.Upload) -> "Dataset":

@@ -168,9 +168,9 @@ def test_old_scores_are_deleted_but_not_the_earliest(model, monkeypatch):
 
 
 def test_one_command_refits_and_promotes(one_server, name, tmp_path):
-    def run(*words):
+    def run(*words, code=0):
         result = CliRunner().invoke(app, [*words, "--url", one_server.url])
-        assert result.exit_code == 0, result.output
+        assert result.exit_code == code, result.output
         return result.stdout
 
     (file := tmp_path / "sales.csv").write_bytes(to_csv(sales()))
@@ -180,3 +180,5 @@ def test_one_command_refits_and_promotes(one_server, name, tmp_path):
     result = json.loads(run("refit", name, "--promote", "live", "--json"))
     assert (result["version"], result["promoted"], result["old_version"]) == (2, True, 1)
     assert monday(16) in run("models", f"{name}@1")
+    worse = "--promote", "live", "--method", "random_b", "--rank", "1"
+    assert f"Did not promote {name}@3 to live" in run("refit", name, *worse, code=6)
