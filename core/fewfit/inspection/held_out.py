@@ -86,16 +86,19 @@ def _test(fitted: FoldFit) -> dict[int, tuple[Any, ...]]:
     return found
 
 
-def sharing_warnings(held_out: list[HeldOut]) -> list[Notice]:
+def sharing_warnings(held_out: list[HeldOut], *, is_binary: bool) -> list[Notice]:
+    """Errors on yes and no are given as log losses, as in a report."""
     lines = [line for line in held_out if line.rows]
     helps = [at.model < min(BEATS_POOLED * at.pooled, BEATS_OWN * at.per_task) for at in lines]
     if not lines or any(helps):
         return []
     last = lines[-1]
+    errors = last.model, last.pooled, last.per_task
+    ours, pooled, own = (f"{error**2 / 2 if is_binary else error:.3g}" for error in errors)
     message = (
         f"Sharing does not help. With {last.rows} of a new task's rows the model errs by "
-        f"{last.model:.3g}, one regression for all tasks by {last.pooled:.3g}, and the task's own "
-        f"ridge regression by {last.per_task:.3g}."
+        f"{ours}{' in log loss' * is_binary}, one regression for all tasks by {pooled}, and the "
+        f"task's own ridge regression by {own}."
     )
     notices = [Notice("sharing_does_not_help", message)]
     if BEATS_POOLED * last.pooled <= min(last.model, last.per_task):

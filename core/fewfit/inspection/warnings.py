@@ -408,7 +408,9 @@ def table_warnings(
     if model.method == "auto":
         warnings += flexible_warnings(sample, fits, sources, log_target=family.link == "log")
     # With no features a task has only its mean, so there is little to share.
-    return warnings or (sharing_warnings(held_out) if tasks.n_features else [])
+    if warnings or not tasks.n_features:
+        return warnings
+    return sharing_warnings(held_out, is_binary=model.family.kind == "binary")
 
 
 def _no_noise(model: Model, deviation: float, tasks: Tasks) -> list[Notice]:

@@ -5,6 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fewfit
+from fewfit.inspection.held_out import sharing_warnings
+from fewfit.validation.scores import HeldOut
 from tests.core.problems import changed, each_task, ragged
 
 
@@ -168,3 +170,9 @@ def test_the_folds_of_another_table_are_not_reused():
     model, reports = fewfit.fit(ragged().tasks, "meta_sp"), []
     fewfit.diagnose(ragged(seed=1).tasks, model, progress=reports.append)
     assert len(reports) > 1
+
+
+def test_the_warning_on_sharing_gives_a_coin_toss_its_log_loss():
+    toss = np.sqrt(-2 * np.log(0.5))  # the root of its mean deviance
+    line = HeldOut(rows=5, n_tasks=9, model=toss, pooled=toss, per_task=toss, coverage=0.9)
+    assert "errs by 0.693 in log loss" in sharing_warnings([line], is_binary=True)[0].message
