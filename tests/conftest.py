@@ -5,6 +5,8 @@ from pathlib import Path
 import pytest
 
 TESTS = Path(__file__).parent
+# The folders whose tests all share something that is slow to start.
+SHARING = {TESTS / "cluster": "dask", TESTS / "service/pages/browser": "browser"}
 
 # The tests' processes already fill the cores, and a library's idle threads would spin on them.
 for library in ("OPENBLAS", "OMP"):
@@ -32,7 +34,7 @@ def pytest_collection_modifyitems(items):
         key=lambda item: not {"core", "reading"}.isdisjoint(item.path.relative_to(TESTS).parts)
     )
     for item in items:
-        shared = "dask" if item.path.parent == TESTS / "cluster" else shared_database(item)
+        shared = SHARING.get(item.path.parent) or shared_database(item)
         item.add_marker(pytest.mark.xdist_group(shared or str(item.path)))
 
 

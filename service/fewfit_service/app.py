@@ -13,7 +13,7 @@ from fastapi.routing import APIRoute
 from fastapi_offline import FastAPIOffline
 from starlette.exceptions import HTTPException
 
-from fewfit_service.api import metrics, openapi, problems
+from fewfit_service.api import metrics, openapi
 from fewfit_service.api.auth import Guard
 from fewfit_service.api.context import Parts
 from fewfit_service.api.front import Front
@@ -67,7 +67,9 @@ def create_app(settings: Settings) -> FastAPI:
         static_url="/docs/assets",
         swagger_ui_parameters={"validatorUrl": None},
         generate_unique_id_function=lambda route: route.name,
-        exception_handlers=dict.fromkeys((HTTPException, RequestValidationError), problems.handle),
+        exception_handlers=dict.fromkeys(
+            (HTTPException, RequestValidationError), rendering.handle_refusal
+        ),
         telemetry={"tracing": False, "metrics": False, "logs": False},
         redirect_slashes=False,
         lifespan=_lifespan,

@@ -10,6 +10,9 @@ from contextlib import ExitStack, closing
 import pytest
 import structlog
 
+from fewfit_service.reading import formats
+from fewfit_service.reading.formats.parquet import open_parquet
+from fewfit_service.reading.formats.workbook import open_workbook
 from fewfit_service.storage.db import Database
 from fewfit_service.storage.migrate import migrate
 from tests.conftest import shared_database
@@ -110,6 +113,13 @@ def api(server):
 @pytest.fixture
 def http(one_server):
     return one_server.http
+
+
+@pytest.fixture
+def in_process(monkeypatch):
+    """Parse xlsx and Parquet here, and save the second that their own process takes to start."""
+    openers = {"parquet": open_parquet, "workbook": open_workbook}
+    monkeypatch.setattr(formats, "open_isolated", lambda format, upload: openers[format](upload))
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@
 import errno
 from http import HTTPStatus
 
-from fastapi import Request, Response
+from fastapi import Response
 from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
@@ -57,8 +57,3 @@ def respond(path: str, error: Exception) -> Response:
         return json_response(to_json({"error": refusal.detail}), status, refusal.headers)
     body = refusal.problem.model_dump_json(exclude_none=True)
     return Response(body, refusal.status, refusal.headers, MEDIA_TYPE)
-
-
-async def handle(request: Request, error: Exception) -> Response:
-    """For the errors that FastAPI would otherwise answer in its own shape."""
-    return respond(request.scope["path"].removeprefix(request.scope["root_path"]), error)

@@ -102,6 +102,13 @@ def chunks(
 def withdraw(conn: sa.Connection, dataset_id: str) -> None:
     """Hides a dataset that nothing needs; `purge` then removes it."""
     get(conn, dataset_id, lock=True)
+    check_unused(conn, dataset_id)
+    conn.execute(datasets.update().where(datasets.c.id == dataset_id).values(state="deleted"))
+    idempotency.forget(conn, idempotency.Subject("dataset", dataset_id))
+
+
+def check_unused(conn: sa.Connection, dataset_id: str) -> None:
+    """Refuses, and names a job or a version that needs the dataset, if there is one."""
     # Jobs are checked first. If one ends between the two queries, the second sees its version.
     active = sa.select(jobs.c.id).where(jobs.c.status.in_(["queued", "running"]))
     if job := conn.scalar(active.filter_by(dataset=dataset_id).limit(1)):
@@ -111,8 +118,6 @@ def withdraw(conn: sa.Connection, dataset_id: str) -> None:
     if user := conn.execute(fitted.limit(1)).first():
         detail = f"Model {user.name}@{user.version} needs this dataset. Delete that version first."
         raise ConflictError("dataset_in_use", detail)
-    conn.execute(datasets.update().where(datasets.c.id == dataset_id).values(state="deleted"))
-    idempotency.forget(conn, idempotency.Subject("dataset", dataset_id))
 
 
 def abandon(db: Database, dataset_id: str) -> None:

@@ -4,20 +4,21 @@ A form starts from a stored request. Options that it has no field for travel in 
 they reach the next request unchanged.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 from pydantic import BaseModel, Json
 
 import fewfit
 from fewfit.carried import ROLES
-from fewfit.features.spelling import fold, make_unique, plain_number
+from fewfit.features.spelling import fold, make_unique, plain_number, show
 from fewfit.pipeline.wide import TIME, VALUE
 from fewfit_service.pages.rendering import COLUMN_OPTIONS
 from fewfit_service.reading.glance import Glance
 from fewfit_service.reading.roles import places_by_name, split_names
 from fewfit_service.wire.common import validate
 from fewfit_service.wire.datasets import Dataset
+from fewfit_service.wire.errors import InvalidError
 from fewfit_service.wire.jobs import EvaluationRequest, FitRequest
 from fewfit_service.wire.reading import Missing, ReadOptions
 
@@ -28,6 +29,8 @@ USUAL_METHODS = {
 # The options that the upload form sets with a menu for each column. `features` is not among them,
 # since in a request it means "only these, in this order".
 _MENU_OPTIONS = tuple(option for option in COLUMN_OPTIONS if option != "features")
+# The two fields that make up the parameter `monotone`.
+_SIGNS = {"rising": 1, "falling": -1}
 
 
 class FitChoices(BaseModel):
@@ -35,6 +38,8 @@ class FitChoices(BaseModel):
 
     Attributes:
         stored: The request that the form started from, without its defaults.
+        rising, falling: The columns of `monotone` with 1, and those with -1, between commas.
+        drop_params: Whether to leave out the stored `params` that have no field.
         remedy: What warnings advised, as `option=value`.
     """
 
@@ -44,6 +49,9 @@ class FitChoices(BaseModel):
     family: str = "auto"
     rank: str = "auto"
     log: list[str] = []
+    rising: str = ""
+    falling: str = ""
+    drop_params: bool = False
     include_stored_tasks: bool = False
     remedy: list[str] = []
 
@@ -54,6 +62,7 @@ class FitChoices(BaseModel):
         stored |= {"promote": request.promote} if request.promote else {}
         shown = {name: value for name, value in request if name in FitChoices.model_fields}
         shown |= {"rank": str(request.rank), "family": request.params.get("family", "auto")}
+        shown |= _monotone_fields(request.params)
         return FitChoices(**shown).model_copy(update={"stored": stored})
 
     @property
@@ -75,21 +84,38 @@ class FitChoices(BaseModel):
         return validate(type(self), fields).model_copy(update={"stored": self.stored})
 
     def request(self, dataset: str) -> FitRequest:
-        has_family = self.method == "flexible" and self.family != "auto"
         fields = self.model_dump(include={"model", "method", "log", "include_stored_tasks"})
         fields["rank"] = int(self.rank[:9]) if self.rank.isdecimal() else self.rank
-        fields["params"] = self._params() | ({"family": self.family} if has_family else {})
+        fields["params"] = ({} if self.drop_params else self._params()) | self._flexible_params()
         logged = self.stored.get("log")
         if isinstance(logged, list) and self.log == [_one_line(",".join(map(str, logged)))]:
             fields["log"] = logged  # the field is untouched, and a name may hold a comma
         return validate(FitRequest, self.stored | fields | {"dataset": dataset})
 
     def _params(self) -> dict[str, Any]:
-        """The stored ones but `family`. Another method has its own, and inherits none."""
+        """The stored ones that have no field. Another method has its own, and inherits none."""
         params = self.stored.get("params")
         if self.stored.get("method") != self.method or not isinstance(params, dict):
             return {}
-        return {name: value for name, value in params.items() if name != "family"}
+        return {name: value for name, value in params.items() if name not in ("family", "monotone")}
+
+    def _flexible_params(self) -> dict[str, Any]:
+        """Those that have fields."""
+        if self.method != "flexible":
+            return {}
+        stored, typed = self.stored.get("params"), self.model_dump(include=set(_SIGNS))
+        names = {
+            sign: set(map(str.strip, typed[field].split(","))) - {""}
+            for field, sign in _SIGNS.items()
+        }
+        monotone = {name: sign for sign, own in names.items() for name in sorted(own)}
+        if isinstance(stored, dict) and typed == _monotone_fields(stored):
+            monotone = stored.get("monotone", {})  # they are untouched, and a name may hold a comma
+        elif both := names[1] & names[-1]:
+            detail = f"{show(min(both))} cannot both only rise and only fall. Keep it in one field."
+            raise InvalidError("invalid_params", detail)
+        params = {"family": self.family, "monotone": monotone}
+        return {name: value for name, value in params.items() if value not in ("auto", {})}
 
     def _apply(self, fields: dict[str, Any], option: str, value: str) -> None:
         adds = isinstance(fields.get(option), list)
@@ -235,6 +261,15 @@ class Choices(FitChoices, ReadOptions):
         fields["column"].append(f"{option}={value}")
         if value == fields["time"]:
             fields["time"] = None
+
+
+def _monotone_fields(params: Mapping[str, Any]) -> dict[str, str]:
+    signs = params.get("monotone")
+    signs = signs if isinstance(signs, dict) else {}
+    return {
+        field: _one_line(",".join(name for name in signs if signs[name] == sign))
+        for field, sign in _SIGNS.items()
+    }
 
 
 def _one_line(text: str) -> str:

@@ -52,7 +52,8 @@ async def delete(kind: Kind, id: str, service: Service, afterwards: BackgroundTa
 def _question(conn: sa.Connection, kind: Kind, id: str) -> Question:
     if kind == "table":
         table = datasets.get(conn, id)
-        lost = f"Its {count(table.n_rows, 'row')} go. Delete any version fitted to it first."
+        datasets.check_unused(conn, table.id)
+        lost = f"This takes its {count(table.n_rows, 'row')}. No version needs them."
         return Question(f"the table {table.name}", lost, f"/ui/datasets/{table.id}")
     if kind == "job":
         job = jobs.get(conn, id)

@@ -115,7 +115,9 @@ class Preview:
         found = self.table.warnings if self.table else self.file.warnings
         if self.choices.wide or not (hint := wide_hint(self.file.names).strip()):
             return found
-        return [Notice("looks_wide", hint, remedies=("wide=true",)), *found]
+        # Warnings about single periods as features would bury the one that matters.
+        others = [notice for notice in found if set(self.file.periods).isdisjoint(notice.columns)]
+        return [Notice("looks_wide", hint, remedies=("wide=true",)), *others]
 
     @property
     def hidden(self) -> list[tuple[str, str]]:

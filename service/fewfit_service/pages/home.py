@@ -5,6 +5,7 @@ from typing import Any
 import sqlalchemy as sa
 from fastapi import Request, Response
 
+from fewfit_service.api.auth import caller_of
 from fewfit_service.api.context import Service
 from fewfit_service.api.openapi import JobId
 from fewfit_service.api.routes.jobs import cancel_job
@@ -28,8 +29,10 @@ async def home(request: Request, service: Service) -> Response:
     cursors = {name: query[name] for name in ("models", "jobs", "tables") if query.get(name)}
 
     def read(conn: sa.Connection) -> dict[str, Any]:
+        newest = models.newest_of_each(conn, Paging(limit=50, cursor=cursors.get("models")))
         return {
-            "models": models.newest_of_each(conn, Paging(limit=50, cursor=cursors.get("models"))),
+            "models": newest,
+            "aliased": {model.name: models.aliased(conn, model.name) for model in newest.items},
             "jobs": jobs.newest_first(conn, Paging(limit=8, cursor=cursors.get("jobs"))),
             "datasets": datasets.newest_first(conn, Paging(limit=8, cursor=cursors.get("tables"))),
             "cursors": cursors,
@@ -39,7 +42,7 @@ async def home(request: Request, service: Service) -> Response:
     url = request.base_url
     if request.headers.get("x-forwarded-proto") == "https":  # a proxy has ended TLS
         url = url.replace(scheme="https")
-    found = await service.db.read(read)
+    found = await service.db.read(read) | {"has_keys": caller_of(request).fingerprint is not None}
     return await page(request, "home.html", url=str(url).rstrip("/"), choices=Choices(), **found)
 
 

@@ -1,8 +1,7 @@
 """A version's findings in plain words, for whoever owns the data."""
 
 import math
-import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from urllib.parse import urlencode
 
@@ -10,11 +9,13 @@ import numpy as np
 
 from fewfit import Notice
 from fewfit.features import Feature
+from fewfit.features.spelling import show
 from fewfit.inspection.axes import date_text, moment
 from fewfit.inspection.explanation import Explanation
 from fewfit.inspection.records import Effect, Row, TaskFit
 from fewfit.validation.scores import Horizon, Part
 from fewfit_service.pages.wording import as_reported, count, figure
+from fewfit_service.wire.errors import ServiceError
 from fewfit_service.wire.models import ModelVersion
 
 # An effect under 3% of the largest, or of the usual error, gets no chart.
@@ -52,6 +53,16 @@ STAGES = {
     "stack": "Testing forecasts from past dates",
     "diagnose": "Testing on tasks that were held out",
     "evaluate": "Comparing the methods",
+    "groups": "Estimating the groups' effects",
+    "variances": "Estimating the variances",
+    "connect": "Connecting to the cluster",
+    "waiting for Dask workers": "Waiting for Dask workers",
+    "list": "Listing the files",
+    "survey": "Finding the columns' types",
+    "convert": "Reading the rows",
+    "shuffle": "Grouping the rows by task",
+    "score": "Predicting",
+    "publish": "Writing the files",
 }
 _DATE_FORMATS = {"dmy": ", day first", "mdy": ", month first"}
 
@@ -157,7 +168,7 @@ def summary(effect: Effect, units: Units) -> str:
 def variation(effect: Effect) -> str:
     """How much tasks differ in an effect, beside its own size."""
     if effect.between_tasks:
-        return "is that of a fixed trait"
+        return "is unknown: a task has one value"
     mean, low, high = np.array(effect.changes).T
     # Four fifths of a normal distribution span 2.56 standard deviations.
     spread, size = np.linalg.norm(high - low) / 2.56, np.linalg.norm(mean)
@@ -170,6 +181,11 @@ def order_of_levels(effect: Effect) -> list[int]:
     """Labels go from the highest to the lowest. Weekdays and numbers keep their own order."""
     places = list(range(len(effect.labels)))
     return sorted(places, key=lambda place: -effect.changes[place].mean * (effect.kind == "level"))
+
+
+def task_title(model: ModelVersion, task: str) -> str:
+    """As "store 7", whether the id is "7" or "store 7"."""
+    return task if task.casefold().startswith(model.task.casefold()) else f"{model.task} {task}"
 
 
 def level(label: str) -> str:
@@ -224,6 +240,14 @@ def backtest_verdict(lines: Sequence[Horizon]) -> str:
     )
 
 
+def why_no_backtest(model: ModelVersion) -> str:
+    if Units(model).is_probability or model.trials:
+        return "A target of yes and no, or of successes, gets none."
+    if any(feature.role for feature in model.features) or model.params.get("monotone"):
+        return "A model with groups, a weight, an exposure or `monotone` gets none."
+    return "A new fit with the method `flexible` makes one, if the histories are long enough."
+
+
 def largest_misses(task: TaskFit) -> list[tuple[Row, dict[str, str]]]:
     """Each with the cells that find it in the table, if the version has stored them."""
     rows = [(row, task.misses.get(index, {})) for index, row in enumerate(task.rows)]
@@ -273,7 +297,12 @@ def as_before(model: ModelVersion) -> str:
     return urlencode({"like": f"{model.name}@{model.version}"})
 
 
-def of_typed_rows(message: str) -> str:
-    """A message about a request, for someone who filled in a form."""
-    message = re.sub(r"^In `query`: (Row 1\b[,:]? ?)?", "In the row to predict: ", message)
-    return re.sub(r"(?<=: )(null|'') is not", "an empty cell is not", message)
+def of_typed_cell(refusal: ServiceError, rows: Mapping[str, Mapping[str, str]]) -> str:
+    """Names the cell at fault. `rows` are those that were sent, under their names in the form."""
+    fault = next((fault for fault in refusal.errors if fault.row and fault.column), None)
+    if not (fault and fault.row and fault.column):
+        return refusal.detail
+    (where, cells), column = list(rows.items())[fault.row - 1], show(fault.column)
+    if not cells.get(fault.column, "").strip():
+        return f"In {where}, {column} is empty, and needs a value."
+    return f"In {where}, column {column}: {fault.message}."

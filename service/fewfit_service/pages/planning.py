@@ -21,6 +21,7 @@ from fewfit_service.api.context import Service
 from fewfit_service.models import store as models
 from fewfit_service.models.served import Served
 from fewfit_service.pages.charts import Chart, Series, band, chart
+from fewfit_service.pages.phrases import Units
 from fewfit_service.pages.rendering import page, page_router
 from fewfit_service.pages.times import Times
 from fewfit_service.serving import forecasting
@@ -52,6 +53,10 @@ class Choices:
     ahead: int = 8
     level: float = 0.9
     after: str = ""
+
+    @property
+    def is_total(self) -> bool:
+        return not self.task and self.by != "task"
 
     def request(self) -> ForecastRequest:
         by = ["task"] if self.task else [self.by] if self.by else []
@@ -114,7 +119,7 @@ async def forecast_page(ref: str, request: Request, service: Service, choices: C
     try:
         async with service.table_slots:
             columns = await db.read(_constant_columns, served, ids[:SAMPLE_TASKS])
-            outlook = await db.run_reads(_outlook, db, served, choices)
+            outlook = await db.run_reads(_outlook, db, served, choices, Units(model))
     except (ServiceError, InputError) as error:
         refusal = problems.explain(error)
     return await page(
@@ -157,7 +162,7 @@ def _constant_columns(conn: sa.Connection, served: Served, ids: Sequence[str]) -
     return list(dict.fromkeys([*(parts if len(parts) > 1 else []), *constant]))
 
 
-def _outlook(db: Database, served: Served, choices: Choices) -> Outlook:
+def _outlook(db: Database, served: Served, choices: Choices, units: Units) -> Outlook:
     choices, found = _aligned_forecast(db, served, choices)
     asked, times = choices.request(), Times(served)
     by_label = defaultdict(list)
@@ -166,7 +171,7 @@ def _outlook(db: Database, served: Served, choices: Choices) -> Outlook:
     largest = sorted(by_label, key=lambda label: -sum(r["prediction"] for r in by_label[label]))
     members, n_past = _members(db, served, found), max(MIN_HISTORY, HISTORY_PER_STEP * asked.ahead)
 
-    panels = []
+    panels, is_chance = [], units.is_probability and not choices.is_total
     with db.reading() as conn:
         source = VersionTasks(conn, served)
         for label in largest[:MAX_CHARTS]:
@@ -174,7 +179,8 @@ def _outlook(db: Database, served: Served, choices: Choices) -> Outlook:
             ahead = times.read([row["time"] for row in rows])
             series = ((times.of(own.x), own.y) for _, own in source.rows(ids))
             history = _history(served, series, ahead[-1], n_past)
-            panels.append(Panel(label, rows, history, _chart(history, ahead, rows, asked, times)))
+            drawn = _chart(history, ahead, rows, asked, times, is_chance)
+            panels.append(Panel(label, rows, history, drawn))
     return Outlook(choices, panels, len(by_label), found.warnings)
 
 
@@ -239,16 +245,19 @@ def _chart(
     rows: Sequence[Mapping[str, Any]],
     asked: ForecastRequest,
     times: Times,
+    is_chance: bool,
 ) -> Chart | None:
-    past = list(zip(history.times.tolist(), history.totals.tolist(), strict=True))
+    """A chance is drawn in percent, and its past outcomes as dots at 0 and 100."""
+    k = 100 if is_chance else 1
+    past = list(zip(history.times.tolist(), (k * history.totals).tolist(), strict=True))
     steps = list(zip(ahead.tolist(), rows, strict=True))
-    predicted = [(at, row["prediction"]) for at, row in steps]
-    edges = [(at, row["lower"], row["upper"]) for at, row in steps]
+    predicted = [(at, k * row["prediction"]) for at, row in steps]
+    edges = [(at, k * row["lower"], k * row["upper"]) for at, row in steps]
     if len(edges) == 1:  # a band needs a width, so it fans out from the last value
         edges = [(at, y, y) for at, y in past if at < ahead[0]][-1:] + edges
     series = [
-        Series("history", past, "ink", "line" if len(past) > 1 else "dots"),
+        Series("history", past, "ink", "line" if len(past) > 1 and not is_chance else "dots"),
         Series("forecast", predicted, "main", "line" if len(rows) > 1 else "marked_line"),
         band(f"{asked.level:.0%} interval", edges),
     ]
-    return chart(series, scale=times.scale)
+    return chart(series, y_label="in %" * is_chance, scale=times.scale)

@@ -5,7 +5,7 @@ import base64
 import hashlib
 import re
 import secrets
-from collections.abc import Callable, Coroutine, Iterator
+from collections.abc import Iterator
 from importlib.resources import files
 from typing import Any, NamedTuple
 from urllib.parse import parse_qsl
@@ -13,7 +13,6 @@ from urllib.parse import parse_qsl
 import jinja2
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import HTMLResponse, RedirectResponse
-from fastapi.routing import APIRoute
 
 from fewfit_service.api import bodies, problems
 from fewfit_service.api.auth import CHALLENGE
@@ -27,7 +26,8 @@ UPLOAD_OPTIONS = frozenset(ReadOptions.model_fields)
 COLUMN_OPTIONS = ("features", "categorical", "exact", "groups", "ignore")
 
 KEY_PATH = "/ui/key"
-_PAGE_PATH = re.compile(r"/|/ui/.*|/v1/(models|jobs)/[^/]+/report")
+# A report, or any path outside the API's: a mistyped address gets a page too.
+_PAGE_PATH = re.compile(r"/v1/(models|jobs)/[^/]+/report|(?!/(v1|v2|health|metrics)\b).*")
 
 # A message quotes a user's text as Python would. Backticks in there mark nothing.
 _QUOTED = r"""(?<![\w`])(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
@@ -118,29 +118,14 @@ async def refusal_page(request: Request, path: str, error: Exception) -> Respons
     return response
 
 
-class _PageRoute(APIRoute):
-    """Catches what FastAPI would answer itself, such as a bad query, to refuse it as a page."""
-
-    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
-        handle = super().get_route_handler()
-
-        async def handle_or_refuse(request: Request) -> Response:
-            try:
-                return await handle(request)
-            except Exception as error:
-                path = request.scope["path"].removeprefix(request.scope["root_path"])
-                if response := await refusal_page(request, path, error):
-                    return response
-                raise
-
-        return handle_or_refuse
+async def handle_refusal(request: Request, error: Exception) -> Response:
+    """For what FastAPI refuses before a route runs, such as an unknown path or a bad query."""
+    path = request.scope["path"].removeprefix(request.scope["root_path"])
+    return await refusal_page(request, path, error) or problems.respond(path, error)
 
 
 def page_router(*, documented: bool = False) -> APIRouter:
     """Paths under /ui are no part of the API, so its reference leaves them out."""
     return APIRouter(
-        tags=["pages"],
-        default_response_class=HTMLResponse,
-        route_class=_PageRoute,
-        include_in_schema=documented,
+        tags=["pages"], default_response_class=HTMLResponse, include_in_schema=documented
     )

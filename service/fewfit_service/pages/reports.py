@@ -5,6 +5,7 @@ import re
 from functools import lru_cache
 from typing import Annotated
 
+import sqlalchemy as sa
 from fastapi import Query, Request, Response
 
 import fewfit
@@ -12,6 +13,7 @@ from fewfit.inspection.explanation import Explanation, explain
 from fewfit_service.api.context import Parts, Service
 from fewfit_service.api.openapi import Ref
 from fewfit_service.datasets import store as datasets
+from fewfit_service.jobs import store as jobs
 from fewfit_service.models import monitoring
 from fewfit_service.models import store as models
 from fewfit_service.models.served import Served
@@ -27,7 +29,8 @@ from fewfit_service.pages.times import Times
 from fewfit_service.storage.db import Database
 from fewfit_service.tasks import replaying
 from fewfit_service.wire.common import Paging
-from fewfit_service.wire.errors import ALIAS, RULES, InvalidError
+from fewfit_service.wire.errors import ALIAS, RULES, InvalidError, NotFoundError
+from fewfit_service.wire.jobs import Job
 from fewfit_service.wire.models import ModelVersion
 
 documented, router = page_router(documented=True), page_router()
@@ -114,10 +117,19 @@ async def versions_page(
         comparison=comparison,
         same_rows=same_rows,
         errors=compare_errors(comparison) if comparison.is_one_test else None,
+        job=await db.read(_job_of, model),
         alias=USUAL_ALIAS,
         aliased=await db.read(models.aliased, model.name),
         previous=await db.read(models.previously_aliased, model.name),
     )
+
+
+def _job_of(conn: sa.Connection, model: ModelVersion) -> Job | None:
+    """None if the job that made the version has been deleted."""
+    try:
+        return jobs.get(conn, model.job)
+    except NotFoundError:
+        return None
 
 
 @router.post("/ui/models/{ref}/promote")

@@ -11,7 +11,7 @@ from fastapi import Request, Response
 
 from fewfit import InputError
 from fewfit.features import Feature
-from fewfit.features.spelling import fold, plain_number
+from fewfit.features.spelling import fold, plain_number, show
 from fewfit_service.api import problems
 from fewfit_service.api.context import Parts, Service
 from fewfit_service.models import store as models
@@ -21,10 +21,10 @@ from fewfit_service.pages.rendering import form_fields, page, page_router
 from fewfit_service.pages.reports import explanation_of
 from fewfit_service.pages.times import Times
 from fewfit_service.reading import task_id
-from fewfit_service.serving import adapting, predicting
+from fewfit_service.serving import adapting
 from fewfit_service.tasks import rows
 from fewfit_service.wire.common import Paging
-from fewfit_service.wire.errors import ServiceError
+from fewfit_service.wire.errors import NotFoundError, ServiceError
 from fewfit_service.wire.models import ModelVersion
 from fewfit_service.wire.serving import AdaptRequest, TaskRow
 
@@ -109,20 +109,20 @@ async def correct_row(
     db, catalog, task = service.db, service.catalog, task_id(id)
     model, form = await db.read(models.get, ref), dict(await form_fields(request))
     served, row = await catalog.version(f"{model.name}@{model.version}"), ShownRow.typed(form)
-    show = partial(_show, request, service, model, task, cursor)
+    again = partial(_show, request, service, model, task, cursor)
     try:
         if "delete" in form:
             time = row.cells.get(model.time or "", "")
             await adapting.delete_rows(db, catalog, task, time, served)
-            return await show(done=f"The row at {row.time} is deleted.")
+            return await again(done=f"The row at {row.time} is deleted.")
         asked = row.overwriting(model)
         answer = await adapting.adapt_and_store(
             db, catalog, service.settings, task, asked, None, served
         )
     except (ServiceError, InputError) as error:
-        return await show(typed=row, refusal=problems.explain(error))
+        return await again(typed=row, refusal=problems.explain(error))
     warnings = [notice["message"] for notice in json.loads(answer)["warnings"]]
-    return await show(done=f"The row at {row.time} is corrected.", warnings=warnings)
+    return await again(done=f"The row at {row.time} is corrected.", warnings=warnings)
 
 
 async def _show(
@@ -142,7 +142,8 @@ async def _show(
     paging = Paging(limit=ROWS_ON_A_PAGE, cursor=cursor)
     found = await service.db.read(rows.page, served, task, paging, latest_first=True)
     if found is None and not done:
-        raise predicting.no_task(served, task)
+        detail = f"{model.name} has no task {show(task)}. Check its spelling, or add its rows."
+        raise NotFoundError("task_not_found", detail)
     items = found.items if found else []
     shown = list(map(partial(ShownRow.of, model), items, _times(served, items)))
     explanation = await explanation_of(service, model)

@@ -2,26 +2,28 @@
 
 import asyncio
 import csv
-import json
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 from fastapi import Request, Response
 
-from fewfit import InputError
+from fewfit import InputError, Notice
 from fewfit.features import Feature
 from fewfit.features.spelling import plain_number, spell
+from fewfit.pipeline.ranges import RowCount, Tally, capped_notices
 from fewfit_service.api import files, problems
-from fewfit_service.api.context import Parts, Service
+from fewfit_service.api.context import Service
 from fewfit_service.models import store as models
-from fewfit_service.pages.charts import round_axis
-from fewfit_service.pages.phrases import Units
+from fewfit_service.models.served import Predicted, Served
+from fewfit_service.pages.charts import Axis, round_axis
+from fewfit_service.pages.phrases import of_typed_cell
 from fewfit_service.pages.rendering import form_fields, page, page_router
 from fewfit_service.pages.reports import explanation_of
 from fewfit_service.reading.queries import read_rows
-from fewfit_service.serving import adapting
+from fewfit_service.serving.adapting import Encoded
 from fewfit_service.settings import Settings
 from fewfit_service.wire.errors import InvalidError, ServiceError
 from fewfit_service.wire.models import ModelVersion
@@ -55,6 +57,13 @@ class Typed:
         rows = [known[start : start + width] for start in range(0, len(known), width)]
         return cls(rows, query)
 
+    def sent(self, model: ModelVersion) -> dict[str, dict[str, str]]:
+        """The cells of each row that `request` sends, by the row's name in the form."""
+        rows = {f"row {number}": row for number, row in enumerate(self.known, 1) if any(row)}
+        rows["the row to predict"] = [*self.query, ""]
+        names = [*(feature.name for feature in model.features), model.target]
+        return {place: dict(zip(names, row, strict=True)) for place, row in rows.items()}
+
     def request(self, model: ModelVersion, settings: Settings, scratch: Path) -> AdaptRequest:
         """Blank rows go last in the form too, so that a refusal's row number is the form's."""
         self.known.sort(key=lambda row: not any(row))
@@ -66,6 +75,30 @@ class Typed:
         ]
         x = [[column[row] or None for column in columns[:-1]] for row in range(len(rows))]
         return AdaptRequest(x=x[:-1], y=columns[-1][:-1], query=x[-1:], level=LEVEL)
+
+
+class Estimate(NamedTuple):
+    prediction: float
+    lower: float
+    upper: float
+
+    @classmethod
+    def of(cls, found: Predicted) -> "Estimate":
+        return cls(*(float(found.values[name][0]) for name in ("predictions", "lower", "upper")))
+
+
+@dataclass(frozen=True)
+class Answer:
+    """The row's prediction from the task's `own` rows, and for a task that has none."""
+
+    n_rows: int
+    own: Estimate
+    population: Estimate
+    warnings: list[Notice]
+
+    @property
+    def axis(self) -> Axis:
+        return round_axis(min(*self.own, *self.population), max(*self.own, *self.population))
 
 
 def _as_in_a_file(
@@ -114,10 +147,11 @@ async def try_task(ref: str, request: Request, service: Service) -> Response:
     try:
         async with files.scratch_folder(request) as scratch:
             wanted = await asyncio.to_thread(typed.request, model, service.settings, scratch)
-        found = await _predict(service, model, wanted)
+        served = await service.catalog.version(f"{model.name}@{model.version}")
+        answer = await asyncio.to_thread(_predict, served, wanted, len(typed.known))
     except (ServiceError, InputError) as error:
         return await _show(request, model, typed, problems.explain(error), actual=actual)
-    return await _show(request, model, typed, actual=actual, **found)
+    return await _show(request, model, typed, actual=actual, answer=answer)
 
 
 @router.get("/ui/models/{ref}/score")
@@ -126,23 +160,20 @@ async def score_page(ref: str, request: Request, service: Service) -> Response:
     return await page(request, "score.html", model=await service.db.read(models.get, ref))
 
 
-async def _predict(service: Parts, model: ModelVersion, wanted: AdaptRequest) -> dict[str, Any]:
-    """The `answer` for the typed rows, and for comparison that for a task with no rows."""
-    served = await service.catalog.version(f"{model.name}@{model.version}")
-    without_rows = wanted.model_copy(update={"x": [], "y": []})
-    answer = json.loads(await adapting.adapt(served, wanted))
-    population = json.loads(await adapting.adapt(served, without_rows))
-    bounds = [found[side][0] for found in (answer, population) for side in ("lower", "upper")]
-    axis = round_axis(min(bounds), max(bounds))
-    is_impossible = Units(model).is_probability and (
-        answer["lower"][0] < 0 or answer["upper"][0] > 1
-    )
-    return {
-        "answer": answer,
-        "population": population,
-        "axis": axis,
-        "is_impossible": is_impossible,
-    }
+def _predict(served: Served, wanted: AdaptRequest, place: int) -> Answer:
+    """As `adapt` would, but the query's warnings call it by its `place` in the form, from 0."""
+    pipeline, model = served.pipeline, served.pipeline.model
+    # Encoded with the known rows, so that a refusal counts it as the row after them.
+    query = served.encode([*wanted.x, *(wanted.query or ())], "error")[-1:]
+    known = Encoded.of(served, wanted.model_copy(update={"query": None}))
+    task, unseen = model.adapt(known.x, known.y), model.adapt(known.x[:0], known.y[:0])
+    own, population = (served.forecast(adapted, query, LEVEL) for adapted in (task, unseen))
+    warnings = [*pipeline.notices(task, known.y), *known.warnings]
+    if pipeline.ranges:
+        (tally := Tally(pipeline.ranges)).add(query, np.array([place]))
+        warnings += tally.notices()
+    warnings += capped_notices(RowCount.of(own.capped + place))
+    return Answer(task.n_rows, Estimate.of(own), Estimate.of(population), warnings)
 
 
 async def _show(
@@ -150,9 +181,12 @@ async def _show(
     model: ModelVersion,
     typed: Typed,
     refusal: ServiceError | None = None,
-    **found: Any,
+    *,
+    actual: str | None = None,
+    answer: Answer | None = None,
 ) -> Response:
-    context = {"answer": None, "actual": None, "refusal": refusal, "level": LEVEL} | found
+    context: dict[str, Any] = {"answer": answer, "actual": actual, "level": LEVEL}
+    context["refusal"] = refusal and of_typed_cell(refusal, typed.sent(model))
     context |= {"max_rows": MAX_ROWS, "too_wide": len(model.features) > MAX_FEATURES}
     status = refusal.status if refusal else 200
     return await page(request, "try.html", status, model=model, typed=typed, **context)

@@ -47,7 +47,8 @@ def send(api, rows, **fields):
 def test_a_table_with_nothing_to_learn_gets_a_report_that_says_so(one_server, name, rows):
     api = one_server.http
     fit(api, upload(api, rows)["id"], name, method="auto", rank="auto")
-    assert 'class="notice"' in api.get(f"/v1/models/{name}/report").text
+    assert 'class="notice"' in (report := api.get(f"/v1/models/{name}/report").text)
+    assert ("there is one task" in report) == (len({row["task"] for row in rows}) == 1)
     for page in ("try?example=true", "score", "versions"):
         assert api.get(f"/ui/models/{name}/{page}").is_success
     assert api.get("/").is_success
@@ -81,8 +82,12 @@ def test_a_typed_task_gets_what_adapt_gives_and_a_bad_cell_is_named(one_server, 
     assert float(shown[1]) == pytest.approx(expected, rel=1e-3)
     assert "Row 5" in words(api.post(page, data=form | {"more": "row"}))
     refusal = api.post(page, data=form | {"query": ["cheap", 1, "work"]})
-    assert re.search("In the row to predict: .*price.*'cheap'", words(refusal, 422))
+    assert "In the row to predict, column 'price': 'cheap' is not" in words(refusal, 422)
     assert 'value="cheap"' in refusal.text
+    gap = api.post(page, data=form | {"known": [*known[:7], "", *known[8:]]})
+    assert "In row 2, 'y' is empty" in words(gap, 422)
+    far = words(api.post(page, data=form | {"query": [900, 1, "work"]}))
+    assert re.search("The row to predict Row 5.*'price' is 900 in row 5", far)
     refused(api.post(page, data={"query": "1"}), 422, "invalid_form")
 
 
@@ -132,9 +137,11 @@ def test_backticks_in_a_users_text_mark_nothing():
     assert "".join(f"`{p.text}`" if p.is_code else p.text for p in pieces) == message
 
 
-def test_a_preview_of_a_files_start_says_so(one_server):
-    assert "only its start" in words(send(one_server.http, shop_rows(9), partial="true"))
-    assert "only its start" not in words(send(one_server.http, shop_rows(9)))
+def test_a_sheet_of_periods_is_offered_wide_and_nothing_about_single_periods(one_server):
+    rows = [{"shop": f"s{n}"} | {f"d_{day}": n + day for day in range(8)} for n in range(9)]
+    shown = words(send(one_server.http, rows))
+    assert re.findall(r"Set (\S+=\S+)", shown) == ["wide=true"]
+    assert "only its start" not in shown
 
 
 def test_a_warning_gives_its_columns_and_remedies_and_omits_what_it_lacks(one_server):

@@ -1,5 +1,6 @@
 """The pages of a planner's week, without a browser."""
 
+import csv
 import html
 import json
 import re
@@ -12,7 +13,7 @@ import pytest
 from fewfit.validation.scores import Horizon
 from fewfit_service.pages import planning, tasks
 from fewfit_service.storage.db import Database
-from tests.service.helpers import every_item, ok, upload
+from tests.service.helpers import every_item, ok, to_csv, upload, without
 from tests.service.in_process import api_in_thread
 from tests.service.pages.test_pages import words
 from tests.service.storage.snapshot import FIXTURES
@@ -101,7 +102,7 @@ def test_a_total_of_tasks_that_end_unevenly_starts_after_the_latest(model):
 
 def test_a_refused_forecast_keeps_its_form_and_names_the_cause(model):
     for query, status, cause in [
-        ({"task": "nobody"}, 404, "'nobody', but there is no such task"),
+        ({"task": "nobody"}, 404, "There is no task “nobody”"),
         ({"ahead": 5000}, 422, "1000"),
         ({"by": "price"}, 422, "varies within task"),
         ({"after": "soon"}, 422, "In after"),
@@ -109,6 +110,17 @@ def test_a_refused_forecast_keeps_its_form_and_names_the_cause(model):
         shown = words(page(model, "forecast", **query), status)
         assert cause in shown
         assert "Weeks ahead" in shown
+
+
+def test_scoring_planned_rows_gives_the_forecast_with_that_future(model):
+    """The Forecast tab sends a planner to the score page for this."""
+    plan = without(with_regions(sales([N_WEEKS])), "y")
+    assert "To use planned ones, score a file" in words(page(model, "forecast"))
+    scored = model.api.post(model.path("predict/table"), content=to_csv(plan))
+    forecast = ok(model.api.post(model.path("forecast"), json={"ahead": 1, "future": plan}))
+    assert {
+        r["task"]: float(r["prediction"]) for r in csv.DictReader(scored.iter_lines())
+    } == pytest.approx({r["task"]: r["prediction"] for r in forecast["rows"]})
 
 
 def test_a_model_without_a_time_offers_no_forecast_and_no_correction(service, name):
@@ -126,6 +138,7 @@ def test_a_row_is_corrected_or_deleted_as_the_api_would(model):
     refusal = correct(model, "s1", **form | {"x.price": "cheap"})
     assert "'cheap'" in words(refusal, 422)
     assert 'value="cheap"' in refusal.text
+    assert "In this row, 'y' is empty" in words(correct(model, "s1", **form | {"y": ""}), 422)
     assert model.get("rows", task="s1")["items"] == before
 
     assert "is corrected" in words(correct(model, "s1", **form | {"y": "91.5"}))

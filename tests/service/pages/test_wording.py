@@ -2,8 +2,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from fewfit.validation.scores import HeldOut, Part
-from fewfit_service.pages.phrases import worth
+from fewfit.validation.scores import HeldOut
 from fewfit_service.pages.wording import advice, headline
 
 
@@ -31,8 +30,3 @@ def test_forward_errors_say_so_and_may_rise_with_the_rows():
     drifting = version({0: 7.0, 5: 2.0, 100: 4.0}, forward=True)
     assert "2.00 on its next four rows" in headline(drifting)
     assert "latest 5 rows predict better than its latest 100" in advice(drifting)
-
-
-def test_a_part_that_was_kept_at_a_loss_says_so():
-    assert worth(Part(name="lags", used=True, gain=-0.09)) == "kept: 9.0% more"
-    assert worth(Part(name="trees", used=False, gain=0.002)) == "not kept: 0.2% less"

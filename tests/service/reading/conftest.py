@@ -4,9 +4,7 @@ import itertools
 import pytest
 import xlsxwriter
 
-from fewfit_service.reading import formats, read_table
-from fewfit_service.reading.formats.parquet import open_parquet
-from fewfit_service.reading.formats.workbook import open_workbook
+from fewfit_service.reading import read_table
 from fewfit_service.settings import Settings
 from fewfit_service.wire.errors import ServiceError
 from fewfit_service.wire.reading import ReadOptions
@@ -63,10 +61,3 @@ def workbook():
         return out.getvalue()
 
     return workbook
-
-
-@pytest.fixture
-def in_process(monkeypatch):
-    """Parse xlsx and Parquet here, and save the second that their own process takes to start."""
-    openers = {"parquet": open_parquet, "workbook": open_workbook}
-    monkeypatch.setattr(formats, "open_isolated", lambda format, upload: openers[format](upload))
