@@ -12,8 +12,9 @@ UNEVEN_STEPS, DATE_PERIODS = (YEAR / 12, YEAR / 6, YEAR / 4, YEAR / 2, YEAR), (1
 # A period has at most this many steps.
 MAX_PERIOD = 100
 # A time that is no date has one of COMMON_PERIODS if the target's moves are correlated by at least
-# MIN_CORRELATION with those one period earlier, beyond what chance would give.
-COMMON_PERIODS, MIN_CORRELATION = (4, 5, 7, 12, 13, 24, 52), 0.1
+# MIN_CORRELATION with those one period earlier, beyond what chance would give. That must be
+# seen at more than MIN_TIMES times.
+COMMON_PERIODS, MIN_CORRELATION, MIN_TIMES = (4, 5, 7, 12, 13, 24, 52), 0.1, 4
 
 
 def find_clock(tasks: Tasks, column: int, day: float | None) -> Clock | None:
@@ -33,20 +34,27 @@ def find_clock(tasks: Tasks, column: int, day: float | None) -> Clock | None:
         periods = [52.0 if round(own) == 52 else own for own in periods]  # a week recurs exactly
         period = next((own for own in periods if 1.99 < own <= min(MAX_PERIOD, span)), 0.0)
     else:
-        period = _common_period(tasks, tasks.y[order]) if is_regular else 0.0
+        period = _common_period(tasks, tasks.y[order], times) if is_regular else 0.0
     return Clock(column, step, float(period), is_regular)
 
 
-def _common_period(tasks: Tasks, y: Floats) -> float:
-    """y (N,) is in the order of time within each task."""
+def _common_period(tasks: Tasks, y: Floats, times: Floats) -> float:
+    """y and `times` (N,) are in the order of time within each task."""
     owner, moves = tasks.owner[1:], np.diff(y) * (np.diff(tasks.owner) == 0)
     moves -= (np.bincount(owner, moves, tasks.n_tasks) / tasks.sizes)[owner]
     sizes = np.sqrt(np.bincount(owner, moves**2, tasks.n_tasks) / tasks.sizes)
     moves = np.clip(moves / (sizes[owner] + 1e-300), -3, 3)
 
     def correlation(lag: int) -> float:
-        products = (moves[lag:] * moves[:-lag])[owner[lag:] == owner[:-lag]]
-        return float(products.mean() - 3 / np.sqrt(len(products))) if len(products) > 20 else -1.0
+        """Less three standard errors. Tasks share shocks, so few times make these large too."""
+        is_within = owner[lag:] == owner[:-lag]
+        products = (moves[lag:] * moves[:-lag])[is_within]
+        time = np.unique(times[1 + lag :][is_within], return_inverse=True)[1]
+        if len(products) <= 20 or time.max() < MIN_TIMES:
+            return -1.0
+        by_time = np.bincount(time, products - products.mean())
+        error = np.sqrt(max(len(products), by_time @ by_time)) / len(products)
+        return float(products.mean() - 3 * error)
 
     found = np.array([correlation(period) for period in COMMON_PERIODS])
     if not found.max() >= MIN_CORRELATION:

@@ -29,8 +29,8 @@ ORIGINS = 1_200
 # The regression's penalty is that of RIDGE_ROWS rows, and the share RIDGE_SHARE of all rows.
 RIDGE_ROWS, RIDGE_SHARE = 10, 0.003
 TREES = {
-    "rounds": 70,
-    "eta": 0.1,
+    "rounds": 45,
+    "eta": 0.15,
     "subsample": 0.6,
     "colsample_bynode": 0.5,
     "min_child_weight": 40,

@@ -1,7 +1,7 @@
 """Choose the stack's weights, and the width of its intervals by horizon, by forward tests.
 
-Each fold's model has learned up to its cutoff. From origins at and after that cutoff, tasks give a
-short, a medium or a long history, and every forecaster predicts their next rows.
+Each fold's model has learned up to its cutoff. From origins at and after the latest cutoffs, tasks
+give a short, a medium or a long history, and every forecaster predicts their next rows.
 """
 
 from collections.abc import Iterator
@@ -23,12 +23,12 @@ from fewfit.model.stack import (
     FORECASTERS,
     LAST,
     MEDIUM,
-    REGRESSION,
+    NAIVE,
+    ON_LAGS,
     SEASONAL,
     SERIES,
     SHORT,
     TESTED_STEPS,
-    TREES,
     Stack,
     history_size,
 )
@@ -37,19 +37,27 @@ from fewfit.tasks import Rows
 from fewfit.validation.calibration import LEVEL
 from fewfit.validation.comovement import measure
 from fewfit.validation.episodes import Forecasts
-from fewfit.validation.scores import Horizon, Part, horizon_line, is_beaten
+from fewfit.validation.scores import Horizon, Part, horizon_line
 from fewfit.validation.splits import AHEAD
 
-# Up to TEST_TASKS tasks are tested, on histories of up to LONG rows. Each fold has origins every
-# ORIGIN_GAP rows from its cutoff on: at least two, and more while there are under EPISODES in all.
-TEST_TASKS, LONG, ORIGIN_GAP, EPISODES, MAX_ORIGINS = 120, 200, 3, 200, 6
+# Only the latest folds are tested. Earlier ones have learned from less, and are less like the model
+# that is served.
+TESTED_FOLDS = 2
+# Up to TEST_TASKS tasks are tested, on histories of up to LONG rows.
+TEST_TASKS, LONG = 120, 200
+# A fold has an origin every ORIGIN_GAP rows from its cutoff on. Their number is within ORIGINS, and
+# gives about EPISODES forecasts of each length of history.
+ORIGIN_GAP, ORIGINS, EPISODES = 3, (3, 6), 200
 # The FORECASTERS' weights before any test, and the strength with which they are held there where
 # tasks have SHRINKAGE_ROWS rows. Shorter tasks give fewer times to test at, and are held more.
-PRIOR_WEIGHTS = np.array([3, 1, 1, 1.5, 2, 1, 0.4, 0.3, 0.3])
-SHRINKAGE, SHRINKAGE_ROWS = 0.003, 30
+PRIOR_WEIGHTS = np.array([3, 2, 0.7, 1.5, 3, 1, 0.5, 0.3, 0.3])
+SHRINKAGE, SHRINKAGE_ROWS = 0.005, 30
 # A fold's posterior lacks the latest rows, which costs it most in a short table. So it gets the
 # further weight that POSTERIOR_ROWS have beside a task's rows.
-POSTERIOR_ROWS = 3
+POSTERIOR_ROWS = 2
+# Forecasts must add up. So a total that is off by the share b costs as much as errors that are
+# larger by the share BIAS_COST · b².
+BIAS_COST = 1.0
 # A forecaster with less weight than this is left out.
 MIN_WEIGHT = 0.03
 # The widths that are tried, as multiples of those that the posterior's calibration gives.
@@ -122,10 +130,11 @@ def fit_stack(
     examples, folds, found = Examples.of(timed, stack.scale), [], []
     for fold, rows in enumerate(sample.training[:-1]):
         cutoff = float(tasks.x[rows, clock.column].max())
-        lags = fit_lag_models(timed, examples, cutoff, seed)
+        is_tested = fold >= len(sample.folds) - TESTED_FOLDS
+        lags = fit_lag_models(timed, examples, cutoff, seed) if is_tested else None
         own = replace(stack, lags=lags, start=-np.inf)
         folds.append(replace(model, covariance=candidate.served(fold), stack=own))
-        for support, query, is_whole in _episodes(timed, cutoff):
+        for support, query, is_whole in _episodes(timed, cutoff) if is_tested else ():
             given, asked = (_points(candidate, components, fold, own) for own in (support, query))
             about = tasks.owner[query], query >= 0, is_whole, fold
             found.append(_test(folds[-1], given, asked, *about))
@@ -142,10 +151,12 @@ def fit_stack(
     stack = replace(stack, weights=weights, widening=_widening(model, tests, mean))
     if not weights[:, SERIES].any():
         stack = replace(stack, kinds=None)
-    if weights[:, REGRESSION : TREES + 1].any():
+    if weights[:, ON_LAGS].any():
         stack = replace(stack, lags=fit_lag_models(timed, examples, np.inf, seed))
     for number, fitted in enumerate(folds):
-        own = replace(stack, lags=fitted.stack.lags if fitted.stack else None, start=-np.inf)
+        lags = fitted.stack.lags if fitted.stack else None
+        usable = weights if lags else _without(weights, ON_LAGS)
+        own = replace(stack, weights=usable, lags=lags, start=-np.inf)
         folds[number] = replace(fitted, stack=own)
     measured = _backtest(model, stack, tests, mean), _comovement(model, stack, tests, mean)
     return Stacking(stack, folds, _parts(tests, weights), *measured)
@@ -158,7 +169,7 @@ def _episodes(timed: Timed, cutoff: float) -> Iterator[tuple[Ints, Ints, Ints]]:
     """
     tasks, chosen = timed.sample.tasks, timed.some_tasks(TEST_TASKS)
     n_past = np.bincount(tasks.owner, timed.times <= cutoff).astype(np.int64)[chosen]
-    n_origins = np.clip(EPISODES // len(chosen), 2, MAX_ORIGINS)
+    n_origins = np.clip(EPISODES // len(chosen), *ORIGINS)
     task, given = chosen.repeat(n_origins), (n_past[:, None] + ORIGIN_GAP * np.arange(n_origins))
     kept = (n_past.repeat(n_origins) > 0) & (given.ravel() < tasks.sizes[task])
     task, given = task[kept], given.ravel()[kept]
@@ -215,43 +226,63 @@ def _of_size(tests: Tests, size: int) -> NDArray[np.bool_]:
 
 def _weights_by_size(timed: Timed, tests: Tests) -> Floats:
     """(3, len(FORECASTERS))."""
+    # Errors count by the root of a task's size, so small tasks have a say beside large ones.
+    units, n_rows = np.sqrt(_usual_moves(timed)), float(np.median(timed.sample.tasks.sizes))
+    by_size = (tests.only(_of_size(tests, size)) for size in range(3))
+    return np.array([choose_weights(Errors.of(own, units), n_rows) for own in by_size])
+
+
+def _usual_moves(timed: Timed) -> Floats:
+    """(T,) each task's root mean square move over one step, or over one season if that is less."""
     tasks = timed.sample.tasks
     y, usual = tasks.y[timed.order], np.full(tasks.n_tasks, np.inf)
-    for lag in {1, max(1, round(timed.clock.period))}:  # a move over one step, or one season
+    for lag in {1, max(1, round(timed.clock.period))}:
         is_within = tasks.owner[lag:] == tasks.owner[:-lag]
         squares = np.bincount(tasks.owner[lag:], (y[lag:] - y[:-lag]) ** 2 * is_within, len(usual))
         is_known = tasks.sizes >= lag + min(lag, SHORT)
         usual[is_known] = np.minimum(usual, squares / np.maximum(tasks.sizes - lag, 1))[is_known]
     usual = np.sqrt(np.where(np.isfinite(usual), usual, 0.0))
-    usual += 0.1 * (np.median(usual) or usual.mean())
-    n_rows = float(np.median(tasks.sizes))
-    # Where most targets are 0, a few peaks make the errors, and luck more easily looks like a lead.
-    lead = 2.5 if np.mean(y == 0) > 0.5 else 1.0
-    return np.array(
-        [_weights(_squares(tests.only(_of_size(tests, k)), usual), n_rows, lead) for k in range(3)]
-    )
+    return np.asarray(usual + 0.1 * (np.median(usual) or usual.mean() or 1.0))
 
 
-def _squares(tests: Tests, usual: Floats) -> Floats:
-    """(T, E, E) each task's mean products of the forecasters' errors, over its `usual` move.
+class Errors(NamedTuple):
+    """How the E forecasters erred in K episodes. An episode is one task's rows from one origin.
 
-    So small tasks have a say beside large ones. The unit does not depend on the errors, or it would
-    favour forecasts that are too low for tasks with rare peaks.
+    Attributes:
+        products: (K, E, E) The sums of the products of their errors, times the episode's rows.
+        bias: (E,) Their total errors, over the total size of the targets.
     """
-    errors = (tests.forecasts - tests.y[:, None]) / (usual[tests.task, None] + 1e-300)
-    errors = np.clip(errors, -1e3, 1e3) / np.maximum(tests.ahead, 1.0)[:, None] ** 0.25
-    order = np.argsort(tests.task, kind="stable")
-    by_task = np.split(errors[order], np.flatnonzero(np.diff(tests.task[order])) + 1)
-    return np.array([own.T @ own / len(own) for own in by_task])
+
+    products: Floats
+    bias: Floats
+
+    @classmethod
+    def of(cls, tests: Tests, units: Floats) -> "Errors":
+        """`units` (T,) divide each task's errors."""
+        errors = (tests.forecasts - tests.y[:, None]) / units[tests.task, None]
+        bias = errors.sum(axis=0) / (np.sum(np.abs(tests.y) / units[tests.task]) + 1e-300)
+        errors /= np.maximum(tests.ahead, 1.0)[:, None] ** 0.25  # or far steps would decide alone
+        # One forecaster's wild error must not overflow, nor drown the others in rounding.
+        limit = 1e3 * np.abs(errors).min(axis=1).max() + 1e-300
+        errors = np.clip(errors / limit, -1.0, 1.0)
+        keys = np.array([tests.task, tests.fold, tests.origin, tests.size, tests.is_whole])
+        starts = np.flatnonzero(np.diff(keys, prepend=np.nan).any(axis=0))
+        products = np.add.reduceat(errors[:, :, None] * errors[:, None], starts)
+        products *= np.diff(starts, append=len(errors))[:, None, None]
+        return cls(products, np.clip(bias, -10.0, 10.0))
+
+    def losses(self, weights: Floats) -> Floats:
+        """(K,) each episode's root mean square error, times its rows."""
+        return np.asarray(np.sqrt(np.maximum(self.products @ weights @ weights, 1e-24)))
 
 
-def _weights(by_task: Floats, n_rows: float, lead: float) -> Floats:
-    """Those with the least squared error, held towards the prior's if tasks have few rows.
+def choose_weights(errors: Errors, n_rows: float) -> Floats:
+    """Those with the least loss, held towards the prior's if tasks have few rows.
 
-    The posterior stays alone unless they beat it by `lead` standard errors.
+    The loss adds up the episodes' RMSEs, since one shock would decide a sum of squares. That alone
+    would favour low forecasts where peaks are rare, which the cost of a bias prevents.
     """
-    alone, squares = np.eye(len(FORECASTERS))[0], by_task.mean(axis=0) + 1e-12
-    shrinkage = SHRINKAGE * (SHRINKAGE_ROWS / n_rows) ** 1.5
+    alone, shrinkage = np.eye(len(FORECASTERS))[0], SHRINKAGE * (SHRINKAGE_ROWS / n_rows) ** 1.5
 
     def of(moves: Floats) -> Floats:
         weights = PRIOR_WEIGHTS * np.exp(moves - moves.max())
@@ -259,16 +290,24 @@ def _weights(by_task: Floats, n_rows: float, lead: float) -> Floats:
 
     def objective(moves: Floats) -> tuple[float, Floats]:
         weights = of(moves)
-        loss = weights @ squares @ weights
-        slope = weights * (squares @ weights / loss - 1)
-        return (np.log(loss) + shrinkage * moves @ moves) / 2, slope + shrinkage * moves
+        losses, bias = errors.losses(weights), errors.bias @ weights
+        value = np.log(losses.sum()) + BIAS_COST * bias**2 + shrinkage * moves @ moves / 2
+        slope = 1 / losses @ (errors.products @ weights) / losses.sum()
+        slope += 2 * BIAS_COST * bias * errors.bias
+        return value, weights * (slope - slope @ weights) + shrinkage * moves
 
     found = of(minimize(objective, 0 * alone, jac=True, method="L-BFGS-B").x)
     weights = (n_rows * found + POSTERIOR_ROWS * alone) / (n_rows + POSTERIOR_ROWS)
     weights[weights < MIN_WEIGHT] = 0.0
-    weights /= weights.sum()
-    earns = is_beaten(by_task[:, 0, 0], by_task @ weights @ weights, lead)
-    return np.asarray(weights if earns else alone)
+    return np.asarray(weights / weights.sum())
+
+
+def _without(weights: Floats, which: slice) -> Floats:
+    """The weights of the other forecasters, rescaled. If they have none, the posterior gets all."""
+    rest = weights.copy()
+    rest[:, which] = 0.0
+    rest[~rest.any(axis=1), 0] = 1.0
+    return np.asarray(rest / rest.sum(axis=1, keepdims=True))
 
 
 def _needed_widths(model: LatentModel, tests: Tests, mean: Floats) -> Floats:
@@ -319,21 +358,13 @@ def _parts(tests: Tests, weights: Floats) -> list[Part]:
     """What each forecaster but the posterior gains, beside the rest with their weights rescaled."""
 
     def losses(own: Floats) -> Floats:
-        own = own + 1e-9 * np.eye(len(FORECASTERS))[0]
-        mean = np.vecdot((own / own.sum(axis=1, keepdims=True))[tests.size], tests.forecasts)
-        return np.asarray((mean - tests.y) ** 2)
+        return np.asarray((np.vecdot(own[tests.size], tests.forecasts) - tests.y) ** 2)
 
-    groups = {
-        "own_series": SERIES,
-        "lags": slice(REGRESSION, TREES + 1),
-        "naive": slice(LAST, None),
-    }
-    parts = []
-    for name, which in groups.items():
-        without = weights.copy()
-        without[:, which] = 0.0
-        parts.append(Part.of(name, bool(weights[:, which].any()), losses(without), losses(weights)))
-    return parts
+    groups, stacked = {"own_series": SERIES, "lags": ON_LAGS, "naive": NAIVE}, losses(weights)
+    return [
+        Part.of(name, bool(weights[:, which].any()), losses(_without(weights, which)), stacked)
+        for name, which in groups.items()
+    ]
 
 
 def _comovement(model: LatentModel, stack: Stack, tests: Tests, mean: Floats) -> Comovement:

@@ -24,7 +24,8 @@ FORECASTERS = (
     *("posterior", "own_series", "series_about_shared", "series_times_shared"),
     *("regression_on_lags", "trees_on_lags", "last_value", "recent_mean", "seasonal_naive"),
 )
-SERIES, REGRESSION, TREES, LAST, MEAN, SEASONAL = slice(1, 4), 4, 5, 6, 7, 8
+SERIES, ON_LAGS, NAIVE = slice(1, 4), slice(4, 6), slice(6, 9)
+REGRESSION, TREES, LAST, MEAN, SEASONAL = range(4, 9)
 # Weights differ for histories of about SHORT rows, of about MEDIUM rows, and longer ones.
 SHORT, MEDIUM = 3, 10
 # The forecasters on lags are tested up to TESTED_STEPS ahead, and fade out from there.
@@ -170,8 +171,7 @@ class Stack:
         if ahead.max() <= TESTED_STEPS:
             return np.asarray(total)
         fade = np.clip((ahead - TESTED_STEPS) / (LAG_STEPS - TESTED_STEPS), 0.0, 1.0)
-        on_lags = slice(REGRESSION, TREES + 1)
-        lost = weights[on_lags] @ (forecasts[..., on_lags, :] - posterior[..., None, :])
+        lost = weights[ON_LAGS] @ (forecasts[..., ON_LAGS, :] - posterior[..., None, :])
         return np.asarray(total - fade * lost)
 
     def widths(self, n_rows: int, ahead: Floats) -> Floats:

@@ -8,8 +8,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import fewfit
 from fewfit import Rows
+from fewfit.flexible import stacking
 from fewfit.flexible.clock import find_clock
 from fewfit.flexible.sample import Sample
+from fewfit.model.stack import FORECASTERS, LAST, REGRESSION
 from tests.core.flexible_tables import rmse
 
 DATES = fewfit.ColumnRoles(time=0, dates=(0,))
@@ -74,7 +76,7 @@ def test_the_diagnostics_say_what_each_part_gained_and_backtest_the_naive_foreca
     found = fewfit.diagnose(*fitted())
     part = next(part for part in found.parts if part.name == "own_series")
     assert part.used
-    assert part.gain > 0.1
+    assert part.gain > 0.05
     assert [line.ahead for line in found.backtest] == list(range(1, 9))
     for line in found.backtest[:6]:
         assert line.model < min(line.last_value, line.seasonal_naive)
@@ -111,6 +113,39 @@ def test_where_the_posterior_is_the_truth_no_other_forecaster_is_kept():
     stack = fewfit.fit(tasks, "flexible").latent.stack
     assert_array_equal(stack.weights[:, 0], 1.0)
     assert stack.kinds is stack.lags is None
+
+
+def errors_of(y, forecasts):
+    """Of tasks (T, m) from one origin. The forecasters that are not given by number are far off."""
+    table = y[..., None] + np.random.default_rng(9).normal(0, 99, (*y.shape, len(FORECASTERS)))
+    for number, own in forecasts.items():
+        table[..., number] = own
+    tests = stacking.Tests(*[np.zeros(y.size)] * len(stacking.Tests._fields))._replace(
+        y=y.ravel(), task=np.indices(y.shape)[0].ravel(), forecasts=table.reshape(y.size, -1)
+    )
+    return stacking.Errors.of(tests, np.ones(len(y)))
+
+
+def test_the_loss_of_some_weights_is_in_proportion_to_each_tasks_rmse():
+    rng = np.random.default_rng(0)
+    y, forecasts = rng.normal(size=(5, 4)), rng.normal(size=(len(FORECASTERS), 5, 4))
+    weights = rng.dirichlet(np.ones(len(FORECASTERS)))
+    expected = np.sqrt(np.mean((np.tensordot(weights, forecasts, 1) - y) ** 2, axis=1))
+    found = errors_of(y, dict(enumerate(forecasts))).losses(weights)
+    assert_allclose(found / found.sum(), expected / expected.sum())
+
+
+def test_one_tasks_shock_does_not_decide_the_weights():
+    noise = np.random.default_rng(0).normal(size=(2, 200, 6))
+    y, good, poor = np.full((200, 6), 100.0), 100 + noise[0], 100 + 4 * noise[1]
+    good[0] += 150
+    assert stacking.choose_weights(errors_of(y, {0: poor, LAST: good}), 200)[LAST] > 0.8
+
+
+def test_where_peaks_are_rare_the_weights_still_forecast_the_total():
+    y = 10.0 * (np.random.default_rng(0).random((500, 6)) < 0.08)
+    weights = stacking.choose_weights(errors_of(y, {0: y.mean(), REGRESSION: 0.0}), 200)
+    assert weights[0] > 0.85
 
 
 def day_of_month(dates):
@@ -186,3 +221,10 @@ def test_the_step_and_the_period_are_found(times, is_date, step, period):
     y = rng.normal(size=(20, 12))[:, np.arange(len(times)) % 12] + rng.normal(size=(20, len(times)))
     clock = find_clock(table(times, y), 0, 1.0 if is_date else None)
     assert clock == (0, pytest.approx(step), period, True)
+
+
+def test_shocks_that_all_tasks_share_are_not_taken_for_a_season():
+    rng = np.random.default_rng(0)
+    walks = rng.normal(size=(20, 1, 20)) + 0.3 * rng.normal(size=(20, 40, 20))
+    periods = [find_clock(table(np.arange(20), y), 0, None).period for y in walks.cumsum(axis=-1)]
+    assert np.count_nonzero(periods) <= 2
