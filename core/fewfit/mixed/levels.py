@@ -2,8 +2,10 @@
 
 1. `hold_out` gives each row the effects that *other* tasks suggest for its levels. The method is
    fitted with those as offsets, so its held-out tasks are tested as a new task would be.
-2. `with_groups` solves for the effects about the fitted mean function, from every row, and freezes
-   them in the model.
+2. `with_groups` solves for the effects about the fitted mean function, and freezes them in the
+   model.
+
+Both make dozens of passes, so in a large table they read only the rows that `thinned` keeps.
 """
 
 from collections.abc import Sequence
@@ -12,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from fewfit.arrays import Floats, Ints
+from fewfit.arrays import Floats, Ints, places_within, scattered
 from fewfit.carried import UNNAMED_LEVEL, Carried
 from fewfit.mixed.equations import (
     Block,
@@ -25,16 +27,19 @@ from fewfit.mixed.equations import (
 )
 from fewfit.mixed.reml import Fit, draw_sample, fit_variances, refit_variances
 from fewfit.model import Model
-from fewfit.model.groups import NO_SLOPE, GroupEffects, RowEffects
+from fewfit.model.groups import NO_SLOPE, Factors, GroupEffects, RowEffects
 from fewfit.model.predictive import TargetTransform
 from fewfit.passes.columns import choose_scaling, measure
-from fewfit.passes.sampling import draws
+from fewfit.passes.sampling import draws, sample_size
 from fewfit.progress import Progress, Report, part_of
 from fewfit.tasks import Tasks, TaskSet
 from fewfit.validation.splits import CUTS
 
 # Tasks are divided among FOLDS folds. With a time there are FORWARD_FOLDS for each cutoff.
 FOLDS, FORWARD_FOLDS = 8, 4
+# Thinning leaves a level LEVEL_ROWS rows, which give its effect to about 1% of a row's noise. It
+# leaves a task TASK_ROWS, so that the task's own effects can be told from its levels'.
+LEVEL_ROWS, TASK_ROWS = 10_000, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +118,7 @@ def hold_out(
     time = tasks.summary.roles.time
     unsloped = [*monotone, *([] if time is None else [time])]
     fit = fit_variances(tasks, transform, part_of(report, 0, 0.5), scaling, unsloped=unsloped)
-    whole, effects = solve(tasks, *fit), []
+    whole, effects = solve(thinned(tasks, fit.formula.factors), *fit), []
     for fold in range(len(folds)):
         blocks = whole.designs.map(_block_of_fold, fit.variances, folds, fold)
         equations = Equations.of(blocks, whole.levels, fit.variances)
@@ -121,6 +126,33 @@ def hold_out(
         effects.append(_effects(fit, whole.levels, equations, theta))
         report(Progress("groups", 0.5 + 0.5 * (fold + 1) / len(folds), 0, None))
     return HeldOutEffects(fit, folds, effects)
+
+
+def thinned(tasks: TaskSet, factors: Factors) -> TaskSet:
+    """Every task and level, but of long tasks in common levels only evenly spread rows.
+
+    No target decides which rows stay, so the effects have no bias.
+    """
+    least = sample_size(tasks.n_rows, tasks.n_features) / tasks.n_rows
+    if least == 1:
+        return tasks
+    keys, counts = map(np.concatenate, zip(*tasks.gather(_count_levels, factors), strict=True))
+    keys, level = np.unique(keys, return_inverse=True)
+    shares = np.maximum(LEVEL_ROWS / np.bincount(level, counts), least)
+    return tasks.transform(_thin, factors, keys, shares)
+
+
+def _count_levels(part: Tasks, factors: Factors) -> tuple[Floats, Ints]:
+    return np.unique(factors.keys(levels_of(part)), return_counts=True)
+
+
+def _thin(part: Tasks, factors: Factors, keys: Floats, shares: Floats) -> Tasks:
+    """`shares` (L,) are the parts of their rows that the levels need."""
+    needed = shares[keys.searchsorted(factors.keys(levels_of(part)))].max(axis=1)
+    needed = np.maximum(needed, (TASK_ROWS / part.sizes)[part.owner])
+    lots = (scattered(places_within(part.sizes)) + draws(part.ids)[part.owner]) % 1
+    kept = lots < needed
+    return part if kept.all() else part.select(kept)
 
 
 def _block_of_fold(design: Design, variances: Variances, folds: Folds, fold: int) -> Block:
@@ -136,7 +168,7 @@ def _effects(fit: Fit, levels: Levels, equations: Equations, theta: Floats) -> G
 
 
 def with_groups(model: Model, tasks: TaskSet, held_out: HeldOutEffects, report: Report) -> Model:
-    """A model that was fitted about the `held_out` effects, with the effects from all rows."""
+    """A model that was fitted about the `held_out` effects, with the effects from all tasks."""
     latent, (formula, variances) = model.latent, held_out.fit
     ratio = formula.transform.scale / latent.transform.scale
     root, factors, noise = variances
@@ -145,7 +177,7 @@ def with_groups(model: Model, tasks: TaskSet, held_out: HeldOutEffects, report: 
     fit = Fit(formula, variances)
     if model.flexible:  # curves and trees explain some of what a line left as noise
         fit = refit_variances(tasks, fit, report)
-    whole = solve(tasks, *fit)
+    whole = solve(thinned(tasks, formula.factors), *fit)
     effects = _effects(fit, whole.levels, whole.equations, whole.theta)
     effects = replace(effects, is_nested=tasks.reduce(_changes_of_level) == 0)
     return replace(_narrowed(model, *_own_shares(fit, held_out, tasks)), groups=effects)

@@ -11,7 +11,9 @@ from fewfit.carried import Carried
 from fewfit.mixed import equations, levels, reml
 from fewfit.mixed.effects import estimate
 from fewfit.model.family import BERNOULLI, GAUSSIAN, POISSON
+from fewfit.model.groups import Factors
 from fewfit.model.predictive import TargetTransform
+from fewfit.passes import sampling
 from fewfit.progress import ignore
 
 
@@ -129,3 +131,20 @@ def test_rows_outside_the_sample_inform_their_levels(monkeypatch):
     assert len(set(reml.draw_sample(tasks).x[:, 1])) < 120
     found = levels.hold_out(tasks, TargetTransform.fit(GAUSSIAN, tasks.y), True, ignore)
     assert np.mean(found.read(tasks).deviations < 0.5 * found.effects[0].priors ** 0.5) > 0.9
+
+
+def test_thinning_keeps_every_task_each_rare_level_and_the_effects(monkeypatch):
+    tasks = crossed(n_tasks=30, n_rows=400, sizes=(5, 3))
+    tasks.x[::500, 1] = 99  # a rare level
+    fit, factors = estimates(tasks).fit, Factors.plain(2)
+    assert levels.thinned(tasks, factors) is tasks
+    monkeypatch.setattr(sampling, "ROWS", 100)
+    monkeypatch.setattr(levels, "LEVEL_ROWS", 100)
+    assert_allclose(levels.thinned(tasks, factors).sizes, levels.TASK_ROWS, atol=4)
+    monkeypatch.setattr(levels, "LEVEL_ROWS", 400)
+    thin = levels.thinned(tasks, factors)
+    counts = np.unique(thin.x[:, 1], return_counts=True)[1]
+    assert_allclose(counts[:-1], 400, rtol=0.15)
+    assert counts[-1] == 24
+    some, every = (equations.solve(own, *fit).theta[2:] for own in (thin, tasks))
+    assert np.std(some - every) < 0.05 * np.std(every)
