@@ -5,7 +5,7 @@ from polars.testing import assert_frame_equal
 
 from fewfit_service.client import Client
 from tests.cluster.conftest import ADMIN
-from tests.cluster.helpers import as_parquet, shops
+from tests.cluster.helpers import as_parquet, import_, shops, write_parts
 from tests.service.helpers import fit, ok, refused
 
 
@@ -31,3 +31,25 @@ def test_partitions_give_the_rows_and_the_totals_of_one_request(service, folder)
     assert len(list((folder / "task").glob("*.parquet"))) > 1
     job = {"kind": "score", "model": "weekly", "destination": folder.as_uri(), "ahead": 2}
     refused(api.post("/v1/jobs", json=job | {"source": folder.as_uri()}), 422, "invalid_request")
+
+
+def test_a_task_is_forecast_once_though_the_job_has_more_partitions_than_the_import(
+    service, folder
+):
+    table = shops(60, 10).with_columns(week=pl.int_range(pl.len()).over("task"))
+    table = table.with_columns(town=pl.format("town {}", pl.col("task").str.tail(1)))
+    api, source = service.http, write_parts(table, folder / "rows", 1)
+    fit(
+        api,
+        import_(api, source, time="week", groups=["town"])["id"],
+        "towns",
+        method="auto",
+        rank=1,
+    )
+    with Client(str(api.base_url), ADMIN) as client:
+        client.adapt("towns", table.tail(1).with_columns(town=pl.lit("Elsewhere")), [9], task="new")
+        client.delete_task("towns", "shop7")
+        client.score("towns", None, (folder / "out").as_uri(), ahead=50, by=["town"])
+        served = pl.read_parquet(client.forecast_table("towns", 50, format="parquet", by=["town"]))
+    assert served.height == 11
+    assert_frame_equal(pl.read_parquet(folder / "out"), served, rel_tol=1e-9)

@@ -1,25 +1,24 @@
 """A `score` job with `ahead`: each partition forecasts its own tasks, and totals are merged."""
 
 import io
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import polars as pl
 
 from fewfit import kernels
+from fewfit.features import Feature
 from fewfit.pipeline.forecast import Forecaster, Ledger, Lines
 from fewfit.pipeline.known import TaskRows
-from fewfit_service.cluster.connection import Cluster
-from fewfit_service.cluster.predicting import slices_of, with_context
-from fewfit_service.cluster.scoring import Partition, Scorer, Snapshot, partitions
-from fewfit_service.cluster.shuffle import Shuffle
-from fewfit_service.cluster.tables import ParquetTable
-from fewfit_service.objects import Entry, Workspace
+from fewfit.pipeline.planning import labels_in
+from fewfit_service.cluster.partitions import MergedPartition, merged_partitions
+from fewfit_service.cluster.predicting import slices_of
+from fewfit_service.cluster.scoring import Partition, ScoreJob
 from fewfit_service.objects.workspace import Delivery
 from fewfit_service.reading.source import refusing_input
 from fewfit_service.serving.forecasting import VersionTasks, as_request
-from fewfit_service.settings import Settings
 from fewfit_service.wire.errors import ProblemDetails, ServiceError
 from fewfit_service.wire.jobs import ScoreAheadRequest, ScoreResult
 
@@ -44,8 +43,7 @@ class _Work:
 
     def _tasks(self, partition: Partition) -> Iterator[tuple[str, TaskRows]]:
         pipeline, written = self.forecaster.pipeline, partition.written
-        hidden, context = partition.known.changes.hidden, partition.context.collect()
-        rows = with_context(partition.known.rows(), context, hidden, written)
+        rows = partition.rows()
         if self.chosen is not None:
             written = {task: state for task, state in written.items() if task in self.chosen}
             rows = None if rows is None else rows.filter(rows.to_series().is_in(self.chosen))
@@ -87,51 +85,38 @@ class _Work:
         return n_rows
 
 
+@dataclass(frozen=True)
+class _Tasks(VersionTasks):
+    """Finding a group's names reads every row, so the workers do it for an imported dataset."""
+
+    job: ScoreJob
+
+    def labels(self, group: Feature, ids: Sequence[str]) -> list[str]:
+        snapshot = self.job.snapshot
+        if snapshot.imported is None or len(ids) <= len(snapshot.imported.partitions):
+            return super().labels(group, ids)
+        partitions = merged_partitions(snapshot.imported, snapshot.merged)
+        return sorted(set[str]().union(*self.job.cluster.each(partial(_labels, group), partitions)))
+
+
+def _labels(group: Feature, partition: MergedPartition) -> list[str]:
+    return [] if (rows := partition.rows()) is None else labels_in(rows, group)
+
+
 @refusing_input()
-def run(
-    cluster: Cluster,
-    request: ScoreAheadRequest,
-    snapshot: Snapshot,
-    entries: Mapping[str, list[Entry]],
-    delivery: Delivery,
-    settings: Settings,
-) -> ScoreResult:
-    """`entries` are the files of any `context`. The caller cleans up if this fails."""
-    served = snapshot.served
-    cluster.begin("list", 0.0, 0.05)
-    with snapshot.merged.db.reading() as conn:
-        source = VersionTasks(conn, served)
+def run(job: ScoreJob, request: ScoreAheadRequest) -> ScoreResult:
+    cluster, served = job.cluster, job.snapshot.served
+    cluster.begin("survey", 0.0, 0.1)
+    with job.snapshot.merged.db.reading() as conn:
+        source = _Tasks(conn, served, job)
         forecaster, ids = Forecaster.plan(served.pipeline, source, as_request(request))
-    context = ParquetTable.open(cluster, entries["context"], settings) if entries else None
+    scorer, partitions, warnings = job.open(forecaster.n_rows, served.width)
 
-    cluster.begin("shuffle", 0.05, 0.2)
-    n_rows = max(forecaster.n_rows, context.n_rows if context else 0)
-    count = snapshot.count_partitions(n_rows, served.width)
-    shuffle = Shuffle(Workspace(delivery.staging.folder / "shuffle"), count)
-    delivery.open()
-    shuffle.workspace.open()
-    added, warnings = [], []
-    if context:
-        scorer = Scorer(served, request, shuffle, delivery)
-        columns = scorer.find(context, "context", settings)
-        added, warnings = scorer.spill_context(context, columns, snapshot), columns.known.warnings
-
-    cluster.begin("score", 0.2, 0.98)
-    work = _Work(forecaster, None if request.tasks is None else frozenset(ids), delivery)
+    cluster.begin("score", 0.15, 0.98)
+    work = _Work(forecaster, None if request.tasks is None else frozenset(ids), job.delivery)
     ledger, sizes = forecaster.new_ledger(), []
-    for size, own in cluster.each(work.forecast, partitions(snapshot, shuffle, [], added)):
+    for size, own in cluster.each(work.forecast, partitions):
         ledger.merge(own)
         sizes.append(size)
-    sizes.append(work.stage_totals(count, ledger))
-    shuffle.workspace.remove()
-
-    cluster.begin("publish", 0.98, 0.99)
-    delivery.publish([number for number, size in enumerate(sizes) if size])
-    return ScoreResult(
-        model=served.name,
-        version=served.version,
-        destination=request.destination,
-        n_rows=sum(sizes),
-        n_unscored=0,
-        warnings=[*warnings, *forecaster.warnings(ledger)],
-    )
+    sizes.append(work.stage_totals(len(partitions), ledger))
+    return job.publish(scorer, sizes, 0, [*warnings, *forecaster.warnings(ledger)])

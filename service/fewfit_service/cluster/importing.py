@@ -59,19 +59,21 @@ def run(
     shuffle = Shuffle(spilled, count_partitions(n_rows, _width(plan)))
     workspace.open()
     spilled.open()
-    converter, spills, suspicions = plan.converter(), list[Spill](), list[Notice]()
+    converter, spills, suspicions = plan.converter(), list[list[Spill]](), list[Notice]()
     converted = table.each(partial(_convert, plan, source.reshape, shuffle))
     for piece, (later, more, suspected) in zip(table.pieces, converted, strict=True):
         converter.merge(later, piece.rows_before)
-        spills += more
+        spills.append(more)
         suspicions += suspected
     converter.dropped([], 0)  # refuses a table with no row left
     layout = Layout.of(plan, converter, of_columns := list[Notice]())
 
-    cluster.begin("shuffle", 0.6, 0.99)
+    cluster.begin("shuffle", 0.6, 0.65)
+    shares = shuffle.shares(cluster, spills)
+    cluster.begin("shuffle", 0.65, 0.99)
     chunk_rows = chunks.chunk_rows(len(layout.features))
     store = partial(_store, plan, layout, zeros, workspace, chunk_rows)
-    stored = list(cluster.each(store, list(enumerate(shuffle.shares(spills)))))
+    stored = list(cluster.each(store, list(enumerate(shares))))
     spilled.remove()
     for entry in list(workspace.folder.files()):
         if entry.name.endswith(TEMPORARY):  # of a worker that died while writing

@@ -60,6 +60,11 @@ class MergedPartition:
         return None if rows is None or rows.is_empty() else rows
 
 
+def merged_partitions(imported: Imported, merged: MergedDataset | None) -> list[MergedPartition]:
+    changes = StoredTasks.split(merged, len(imported.partitions))
+    return list(map(MergedPartition, imported.partitions, changes))
+
+
 def joined(first: pl.DataFrame | None, second: pl.DataFrame | None) -> pl.DataFrame | None:
     """Both frames' rows, sorted by task. Within a task, `first` comes before `second`."""
     frames = [frame for frame in (first, second) if frame is not None]
@@ -81,9 +86,7 @@ def load_tasks(
     settings: Settings,
 ) -> tuple[DaskTasks, Encoder]:
     """An imported dataset as encoded tasks on Dask's workers. `merged` adds the stored tasks."""
-    changes = StoredTasks.split(merged, len(imported.partitions))
-    partitions = list(map(MergedPartition, imported.partitions, changes))
-    summary = Summary()
+    partitions, summary = merged_partitions(imported, merged), Summary()
     if log or any(is_learned(feature, dataset.time) for feature in dataset.features):
         cluster.begin("load", 0.0, LOADED / 2)
         work = partial(_summarise, dataset.features, log, dataset.time, len(partitions))

@@ -6,11 +6,13 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
+from itertools import repeat
 from typing import NamedTuple, Self
 
 import polars as pl
 
 import fewfit
+from fewfit import Notice
 from fewfit.features.spelling import make_unique
 from fewfit.pipeline.ranges import Tally
 from fewfit_service.cluster.connection import Cluster
@@ -90,6 +92,27 @@ class _SourceColumns:
     known: KnownColumns
     ids: list[str]
 
+    @classmethod
+    def find(
+        cls,
+        table: ParquetTable,
+        field: str,
+        served: Served,
+        request: ScoreRequest,
+        settings: Settings,
+    ) -> Self:
+        """`field` is the request's name for the table: `source`, or `context`, with targets."""
+        source, pipeline = table.source, served.pipeline
+        try:
+            ids = find_id_columns(source, request.task, [served.task_column, *DEFAULT_TASK])
+            if not ids:
+                find_task(served.task_column, source.names)  # refuses, and lists the columns
+            target = pipeline.target if field == "context" else None
+            raw = raw_file(request, settings)
+            return cls(KnownColumns.find(source, raw, pipeline.encoder.features, target), ids)
+        except ServiceError as error:
+            raise ServiceError(error.status, error.code, f"In `{field}`: {error.detail}") from None
+
     def read(self, batch: pl.DataFrame, served: Served, request: ScoreRequest) -> pl.DataFrame:
         """A batch's typed columns by their keys, its `task`, and any `error`."""
         cells, log = simplified(batch), served.pipeline.encoder.log
@@ -99,11 +122,22 @@ class _SourceColumns:
 
 @dataclass(frozen=True)
 class Partition:
+    """Partition `number` of `count`, with all that is known of its tasks."""
+
     number: int
-    queries: Share
+    count: int
     known: MergedPartition
     context: Share
     written: Written
+
+    def rows(self) -> pl.DataFrame | None:
+        """The rows that its tasks adapt to, by task."""
+        if (rows := self.known.rows()) is not None:
+            # Several of a job's partitions may share one of the dataset's.
+            ids = rows.to_series().unique()
+            own = ids.filter(partitions_of(ids, self.count) == self.number)
+            rows = rows if len(own) == len(ids) else rows.filter(pl.first().is_in(own.implode()))
+        return with_context(rows, self.context.collect(), self.known.changes.hidden, self.written)
 
 
 class _Scored(NamedTuple):
@@ -121,30 +155,6 @@ class Scorer:
     shuffle: Shuffle
     delivery: Delivery
     with_notes: bool = False  # every file of the result must have the same columns
-
-    def find(self, table: ParquetTable, field: str, settings: Settings) -> _SourceColumns:
-        source, pipeline = table.source, self.served.pipeline
-        try:
-            ids = find_id_columns(
-                source, self.request.task, [self.served.task_column, *DEFAULT_TASK]
-            )
-            if not ids:
-                find_task(self.served.task_column, source.names)  # refuses, and lists the columns
-            target = pipeline.target if field == "context" else None
-            raw = raw_file(self.request, settings)
-            return _SourceColumns(
-                KnownColumns.find(source, raw, pipeline.encoder.features, target), ids
-            )
-        except ServiceError as error:
-            raise ServiceError(error.status, error.code, f"In `{field}`: {error.detail}") from None
-
-    def spill_context(
-        self, table: ParquetTable, columns: _SourceColumns, snapshot: Snapshot
-    ) -> list[Spill]:
-        dataset = snapshot.merged.dataset
-        names = [dataset.task, *(feature.name for feature in dataset.features), dataset.target]
-        spills = table.each(partial(self.scatter_context, columns, names))
-        return [spill for some in spills for spill in some]
 
     def scatter_source(self, columns: _SourceColumns, piece: Piece) -> list[Spill]:
         def with_id(batch: pl.DataFrame) -> pl.DataFrame:
@@ -175,14 +185,17 @@ class Scorer:
 
         return self.shuffle.scatter(f"context-{piece.number}", frames())
 
-    def score(self, columns: _SourceColumns, names: list[str], partition: Partition) -> _Scored:
-        """Writes a partition's file, if it has rows."""
-        if (rows := partition.queries.collect()) is None:
+    def score(
+        self, columns: _SourceColumns, names: list[str], item: tuple[Partition, Share]
+    ) -> _Scored:
+        """Writes the file of a partition's share of the source, if it has rows."""
+        partition, share = item
+        if (rows := share.collect()) is None:
             return _Scored()
         rows = rows.drop("id")
         typed = columns.read(rows, self.served, self.request)
         hidden, written = partition.known.changes.hidden, partition.written
-        known = with_context(partition.known.rows(), partition.context.collect(), hidden, written)
+        known = partition.rows()
         totals = columns.known.totals(rows, columns.ids)
         if totals.any():  # a row that says `Total` is one, unless a task has that name
             real = [*written, *(() if known is None else known.to_series().unique())]
@@ -199,75 +212,96 @@ class Scorer:
         return _Scored(table.height, scores["error"].count(), outside)
 
 
-@refusing_input()
-def run(
-    cluster: Cluster,
-    request: ScoreRequest,
-    snapshot: Snapshot,
-    entries: Mapping[str, list[Entry]],
-    delivery: Delivery,
-    settings: Settings,
-) -> ScoreResult:
-    """`entries` are the files of `source` and `context`. The caller cleans up if this fails."""
-    served = snapshot.served
-    cluster.begin("list", 0.0, 0.01)
-    tables = {field: ParquetTable.open(cluster, some, settings) for field, some in entries.items()}
-    source, context = tables["source"], tables.get("context")
-    width = max(served.width, len(source.schema))
-    count = snapshot.count_partitions(sum(table.n_rows for table in tables.values()), width)
-    shuffle = Shuffle(Workspace(delivery.staging.folder / "shuffle"), count)
-    scorer = Scorer(served, request, shuffle, delivery)
-    cluster.begin("survey", 0.01, 0.1)
-    columns = {field: scorer.find(table, field, settings) for field, table in tables.items()}
+@dataclass(frozen=True)
+class ScoreJob:
+    """The steps that a job with a `source` shares with one with `ahead`, in the job's process.
 
-    cluster.begin("shuffle", 0.1, 0.3)
-    delivery.open()
-    shuffle.workspace.open()
+    `entries` are the files of any `source` and `context`. The caller cleans up if a step fails.
+    """
+
+    cluster: Cluster
+    request: ScoreRequest
+    snapshot: Snapshot
+    entries: Mapping[str, list[Entry]]
+    delivery: Delivery
+    settings: Settings
+
+    def table(self, field: str) -> tuple[ParquetTable, _SourceColumns]:
+        table = ParquetTable.open(self.cluster, self.entries[field], self.settings)
+        given = self.snapshot.served, self.request, self.settings
+        return table, _SourceColumns.find(table, field, *given)
+
+    def open(self, n_rows: int, width: int) -> tuple[Scorer, list[Partition], list[Notice]]:
+        """Takes the destination, and brings each task's known rows to its partition.
+
+        The partitions are sized for `n_rows` to score, of `width` columns. The warnings are the
+        context's.
+        """
+        cluster, snapshot, delivery = self.cluster, self.snapshot, self.delivery
+        context = self.table("context") if "context" in self.entries else None
+        count = snapshot.count_partitions(n_rows + (context[0].n_rows if context else 0), width)
+        shuffle = Shuffle(Workspace(delivery.staging.folder / "shuffle"), count)
+        scorer = Scorer(snapshot.served, self.request, shuffle, delivery)
+
+        cluster.begin("shuffle", 0.1, 0.15)
+        delivery.open()
+        shuffle.workspace.open()
+        scattered, warnings = [], []
+        if context:
+            (table, columns), dataset = context, snapshot.merged.dataset
+            names = [dataset.task, *(feature.name for feature in dataset.features), dataset.target]
+            scattered = list(table.each(partial(scorer.scatter_context, columns, names)))
+            warnings = columns.known.warnings
+        changes = StoredTasks.split(snapshot.merged, count)
+        known = map(MergedPartition, self._training(shuffle), changes)
+        parts = known, shuffle.shares(cluster, scattered), _split(snapshot.written, count)
+        return scorer, list(map(Partition, range(count), repeat(count), *parts)), warnings
+
+    def publish(
+        self, scorer: Scorer, sizes: Sequence[int], n_unscored: int, warnings: list[Notice]
+    ) -> ScoreResult:
+        """`sizes` are the rows of each staged file, by its number. A file of none was not made."""
+        scorer.shuffle.workspace.remove()
+        self.cluster.begin("publish", 0.98, 0.99)
+        self.delivery.publish([number for number, size in enumerate(sizes) if size])
+        return ScoreResult(
+            model=scorer.served.name,
+            version=scorer.served.version,
+            destination=self.request.destination,
+            n_rows=sum(sizes),
+            n_unscored=n_unscored,
+            warnings=warnings,
+        )
+
+    def _training(self, shuffle: Shuffle) -> Sequence[StoredPartition | Share]:
+        """An uploaded dataset lies in the database, so this process passes its rows on."""
+        if imported := self.snapshot.imported:
+            return imported.partitions * (shuffle.n_partitions // len(imported.partitions))
+        chunks = datasets.chunks(self.snapshot.merged.db, self.snapshot.merged.dataset)
+        return shuffle.shares(self.cluster, [shuffle.scatter("training", chunks)])
+
+
+@refusing_input()
+def run(job: ScoreJob) -> ScoreResult:
+    cluster, served = job.cluster, job.snapshot.served
+    cluster.begin("survey", 0.0, 0.1)
+    source, columns = job.table("source")
+    scorer, partitions, warnings = job.open(source.n_rows, max(served.width, len(source.schema)))
+
+    cluster.begin("shuffle", 0.15, 0.3)
     if served.pipeline.model.unknowns and served.optional:
-        noted = list(source.each(partial(scorer.has_notes, columns["source"])))
+        noted = list(source.each(partial(scorer.has_notes, columns)))
         scorer = replace(scorer, with_notes=any(noted))
-    spills = source.each(partial(scorer.scatter_source, columns["source"]))
-    queries = [spill for some in spills for spill in some]
-    added = scorer.spill_context(context, columns["context"], snapshot) if context else []
+    shares = scorer.shuffle.shares(cluster, source.each(partial(scorer.scatter_source, columns)))
 
     cluster.begin("score", 0.3, 0.98)
-    work = partial(scorer.score, columns["source"], source.source.names)
-    scored = list(cluster.each(work, partitions(snapshot, shuffle, queries, added)))
-    shuffle.workspace.remove()
-
-    cluster.begin("publish", 0.98, 0.99)
-    delivery.publish([number for number, part in enumerate(scored) if part.n_rows])
-    warnings = [notice for found in columns.values() for notice in found.known.warnings]
+    work = partial(scorer.score, columns, source.source.names)
+    scored = list(cluster.each(work, list(zip(partitions, shares, strict=True))))
+    warnings = [*columns.known.warnings, *warnings]
     if tallies := [part.outside for part in scored if part.outside]:
         warnings += reduce(Tally.merge, tallies).notices()
-    return ScoreResult(
-        model=served.name,
-        version=served.version,
-        destination=request.destination,
-        n_rows=sum(part.n_rows for part in scored),
-        n_unscored=sum(part.n_unscored for part in scored),
-        warnings=warnings,
-    )
-
-
-def partitions(
-    snapshot: Snapshot, shuffle: Shuffle, queries: Sequence[Spill], context: Sequence[Spill]
-) -> list[Partition]:
-    """Each with its tasks' rows: those to score, the model's own, and those of the context."""
-    count = shuffle.n_partitions
-    known = map(
-        MergedPartition, _training(snapshot, shuffle), StoredTasks.split(snapshot.merged, count)
-    )
-    shares = shuffle.shares(queries), known, shuffle.shares(context)
-    return list(map(Partition, range(count), *shares, _split(snapshot.written, count)))
-
-
-def _training(snapshot: Snapshot, shuffle: Shuffle) -> Sequence[StoredPartition | Share]:
-    """An uploaded dataset lies in the database, so this process passes its rows on."""
-    if imported := snapshot.imported:
-        return imported.partitions * (shuffle.n_partitions // len(imported.partitions))
-    chunks = datasets.chunks(snapshot.merged.db, snapshot.merged.dataset)
-    return shuffle.shares(shuffle.scatter("training", chunks))
+    sizes = [part.n_rows for part in scored]
+    return job.publish(scorer, sizes, sum(part.n_unscored for part in scored), warnings)
 
 
 def _split(written: Written, n_partitions: int) -> list[Written]:

@@ -1,21 +1,26 @@
 """Brings the rows of each task together, through files.
 
-One task for each piece of a table writes its rows, ordered by partition. Then one task for each
-partition reads its range of every such file. Dask's own shuffle starts again from nothing when a
-worker is lost; these files outlast the worker that wrote them.
+A Dask task writes its rows to one file, divided into at most FAN_OUT *buckets*, each for a range of
+partitions. While a bucket has several partitions, another round reads it back and divides it again.
+So a file is read at most FAN_OUT times, however large the table is.
+
+The files outlast the worker that wrote them, so a lost worker's task is simply run again.
+docs/cluster.md says why Dask's own shuffle does not serve.
 """
 
 import io
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from fewfit.arrays import Ints
+from fewfit_service.cluster.connection import Cluster
 from fewfit_service.datasets.imported import partitions_of
 from fewfit_service.objects import Place, Workspace
 from fewfit_service.objects.workspace import removed
@@ -28,7 +33,10 @@ MIN_WIDTH = 16
 FEW_PARTITIONS, MIN_ROWS = 8, 1_000
 # Rows are written out once they take 64 MiB of memory.
 BUFFER_BYTES = 64 << 20
-READS_AT_ONCE = 8
+# One round serves up to FAN_OUT partitions, and two rounds its square. A full file's buckets then
+# have at least 0.5 MiB, which takes about as long to read from S3 as the request takes to start.
+FAN_OUT = 128
+REQUESTS_AT_ONCE = 8
 
 
 def count_partitions(n_rows: int, width: int) -> int:
@@ -37,10 +45,33 @@ def count_partitions(n_rows: int, width: int) -> int:
 
 
 class Spill(NamedTuple):
-    """A file in which partition k has the bytes `offsets[k]:offsets[k + 1]`, in Arrow's format."""
+    """The bytes `start:stop` of a file, which hold rows of a `bucket`, in Arrow's format."""
 
+    bucket: range
     name: str
-    offsets: Ints
+    start: int
+    stop: int
+
+
+@dataclass(frozen=True)
+class Share:
+    """Some spills of one bucket, in the table's order."""
+
+    folder: Place
+    spills: Sequence[Spill]
+
+    def collect(self) -> pl.DataFrame | None:
+        """Their rows, or None if there are none."""
+        with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
+            frames = list(pool.map(self._read, self.spills))
+        return pl.concat(frames, rechunk=True) if frames else None
+
+    def _read(self, spill: Spill) -> pl.DataFrame:
+        try:
+            data = (self.folder / spill.name).read(spill.start, spill.stop)
+        except FileNotFoundError:
+            raise removed(self.folder) from None
+        return pl.read_ipc_stream(io.BytesIO(data))
 
 
 @dataclass(frozen=True)
@@ -50,50 +81,67 @@ class Shuffle:
 
     def scatter(self, name: str, frames: Iterable[pl.DataFrame]) -> list[Spill]:
         """Writes rows whose first column is their task's id. No other call may use this `name`."""
-        return [self._spill(f"{name}-{n}", rows) for n, rows in enumerate(_buffered(frames))]
+        everything, files = range(self.n_partitions), enumerate(_buffered(frames))
+        return [s for n, rows in files for s in self._divide(f"{name}-{n}", rows, everything)]
 
-    def _spill(self, name: str, rows: pl.DataFrame) -> Spill:
-        homes = partitions_of(rows.to_series(), self.n_partitions)
-        ordered, start = rows[np.argsort(homes, kind="stable")], 0
-        file, offsets = io.BytesIO(), [0]
-        for size in np.bincount(homes, minlength=self.n_partitions).tolist():
+    def shares(self, cluster: Cluster, scattered: Iterable[list[Spill]]) -> list[Share]:
+        """Runs any further rounds on what `scatter` gave, and returns each partition's share."""
+        folder, spills = self.workspace.folder, list(chain.from_iterable(scattered))
+        while any(len(spill.bucket) > 1 for spill in spills):
+            shares = [Share(folder, run) for own in _by_bucket(spills) for run in _runs(own)]
+            spent = {folder / spill.name for spill in spills}
+            spills = list(chain.from_iterable(cluster.each(self._divide_again, shares)))
+            with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
+                list(pool.map(lambda file: file.delete(), spent))
+        found = {own[0].bucket.start: own for own in _by_bucket(spills)}
+        return [Share(folder, found.get(number, [])) for number in range(self.n_partitions)]
+
+    def _divide_again(self, share: Share) -> list[Spill]:
+        rows, first = share.collect(), share.spills[0]
+        assert rows is not None
+        return self._divide(f"{first.name}-{first.bucket.start}", rows, first.bucket)
+
+    def _divide(self, name: str, rows: pl.DataFrame, bucket: range) -> list[Spill]:
+        """Writes some rows of a bucket as one file, with a spill for each narrower bucket."""
+        width = _narrower(len(bucket))
+        places = (partitions_of(rows.to_series(), self.n_partitions) - bucket.start) // width
+        ordered, first_row = rows[np.argsort(places, kind="stable")], 0
+        file, spills = io.BytesIO(), []
+        for place, size in enumerate(np.bincount(places).tolist()):
             if size:
-                ordered.slice(start, size).write_ipc_stream(file, compression="uncompressed")
-            offsets.append(file.tell())
-            start += size
+                start = file.tell()
+                ordered.slice(first_row, size).write_ipc_stream(file, compression="uncompressed")
+                spills.append(Spill(bucket[place * width :][:width], name, start, file.tell()))
+            first_row += size
         self.workspace.write(name, file.getvalue(), durable=False)
-        return Spill(name, np.array(offsets))
-
-    def shares(self, spills: Sequence[Spill]) -> list["Share"]:
-        """What each partition must read."""
-        names = [spill.name for spill in spills]
-        offsets = np.array([s.offsets for s in spills], int).reshape(-1, self.n_partitions + 1)
-        return [
-            Share(self.workspace.folder, names, offsets[:, number : number + 2].copy())
-            for number in range(self.n_partitions)
-        ]
+        return spills
 
 
-@dataclass(frozen=True)
-class Share:
-    """One partition's range of bytes (n, 2) in each of n files."""
+def _narrower(width: int) -> int:
+    """A bucket's width after one more round. The rounds that are left all fan out alike."""
+    rounds = 1
+    while FAN_OUT**rounds < width:
+        rounds += 1
+    return math.ceil(width / min(math.ceil(width ** (1 / rounds)), FAN_OUT))
 
-    folder: Place
-    names: Sequence[str]
-    ranges: Ints
 
-    def collect(self) -> pl.DataFrame | None:
-        """Its rows, in the order that the table had them; None if it has none."""
-        with ThreadPoolExecutor(READS_AT_ONCE) as pool:
-            frames = list(pool.map(self._read, np.flatnonzero(np.diff(self.ranges)).tolist()))
-        return pl.concat(frames, rechunk=True) if frames else None
+def _by_bucket(spills: Iterable[Spill]) -> Iterable[list[Spill]]:
+    found: defaultdict[range, list[Spill]] = defaultdict(list)
+    for spill in spills:
+        found[spill.bucket].append(spill)
+    return found.values()
 
-    def _read(self, number: int) -> pl.DataFrame:
-        try:
-            data = (self.folder / self.names[number]).read(*self.ranges[number].tolist())
-        except FileNotFoundError:
-            raise removed(self.folder) from None
-        return pl.read_ipc_stream(io.BytesIO(data))
+
+def _runs(spills: Sequence[Spill]) -> Iterator[list[Spill]]:
+    """Consecutive spills, in runs of about BUFFER_BYTES."""
+    run, size = list[Spill](), 0
+    for spill in spills:
+        run.append(spill)
+        if (size := size + spill.stop - spill.start) >= BUFFER_BYTES:
+            yield run
+            run, size = [], 0
+    if run:
+        yield run
 
 
 def by_task(rows: pl.DataFrame) -> pl.DataFrame:

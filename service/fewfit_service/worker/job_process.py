@@ -227,9 +227,10 @@ def score_files(
     entries = {field: listing.list_files(url, field, settings.data_roots) for field, url in urls}
     snapshot = patiently(scoring.Snapshot.load, Database(settings.database_url), request.model)
     with _removed_on_failure(output), connection.connect(settings, scratch, report) as cluster:
+        job = scoring.ScoreJob(cluster, request, snapshot, entries, output.delivery, settings)
         if isinstance(request, ScoreAheadRequest):
-            return forecasting.run(cluster, request, snapshot, entries, output.delivery, settings)
-        return scoring.run(cluster, request, snapshot, entries, output.delivery, settings)
+            return forecasting.run(job, request)
+        return scoring.run(job)
 
 
 def needs_cluster(request: FitRequest, dataset: Dataset, settings: Settings) -> bool:
