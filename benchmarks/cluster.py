@@ -8,6 +8,7 @@
 """
 
 import argparse
+import itertools
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -65,19 +66,25 @@ class Meter:
     def __init__(self, server: Server, dask: Dask) -> None:
         self._groups = {"service": server.family, "dask": dask.family}
         self.cpu: dict[int, float] = {}
-        self.service = self.worker = 0
+        # Peak bytes: of the service's processes together, of one worker, and of any one process.
+        self.service = self.worker = self.process = 0
+        self.seconds = 0.0  # of the jobs so far
         threading.Thread(target=self._run, daemon=True).start()
 
     def _run(self) -> None:
-        while True:
+        families = {}
+        for tick in itertools.count():
             with suppress(psutil.Error):
-                resident = {}
-                for name, family in self._groups.items():
-                    processes = family()
+                if not tick % 8:  # listing them costs far more than measuring them
+                    families = {name: family() for name, family in self._groups.items()}
+                resident = {"service": [], "dask": []}
+                for name, family in families.items():
+                    processes = [process for process in family if process.is_running()]
                     resident[name] = [process.memory_info().rss for process in processes]
                     self.cpu |= {each.pid: sum(each.cpu_times()[:2]) for each in processes}
                 self.service = max(self.service, sum(resident["service"]))
                 self.worker = max([self.worker, *resident["dask"]])
+                self.process = max([self.process, self.worker, *resident["service"]])
             time.sleep(0.25)
 
 
@@ -108,13 +115,14 @@ def run_job(server: Server, dask: Dask, meter: Meter, kill: bool, **request: obj
                 dask.kill_a_worker(busy)
                 killed = f"; a worker killed at {job['progress']:.0%}, in '{job['stage']}'"
 
-    meter.service = meter.worker = 0
+    meter.service = meter.worker = meter.process = 0
     start, cpu, killed = time.perf_counter(), sum(meter.cpu.values()), ""
     result = finish(server, kill_midway, **request)
+    meter.seconds += (seconds := time.perf_counter() - start)
     print(
-        f"{request['kind']}: {time.perf_counter() - start:.0f} s, "
-        f"{sum(meter.cpu.values()) - cpu:.0f} CPU s; peak resident: service "
-        f"{meter.service / 1e9:.2f} GB, a worker {meter.worker / 1e9:.2f} GB{killed}",
+        f"{request['kind']}: {seconds:.0f} s, {sum(meter.cpu.values()) - cpu:.0f} CPU s; "
+        f"peak resident: the service {meter.service / 1e9:.2f} GB, "
+        f"a worker {meter.worker / 1e9:.2f} GB, any process {meter.process / 1e9:.2f} GB{killed}",
         flush=True,
     )
     assert killed or not kill

@@ -14,6 +14,7 @@ from typing import Self
 import psutil
 from distributed import Client
 
+from fewfit_service.cluster.connection import UNMEASURED
 from tests.harness import environment, free_port, until
 
 DASK = str(Path(sys.executable).with_name("dask"))
@@ -94,9 +95,12 @@ class Dask(Daemons):
     """A scheduler and workers of one thread each. Call `ready` before using `client`."""
 
     def __init__(self, folder: Path, n_workers: int = 2, memory: str = "1.5GB") -> None:
-        super().__init__(
-            folder, {"DASK_TEMPORARY_DIRECTORY": str(folder), "POLARS_MAX_THREADS": "1"}
-        )
+        config = {"temporary-directory": folder, **UNMEASURED}  # as in a job's own cluster
+        variables = {
+            f"DASK_{key.replace('.', '__').replace('-', '_').upper()}": str(value)
+            for key, value in config.items()
+        }
+        super().__init__(folder, variables | {"POLARS_MAX_THREADS": "1"})
         self.port, self.memory, self.n_workers = free_port(), memory, n_workers
         self.address = f"tcp://127.0.0.1:{self.port}"
         self.scheduler = self.run(DASK, "scheduler", f"--port={self.port}", *LOOPBACK)

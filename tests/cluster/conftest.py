@@ -7,12 +7,9 @@ from tests.dask_cluster import S3, Dask
 from tests.harness import Server
 
 ADMIN, PREDICT = "admin-key-0123456789", "predict-key-0123456789"
-# By default each of Dask's processes wakes 50 to 100 times a second, to measure itself.
+# No test fills a worker's memory, so Dask need hardly look at it.
 IDLE_DASK = {
-    "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "1s",
     "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL": "5s",
-    "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__GIL__ENABLED": "False",
-    "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
     "DASK_DISTRIBUTED__WORKER__MEMORY__MONITOR_INTERVAL": "1s",
 }
 

@@ -36,6 +36,13 @@ WORKER_BYTES = 1_500_000_000
 # Packages whose objects travel as pickles, so that both ends need the same release.
 SAME_VERSION = ("fewfit", "distributed", "polars")
 ANY_VERSION = ("pyarrow", "boto3")
+# By default each of Dask's processes wakes over 100 times a second, to measure itself for the
+# dashboard. A job's own cluster has no dashboard.
+UNMEASURED = {
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.worker.profile.enabled": False,
+}
 
 
 @dataclass
@@ -159,7 +166,8 @@ def _start(settings: Settings, scratch: Path) -> LocalCluster:
     n_workers = min(fewfit.kernels.blocks.cores(), memory // WORKER_BYTES)
     scratch.mkdir(mode=0o700)
     no_pages = {f"distributed.{who}.http.routes": () for who in ("scheduler", "worker")}
-    dask.config.set({"temporary-directory": str(scratch), **no_pages})  # the pages have no login
+    dask.config.set(no_pages)  # the pages have no login
+    dask.config.set({"temporary-directory": str(scratch), **UNMEASURED})
     return LocalCluster(
         n_workers=n_workers,
         threads_per_worker=1,
