@@ -83,9 +83,12 @@ def fit_curves(
     solved = candidate.solve(sample.windows, candidate.within)
     rounds = ROUNDS + (not transform.family.is_gaussian)
     for number in range(rounds + 1):
-        equations = NormalEquations.of(sample, design, sample.windows, solved)
+        # Forward folds serve only the tests, which come after the last round.
+        in_folds = number == rounds or not sample.is_forward
+        equations = NormalEquations.of(sample, design, sample.windows, solved, in_folds=in_folds)
         fit = solve(equations, variances, curves=True)
-        candidate, variances = candidate.with_within(fit.values), fit.variances
+        within = np.broadcast_to(fit.values, sample.training.shape)
+        candidate, variances = candidate.with_within(within), fit.variances
         if number < rounds:
             solved = candidate.solve(sample.windows, candidate.within, solved.sites).refined(2)
             watch = part_of(report, number / rounds, (number + 1) / rounds)

@@ -196,6 +196,6 @@ def marginal_loss(covariance: Covariance, data: Residuals) -> tuple[float, Float
     precision, dual, pivots = kernels.low_rank.solve_pairs(matrix, residual.T)
     loss = (np.log(pivots[present.T]).sum() + np.vdot(residual.T, dual)) / 2
     # A pair of different rows stands for two cells of C, which cancels the half.
-    slope = (precision - dual[pairs.first] * dual[pairs.second]) * data.both_present
-    slope[pairs.diagonal] /= 2
+    slope = precision - dual[pairs.first] * dual[pairs.second]
+    slope[pairs.diagonal] *= present.T / 2
     return float(loss), np.concatenate([rule(slope) for rule in rules])

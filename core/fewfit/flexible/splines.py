@@ -47,7 +47,9 @@ SLOPE_DOF, SPIKE_DOF, ALIKE_DOF = 1.0, 2.0, 1e9
 ITERATIONS = 6
 # The prior variances that the constant keeps, and that slopes and curves start from.
 CONSTANT_VARIANCE, SLOPE_VARIANCE, CURVE_VARIANCE = 1e3, 0.1, 0.02
-_ROWS_AT_A_TIME = 10_000
+# The design matrix is made _ROWS_AT_A_TIME, which stay in the cache. A wide one takes
+# _ROWS_A_COLUMN, or adding up its Gram matrices would cost more than finding them.
+_ROWS_AT_A_TIME, _ROWS_A_COLUMN = 1_500, 8
 
 
 class Basis(NamedTuple):
@@ -290,22 +292,31 @@ class NormalEquations:
 
     @classmethod
     def of(
-        cls, sample: Sample, design: Design, windows: Windows, solved: LeaveOneOut
+        cls,
+        sample: Sample,
+        design: Design,
+        windows: Windows,
+        solved: LeaveOneOut,
+        *,
+        in_folds: bool = True,
     ) -> "NormalEquations":
+        """Without `in_folds`, F is 0: there are only those of all rows."""
+        learned = sample.training if in_folds else sample.training[-1:]
         # Whitening by the Cholesky factor mixes a row only with those before it in its window. So
         # a fold that learns from a window's first rows can use the same whitened rows.
         covariance = with_sites(solved.prior_covariance, solved.sites, windows.present)
         whitening = np.linalg.inv(np.linalg.cholesky(covariance))
         values = np.matvec(whitening, solved.sites.value)
-        columns, step = design.columns, 1 + _ROWS_AT_A_TIME // windows.rows.shape[1]
-        grams = np.zeros((len(sample.training), len(columns), len(columns)))
+        columns = design.columns
+        step = 1 + max(_ROWS_AT_A_TIME, _ROWS_A_COLUMN * len(columns)) // windows.rows.shape[1]
+        grams = np.zeros((len(learned), len(columns), len(columns)))
         products = np.zeros(grams.shape[:2])
         for start in range(0, len(whitening), step):
             some = slice(start, start + step)
             rows, present = windows.rows[some].ravel(), windows.present[some]
             matrix = design.matrix(sample.tasks.x[rows]).reshape(*present.shape, -1)
             matrix = (whitening[some] @ matrix).reshape(len(rows), -1)
-            training = sample.training[:, rows] & present.ravel()
+            training = learned[:, rows] & present.ravel()
             _add_grams(grams, matrix, training)
             products += training * values[some].ravel() @ matrix
         return cls(sample, design, columns.T @ grams @ columns, products @ columns)
