@@ -3,6 +3,7 @@
 import html
 import json
 import re
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -11,9 +12,12 @@ from typer.testing import CliRunner
 
 from fewfit_service.cli import app
 from fewfit_service.models import monitoring
+from fewfit_service.storage.db import Database
 from fewfit_service.tasks.replaying import is_worse
 from tests.service.helpers import ok, refused, to_csv, upload, xy
 from tests.service.in_process import api_in_thread
+from tests.service.storage.snapshot import FIXTURES
+from tests.service.storage.test_upgrades import restore_release
 from tests.service.weeks import N_STORES, N_WEEKS, Model, monday, sales
 
 
@@ -87,6 +91,25 @@ def test_a_spoiled_table_or_a_worse_method_does_not_go_live(model):
         {"task": r["task"], "date": r["date"], "cost": r["price"], "y": r["y"]} for r in sales()
     ]
     assert "'price'" in model.fit(rows, promote="live")["result"]["reason"]
+
+
+def test_fits_of_an_imported_dataset_are_compared_too(tmp_path):
+    """Release 0.2.0's database has one, which saves starting Dask for an import."""
+    with closing(Database(url := f"sqlite:///{tmp_path}/old.db")) as db:
+        restore_release(db, FIXTURES / "database-0.2.0.json", tmp_path)
+    with api_in_thread(url) as api:
+        dataset = ok(api.get("/v1/models/imported"))["dataset"]
+        model, asked = (
+            Model(api, url, "new"),
+            {"dataset": dataset, "model": "new", "promote": "live"},
+        )
+        results = [
+            model.job(**asked, method="meta_sp_ml", rank=rank)["result"] for rank in (2, 2, 1)
+        ]
+    _, same, other = results
+    assert (same["promoted"], same["old_version"], other["old_version"]) == (True, 1, 2)
+    assert same["new_error"] == approx(same["old_error"]) == other["old_error"]
+    assert other["new_error"] != approx(other["old_error"])
 
 
 def test_an_alias_that_moves_meanwhile_is_left_alone(model):

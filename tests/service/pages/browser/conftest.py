@@ -24,6 +24,8 @@ UNWANTED_FEATURES = (
 FLAGS = [
     *("--disable-background-networking", "--disable-component-update", "--disable-sync"),
     *("--disable-gpu", "--force-prefers-reduced-motion", "--kiosk"),
+    # One process saves a third of the CPU time, but can hold only one context.
+    *("--single-process", "--no-zygote"),
     f"--disable-features={UNWANTED_FEATURES}",
 ]
 
@@ -64,7 +66,6 @@ def tab(service, browser):
     allowed, faults = (service.url + ROOT, "data:", "blob:"), []
     page = browser.new_page(
         base_url=service.url,
-        http_credentials={"username": "anyone", "password": ADMIN},
         viewport={"width": DESKTOP, "height": 800},
     )
     page.set_default_timeout(PATIENCE_MS)
@@ -80,6 +81,7 @@ def page(tab):
     """It fails the test that causes one of the tab's faults."""
     page, faults = tab
     faults.clear()
+    page.set_extra_http_headers({"Authorization": f"Bearer {ADMIN}"})
     yield page
     page.unroute_all()
     assert faults == []

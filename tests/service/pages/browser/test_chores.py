@@ -66,7 +66,7 @@ def test_a_mistyped_address_gets_a_page_and_the_reference_loads(page):
     page.get_by_text("Submit Job").first.wait_for()
 
 
-def test_whoever_gave_a_predict_key_can_give_an_admin_key(service, browser):
+def test_whoever_gave_a_predict_key_can_give_an_admin_key(service, page):
     """The test answers the browser's own prompt for a password, each time that it would open."""
     to_type = [PREDICT, ADMIN]
 
@@ -78,18 +78,19 @@ def test_whoever_gave_a_predict_key_can_give_an_admin_key(service, browser):
     def go_on(request):
         devtools.send("Fetch.continueRequest", {"requestId": request["requestId"]})
 
-    with browser.new_page(base_url=service.url) as page:
-        devtools = page.context.new_cdp_session(page)
-        devtools.on("Fetch.authRequired", answer)
-        devtools.on("Fetch.requestPaused", go_on)
-        devtools.send("Fetch.enable", {"handleAuthRequests": True})
-        visit(page, "/")
-        page.reload()
-        shows(page, "These pages need an admin key", "works only through the API")
-        assert to_type == [ADMIN]
-        press(page, "Give another key")
-        shows(page, "Drop a table here")
-        assert (to_type, page.url) == ([], f"{service.url}{ROOT}/")
+    page.set_extra_http_headers({})
+    devtools = page.context.new_cdp_session(page)
+    devtools.on("Fetch.authRequired", answer)
+    devtools.on("Fetch.requestPaused", go_on)
+    devtools.send("Fetch.enable", {"handleAuthRequests": True})
+    visit(page, "/")
+    page.reload()
+    shows(page, "These pages need an admin key", "works only through the API")
+    assert to_type == [ADMIN]
+    press(page, "Give another key")
+    shows(page, "Drop a table here")
+    assert (to_type, page.url) == ([], f"{service.url}{ROOT}/")
+    devtools.detach()
 
 
 @pytest.mark.parametrize(
