@@ -7,6 +7,7 @@ written for speed because a request is often one row. `FrameColumns` gives it fo
 import math
 import struct
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import repeat
 from operator import itemgetter
@@ -36,6 +37,7 @@ from fewfit.features.spelling import (
 SLICE_ROWS = 1 << 15
 # Up to FEW_ROWS rows, going cell by cell is quicker than finding the distinct texts.
 FEW_ROWS = 1_000
+_TEXTS = frozenset((str, bool, type(None)))
 
 
 class Frame(Protocol):
@@ -74,7 +76,7 @@ class Columns(Protocol):
     def cells(self, name: str) -> Iterable[tuple[Where, Any]]:
         """A column's unchecked cells in order, each with the rows that hold it.
 
-        A large frame may give a repeated text only once. An empty cell is None.
+        A large table may give a repeated text only once. An empty cell is None.
         """
 
 
@@ -116,8 +118,12 @@ class RowReader:
 
     def read(self, rows: object) -> "RowColumns":
         """Refuses the first row that has the wrong shape or a bad number."""
+        rows = rows if type(rows) is list else as_rows(rows)
+        if len(rows) > FEW_ROWS and not self._is_plain:
+            with suppress(InputError):  # the loop below finds which bad row is first
+                return self._read_by_column(rows)
         packed, table, all_finite = bytearray(), [], True
-        for index, row in enumerate(rows if type(rows) is list else as_rows(rows)):
+        for index, row in enumerate(rows):
             try:
                 cells = self._from_dict(row) if type(row) is dict else None
             except KeyError:
@@ -131,6 +137,23 @@ class RowReader:
             table.append(cells)
         matrix: Floats = np.ndarray((len(table), len(self.numeric)), np.float64, packed)
         return RowColumns(self, table, matrix, len(table), not all_finite)
+
+    def _read_by_column(self, rows: Sequence[Any]) -> "RowColumns":
+        """Many rows share a few dates, so each distinct text is read once."""
+        table: list[Sequence[Any]] = []
+        if set(map(type, rows)) == {dict}:
+            with suppress(KeyError):
+                table = list(map(self._from_dict, rows))
+        table = table or list(map(self.cells, rows, range(len(rows))))
+        matrix = np.empty((len(table), len(self.numeric)))
+        for values, feature in zip(matrix.T, self._numeric_features, strict=True):
+            cells = list(map(itemgetter(self.place[feature.name]), table))
+            if is_plain(feature) and are_finite_numbers(cells):
+                values[:] = cells
+                continue
+            for where, cell in _by_text(cells):
+                values[where] = as_value(cell, 0, feature)
+        return RowColumns(self, table, matrix, len(table), bool(np.isnan(matrix).any()))
 
     def cells(self, row: object, index: int) -> Sequence[Any]:
         """The cells of the row at `index`. A list may leave out the weight, which is last."""
@@ -156,7 +179,8 @@ class RowColumns:
         return self.matrix[:, start : start + len(names)]
 
     def cells(self, name: str) -> Iterable[tuple[Where, Any]]:
-        return enumerate(map(itemgetter(self.reader.place[name]), self.table))
+        cells = map(itemgetter(self.reader.place[name]), self.table)
+        return _by_text(list(cells)) if self.n_rows > FEW_ROWS else enumerate(cells)
 
 
 def as_rows(rows: object) -> Sequence[Any]:
@@ -239,7 +263,7 @@ class FrameColumns:
             distinct = column.unique(maintain_order=True)
             codes = column.replace_strict(distinct, np.arange(len(distinct)), return_dtype=int)
             return _grouped(distinct.to_list(), codes.to_numpy())
-        return enumerate(cells_of(column))
+        return _by_text(cells_of(column))
 
 
 def cells_of(column: Any) -> list[Any]:
@@ -249,10 +273,18 @@ def cells_of(column: Any) -> list[Any]:
     return [None if cell != cell else cell for cell in without_periods(column).to_list()]
 
 
+def _by_text(cells: Sequence[Any]) -> Iterable[tuple[Where, Any]]:
+    """As `Columns.cells`. Numbers are never grouped, since a dict takes 1 and True for one key."""
+    if len(cells) <= FEW_ROWS or not _TEXTS.issuperset(map(type, cells)):
+        return enumerate(cells)
+    numbers = {cell: number for number, cell in enumerate(dict.fromkeys(cells))}
+    return _grouped(list(numbers), np.fromiter(map(numbers.get, cells), np.int64, len(cells)))
+
+
 def _grouped(distinct: Sequence[Any], codes: Any) -> Iterable[tuple[Where, Any]]:
     """Each distinct cell with its rows. `codes` (n,) index `distinct`."""
-    # A slice's codes fit in 16 bits, which NumPy sorts in linear time.
-    order = np.argsort(codes.astype(np.uint16), kind="stable")
+    # NumPy sorts numbers of up to 16 bits in linear time.
+    order = np.argsort(codes.astype(np.min_scalar_type(len(distinct))), kind="stable")
     ends = np.cumsum(np.bincount(codes)).tolist()
     rows = (order[start:end] for start, end in zip([0, *ends], ends, strict=False))
     return zip(rows, distinct, strict=True)

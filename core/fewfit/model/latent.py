@@ -6,7 +6,7 @@ It is a latent Gaussian model, of which a generalised linear mixed model is a sp
 linear method gives the case with one term. docs/flexible.md has it in full.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -100,6 +100,15 @@ class LatentModel:
     def is_linear(self) -> bool:
         """Whether a task's coefficients alone give its predictions."""
         return self.level_slopes is None and self.groups is None
+
+    @cached_property
+    def without_outlook(self) -> "LatentModel":
+        """For tasks that will not be asked for later times. It spares their other forecasts."""
+        if self.stack is None:
+            return self
+        weights = np.zeros_like(self.stack.weights)
+        weights[:, 0] = 1.0
+        return replace(self, stack=replace(self.stack, weights=weights))
 
     @property
     def scaling(self) -> Scaling:

@@ -1,6 +1,7 @@
 """The tasks that a pipeline knows by id."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -106,7 +107,7 @@ class KnownTasks(Mapping[str, AdaptedTask]):
             rows[id_] = before.extended(x[where], y[where])
         # Bad rows are refused now, and not when predicting.
         new = (Rows(x[where], y[where]) for where in places.values())
-        for adapted in adapt_each(self.model.latent, ((own, "posterior") for own in new)):
+        for adapted in adapt_each(self.model.latent.without_outlook, ((r, "posterior") for r in new)):
             if isinstance(adapted, InputError):
                 raise adapted
         return rows
@@ -144,9 +145,14 @@ def group(task: Any, n_rows: int) -> dict[str, Ints]:
     if len(task) != n_rows:
         message = f"There are {n_rows} rows but {len(task)} task ids. Give one, or one for each."
         raise InputError(message, "invalid_task")
-    places: dict[str, list[int]] = {}
-    for index, cell in enumerate(cells_of(task) if hasattr(task, "to_list") else task):
-        places.setdefault(spell_id(cell), []).append(index)
+    cells = cells_of(task) if hasattr(task, "to_list") else task
+    cells = cells.tolist() if isinstance(cells, np.ndarray) and cells.dtype.kind in "iuU" else cells
+    spelled: Callable[[Any], str] = spell_id
+    if set(map(type, cells)) <= {str, int}:  # equal ids are then spelled alike
+        spelled = {cell: spell_id(cell) for cell in set(cells)}.__getitem__
+    places: defaultdict[str, list[int]] = defaultdict(list)
+    for index, id_ in enumerate(map(spelled, cells)):
+        places[id_].append(index)
     return {id_: np.array(indices) for id_, indices in places.items()}
 
 

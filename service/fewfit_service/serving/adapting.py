@@ -36,7 +36,6 @@ from fewfit_service.wire.serving import AdaptRequest, AdaptTableOptions, TableAd
 
 # Limits on a file. It is stored in one transaction, during which SQLite takes no other write.
 MAX_TASKS, MAX_ROWS = 100_000, 1_000_000
-CELLS_AT_A_TIME = 50_000  # converted to Python objects in one call
 
 
 @dataclass(slots=True)
@@ -243,7 +242,7 @@ def _split_by_task(
     pipeline, target = served.pipeline, served.pipeline.target
     targets = queries.frame[target.name]
     x, y = queries.encode(np.arange(len(queries))), target.encode(targets)
-    texts = store.row_texts(_named_rows(queries, target.name), settings)
+    texts = store.frame_texts(_named_rows(queries, target.name), settings)
     plain = target.plain(targets)
 
     groups = ids.to_frame("id").with_row_index("row").group_by("id", maintain_order=True).agg("row")
@@ -274,7 +273,7 @@ def _check_file(served: Served, queries: Queries, ids: pl.Series) -> None:
         raise InvalidError("invalid_value", detail, faults)
 
 
-def _named_rows(queries: Queries, target: str) -> Iterator[dict[str, Any]]:
+def _named_rows(queries: Queries, target: str) -> Iterator[pl.DataFrame]:
     """The features as they were read, and the other columns as they were written."""
     source, start = queries.source, 0
     known = {fold(name) for name in queries.frame.columns}
@@ -284,16 +283,11 @@ def _named_rows(queries: Queries, target: str) -> Iterator[dict[str, Any]]:
         if fold(name) not in known and str(place) not in source.nested
     }
     features = [column for column in queries.frame if column.name != target]
-    step = max(1, CELLS_AT_A_TIME // len(source.names))
     for batch in map(simplified, source.batches()):
-        for part in batch.iter_slices(step):
-            columns = {c.name: c.slice(start, part.height).to_list() for c in features}
-            columns |= {name: part[column].to_list() for column, name in others.items()}
-            yield from (
-                dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
-            )
-            start += part.height
-    yield from queries.frame.slice(start).drop(target).iter_rows(named=True)  # of `absent=zero`
+        columns = {c.name: c.slice(start, batch.height) for c in features}
+        yield pl.DataFrame(columns | {name: batch[place] for place, name in others.items()})
+        start += batch.height
+    yield pl.DataFrame([c.slice(start) for c in features])  # the rows of `absent=zero`
 
 
 def _outliers(served: Served, table: _FileTasks, updates: Mapping[str, Update]) -> list[Notice]:

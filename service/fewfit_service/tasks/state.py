@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import accumulate, pairwise
 
 import numpy as np
 import polars as pl
@@ -95,15 +96,8 @@ def rows_of(
     """
     batches = batches_of(conn, served, group) if batches is None else batches
     training = _training_rows(conn, served, group, batches)
-    for head in (place.head for place in group):
-        rows: Floats | ServiceError
-        try:
-            rows = _merged(served, head.task, training.get(head.task), batches.get(head.task))
-        except ServiceError as error:
-            rows = error
-        except fewfit.InputError as error:
-            rows = merging.unsuited(head.task, error.code, str(error))
-        yield head, rows
+    found = _merged(served, [place.head.task for place in group], training, batches)
+    return ((place.head, found[place.head.task]) for place in group)
 
 
 def _load_group(
@@ -116,19 +110,10 @@ def _load_group(
     }
     batches = store.batches(conn, served.name, after)
     training = _training_rows(conn, served, [p for p in group if p.head.task not in grown], batches)
+    # Rows that are newer than a grown task cannot copy its training rows.
+    tables = _merged(served, [p.head.task for p in group if p.exists], training, batches)
+    rows = {t: own if isinstance(own, ServiceError) else as_rows(own) for t, own in tables.items()}
     model = served.pipeline.model.latent
-
-    def new_rows(task: str) -> fewfit.Rows | ServiceError:
-        """Rows that are newer than a grown task cannot copy its training rows."""
-        try:
-            rows = _merged(served, task, training.get(task), batches.get(task))
-        except ServiceError as error:
-            return error
-        except fewfit.InputError as error:
-            return merging.unsuited(task, error.code, str(error))
-        return as_rows(rows)
-
-    rows = {place.head.task: new_rows(place.head.task) for place in group if place.exists}
     anew = {t: own for t, own in rows.items() if t not in grown and isinstance(own, fewfit.Rows)}
     adapted = adapt_each(model, ((own, heads[task].solver) for task, own in anew.items()))
     for head in heads.values():
@@ -176,14 +161,40 @@ def _grew(before: TaskState, head: Head) -> bool:
 
 
 def _merged(
-    served: Served, task: str, training: Floats | None, batches: Sequence[Batch] | None
-) -> Floats:
-    """Rows are encoded, with the target as their last column."""
-    rows = encode(served, task, batches) if batches else np.empty((0, served.width + 1))
-    if training is None:
-        return rows
-    n_earlier = merging.n_earlier(batches or (), served.uploaded_at)
-    return np.concatenate([training, merging.without_copies(rows, n_earlier, training)])
+    served: Served,
+    ids: Sequence[str],
+    training: Mapping[str, Floats],
+    batches: Mapping[str, Sequence[Batch]],
+) -> dict[str, Floats | ServiceError]:
+    """Each task's rows, encoded, with the target as their last column."""
+    stored = _encode_each(served, {task: some for task in ids if (some := batches.get(task))})
+    found, nothing = {}, np.empty((0, served.width + 1))
+    for task in ids:
+        found[task] = rows = stored.get(task, nothing)
+        if task in training and not isinstance(rows, ServiceError):
+            n_earlier = merging.n_earlier(batches.get(task, ()), served.uploaded_at)
+            new = merging.without_copies(rows, n_earlier, training[task])
+            found[task] = np.concatenate([training[task], new])
+    return found
+
+
+def _encode_each(
+    served: Served, batches: Mapping[str, Sequence[Batch]]
+) -> dict[str, Floats | ServiceError]:
+    """Tasks are encoded together. If that fails, halving finds those whose rows do not suit."""
+    if not (ids := list(batches)):
+        return {}
+    try:
+        table = encode(served, ids[0], [batch for some in batches.values() for batch in some])
+    except (ServiceError, fewfit.InputError) as error:
+        if len(ids) > 1:
+            halves = ({t: batches[t] for t in half} for half in (ids[::2], ids[1::2]))
+            return {t: own for half in halves for t, own in _encode_each(served, half).items()}
+        if isinstance(error, ServiceError):
+            return {ids[0]: error}
+        return {ids[0]: merging.unsuited(ids[0], error.code, str(error))}
+    ends = accumulate((sum(len(batch.y) for batch in batches[t]) for t in ids), initial=0)
+    return {task: table[slice(*span)] for task, span in zip(ids, pairwise(ends), strict=True)}
 
 
 def encode(served: Served, task: str, batches: Sequence[Batch]) -> Floats:

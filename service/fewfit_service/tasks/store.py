@@ -1,5 +1,6 @@
 """Stored tasks in the database. They belong to a model's name, and so outlive its versions."""
 
+import io
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
@@ -7,6 +8,7 @@ from functools import cache
 from itertools import islice
 from typing import Any, NamedTuple, TypeVar
 
+import polars as pl
 import pydantic_core
 import sqlalchemy as sa
 from sqlalchemy.dialects import postgresql, sqlite
@@ -282,19 +284,32 @@ def listing(conn: sa.Connection, name: str, dataset: str, paging: Paging) -> Pag
 
 def row_texts(rows: Iterable[Mapping[str, Any]], settings: Settings) -> list[bytes]:
     """Each row as JSON. Its columns that the model does not use are kept, for later versions."""
+    return _within_limit(list(map(_to_json, rows)), settings)
+
+
+def frame_texts(parts: Iterable[pl.DataFrame], settings: Settings) -> list[bytes]:
+    """`row_texts` for the rows of some frames."""
     texts = []
-    for index, row in enumerate(rows):
-        texts.append(_to_json(row))
-        if len(texts[-1]) > settings.max_row_bytes:
-            column = max(row, key=lambda key: len(_to_json([key, row[key]])))
-            detail = (
-                f"Row {index + 1} takes {len(texts[-1]):,} bytes, and a stored row may take "
-                f"{settings.max_row_bytes:,}. Leave out what the model does not use, such as "
-                f"{show(column)}, or raise FEWFIT_MAX_ROW_BYTES."
-            )
-            fault = Fault(row=index + 1, column=column[:100], message="is too large to store")
-            raise ServiceError(413, "row_too_large", detail, [fault])
-    return texts
+    for part in parts:
+        dates = [c.dt.to_string("%Y-%m-%dT%H:%M:%S%.f") for c in part if c.dtype == pl.Datetime]
+        part.with_columns(dates).write_ndjson(lines := io.BytesIO())
+        texts += lines.getvalue().splitlines()
+    return _within_limit(texts, settings)
+
+
+def _within_limit(texts: list[bytes], settings: Settings) -> list[bytes]:
+    if max(map(len, texts), default=0) <= settings.max_row_bytes:
+        return texts
+    index = next(i for i, text in enumerate(texts) if len(text) > settings.max_row_bytes)
+    row = from_json(texts[index])
+    column = max(row, key=lambda key: len(_to_json([key, row[key]])))
+    detail = (
+        f"Row {index + 1} takes {len(texts[index]):,} bytes, and a stored row may take "
+        f"{settings.max_row_bytes:,}. Leave out what the model does not use, such as "
+        f"{show(column)}, or raise FEWFIT_MAX_ROW_BYTES."
+    )
+    fault = Fault(row=index + 1, column=column[:100], message="is too large to store")
+    raise ServiceError(413, "row_too_large", detail, [fault])
 
 
 def batch_text(target: str, rows: Sequence[bytes], y: Sequence[float | str]) -> str:
