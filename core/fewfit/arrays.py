@@ -52,3 +52,15 @@ def diagonal_of(matrices: Floats) -> Floats:
     view = matrices.diagonal(axis1=-2, axis2=-1)
     view.flags.writeable = matrices.flags.writeable
     return view
+
+
+def is_shared(tasks: Floats) -> bool:
+    """Whether several tasks (T, n, k) have the same rows, as series over the same dates may."""
+    if tasks.ndim < 3 or len(tasks) < 2 or tasks[0].tobytes() != tasks[-1].tobytes():
+        return False
+    return bool((tasks == tasks[0]).all())
+
+
+def clipped(values: Floats, low: Floats | float, high: Floats | float) -> Floats:
+    """`np.clip`, whose checks take several times as long as its work on a request's few numbers."""
+    return np.minimum(np.maximum(values, low), high)

@@ -5,6 +5,7 @@ So whatever stores, sorts or samples encoded rows takes them along. They have no
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, get_args
 
 import numpy as np
@@ -63,7 +64,7 @@ class Carried:
     def __len__(self) -> int:
         return len(self.roles)
 
-    @property
+    @cached_property
     def size(self) -> Role | None:
         """The role of the column that the target's mean is proportional to, if there is one."""
         return next((role for role in self.roles if role in SIZES), None)

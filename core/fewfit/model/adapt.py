@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Literal, NoReturn
+from typing import Any, Literal, NoReturn, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -141,7 +141,7 @@ class AdaptedTask:
         """(n,) the predictions for rows x (n, d)."""
         posterior = self.posterior
         model = posterior.model
-        if model.is_linear and not (isinstance(x, Rows) or model.carried):
+        if _is_plain(model, x):
             given = as_matrix(x, len(self.coefficients))
             predictions: Floats = given.dot(self.coefficients) + self.intercept
         elif model.transform.is_curved:  # its mean depends on the variance
@@ -176,13 +176,26 @@ class AdaptedTask:
         """
         return self.predictive(x).interval(level)
 
+    @np.errstate(all="ignore")
     def predict_with_interval(
         self, x: ArrayLike | Rows, level: float
     ) -> tuple[Floats, Floats, Floats]:
         """`predict` and `interval` together, which is quicker than one after the other."""
+        posterior = self.posterior
+        if _is_plain(posterior.model, x) and posterior.bias is None and 0 < level < 1:
+            given = as_matrix(x, len(self.coefficients))
+            mean: Floats = given.dot(self.coefficients) + self.intercept
+            half = posterior.linear_interval(given, level)
+            if math.isfinite(np.add.reduce(upper := mean + half)):  # else there may be gaps
+                return mean, mean - half, upper
         found = self.predictive(x)
         mean = self.predict(x) if self.posterior.model.is_linear else found.mean
         return mean, *found.interval(level)
+
+
+def _is_plain(model: LatentModel, x: ArrayLike | Rows) -> TypeGuard[ArrayLike]:
+    """Whether predicting for x is a dot product with the coefficients."""
+    return model.is_linear and not (isinstance(x, Rows) or model.carried.roles)
 
 
 def solve(

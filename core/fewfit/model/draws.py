@@ -29,6 +29,7 @@ def draw_errors(
     rows, n_rows = query.rows, query.rows.y.shape[-1]
     anchors = np.linspace(0, n_rows - 1, min(n_rows, ANCHORS)).round().astype(np.int64)
     inputs = rows.x[..., anchors, :]
+    posterior = posterior._replace(kept_whitening=posterior.whitening)  # it is used three times
     weights = posterior.cross(rows.x, rows.levels) @ posterior.whitening.mT
     matrix = posterior.covariance.between(rows.x, inputs) - weights @ weights[..., anchors, :].mT
     errors = np.zeros((*rows.y.shape, count))

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fewfit.arrays import Floats
+from fewfit.arrays import Floats, clipped, is_shared
 from fewfit.carried import NOTHING_CARRIED, Carried
 from fewfit.model.family import GAUSSIAN
 from fewfit.model.groups import GroupEffects
@@ -118,6 +118,8 @@ class LatentModel:
         x = rows.x
         if x.ndim == 2:
             inputs, components = self.mean.read(x)
+        elif is_shared(x):
+            inputs, components = (part[None].repeat(len(x), 0) for part in self.mean.read(x[0]))
         else:
             flat = self.mean.read(x.reshape(rows.y.size, x.shape[-1]))
             inputs, components = (part.reshape(*rows.y.shape, part.shape[1]) for part in flat)
@@ -139,7 +141,7 @@ class LatentModel:
         family = self.transform.family
         y = self.transform.observe(rows.rates if family.is_gaussian else rows.y)
         if not self.is_linear:
-            y = np.minimum(np.maximum(y, -family.largest), family.largest)
+            y = clipped(y, -family.largest, family.largest)
         return Likelihood(family, y, weight, trials)
 
     def as_slopes(self, effects: Floats) -> Floats:

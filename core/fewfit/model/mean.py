@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fewfit.arrays import Floats, Ints
+from fewfit.arrays import Floats, Ints, clipped
 from fewfit.model.prior import Scaling
 from fewfit.model.terms import held_back
 
@@ -137,6 +137,16 @@ CALENDARS: dict[int, Callable[[Ints], Ints]] = {
 }
 
 
+# The days in 400 years, after which dates and weekdays repeat.
+_CYCLE = 146_097
+
+
+@cache
+def _calendar(kind: int) -> NDArray[np.uint8]:
+    """One of the CALENDARS for each day of the cycle. Looking up is far quicker than converting."""
+    return CALENDARS[kind](np.arange(_CYCLE, dtype=np.int64)).astype(np.uint8)
+
+
 @dataclass(frozen=True, eq=False)
 class Knots:
     """The knots of C linear splines. Beyond its knots a curve stays level, or else repeats.
@@ -177,22 +187,28 @@ class Knots:
         place = (rows.take(self.columns, axis=1) - self.starts) / self.spans
         for curve in self._calendars:
             last = self._last_knots[curve]
-            days = np.floor(np.clip(np.nan_to_num(last * place[:, curve]), -1e9, 1e9) + 1e-6)
-            place[:, curve] = CALENDARS[int(self.periodic[curve])](days.astype(np.int64)) / last
-        if self._repeats.any():
+            days = np.fmin(np.fmax(last * place[:, curve], -1e9), 1e9)  # NaN becomes a number
+            days = np.floor(days + 1e-6).astype(np.int64) % _CYCLE
+            place[:, curve] = _calendar(int(self.periodic[curve])).take(days) / last
+        if self._repeats is not None:
             place -= self._repeats * np.floor(place)
-        return np.minimum(np.maximum(place, 0.0), 1.0) + self._origins
+        return clipped(place, 0.0, 1.0) + self._origins
 
     def evaluate(self, rows: Floats, values: Floats) -> Floats:
         """(n, k) the sums of the curves, for k sets of values (K, k) at the knots."""
-        place = self.locate(rows)
-        curves = np.array([np.interp(place, self.places, own) for own in values.T])
-        total: Floats = curves.sum(axis=2).T
+        knot = np.interp(self.locate(rows).T, self.places, self._numbers)  # with a fraction
+        below = np.fmin(knot, len(self.places) - 2).astype(np.int64)
+        lower, upper = values.take(below, axis=0), values.take(below + 1, axis=0)
+        total: Floats = np.add.reduce(lower + (knot - below)[..., None] * (upper - lower))
         return total
 
     @cached_property
-    def _repeats(self) -> NDArray[np.bool_]:
-        return np.asarray(self.periodic == EVERY_SPAN)
+    def _numbers(self) -> Floats:
+        return np.arange(len(self.places), dtype=np.float64)
+
+    @cached_property
+    def _repeats(self) -> NDArray[np.bool_] | None:
+        return np.asarray(self.periodic == EVERY_SPAN) if EVERY_SPAN in self.periodic else None
 
     @cached_property
     def _calendars(self) -> list[int]:

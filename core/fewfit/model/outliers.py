@@ -45,7 +45,8 @@ def outliers_among(
     if model.transform.family.bounds_probability:
         return ()
     # The noise may be a small part of a flexible model's variance, so it is the solve that tells.
-    precision = posterior.whitening.T @ posterior.whitening
+    whitening = posterior.whitening
+    precision = whitening.T @ whitening
     deviation = precision.diagonal() ** -0.5
     precision *= deviation * deviation[:, None]
     every, earlier = np.arange(len(deviation)), (min(dof, 20.0),) * 2

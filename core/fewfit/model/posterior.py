@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fewfit.arrays import Floats, Ints, diagonal_of
+from fewfit.arrays import Floats, Ints, diagonal_of, is_shared
 from fewfit.linalg import invert_triangle
 from fewfit.model import outlook
 from fewfit.model.draws import draw_errors
 from fewfit.model.family import Numbers
 from fewfit.model.groups import GroupEffects, RowEffects, with_task_levels
 from fewfit.model.latent import LatentModel, Points
-from fewfit.model.predictive import Predictive, TargetTransform
+from fewfit.model.predictive import Predictive, TargetTransform, t_quantile
 from fewfit.model.propagation import LeaveOneOut
 from fewfit.model.terms import Covariance, Linear
 from fewfit.tasks import Rows
@@ -60,7 +60,8 @@ class Posterior(NamedTuple):
         covariance: The terms, after older rows were folded in.
         shift: (q,) The mean of the linear random effects, after those rows.
         inputs: (n, q) Of the rows of the solve.
-        whitening: (n, n) W, with WᵀW = C⁻¹.
+        kept_whitening: (n, n) The `whitening`, unless the posterior is `lean`.
+        variances: (n,) The diagonal of C, which holds each row's noise.
         dual: (n,) C⁻¹r, where r is the rows' distance from their prior mean.
         misfit: rᵀC⁻¹r, which is about 1 a row in a typical task.
         lowest, highest: The range of the targets seen, in training or in this task.
@@ -76,7 +77,8 @@ class Posterior(NamedTuple):
     covariance: Covariance
     shift: Floats
     inputs: Floats
-    whitening: Floats
+    kept_whitening: Floats | None
+    variances: Floats
     dual: Floats
     misfit: Floats
     lowest: Numbers
@@ -102,26 +104,47 @@ class Posterior(NamedTuple):
         covariance, rows = folded.covariance(model), points.rows
         prior = model, n_rows, covariance, folded.shift, rows.x
         if not rows.y.shape[-1]:
-            return cls(*prior, rows.x[..., :0], rows.y, folded.misfit, *seen, None, recalled)
+            nothing = rows.x[..., :0], rows.y, rows.y
+            return cls(*prior, *nothing, folded.misfit, *seen, None, recalled)
         mean = model.prior_mean(points, n_rows)
         if folded.root is not None:
             mean += np.matvec(rows.x, folded.shift)
-        matrix, likelihood = covariance.within(rows.x, rows.weight), model.likelihood(rows)
+        likelihood = model.likelihood(rows)
+        value, is_gaussian = likelihood.y, likelihood.family.is_gaussian
+        if is_gaussian and folded.root is None and _share_covariance(rows):
+            rows = rows.take(slice(1))
+        matrix = covariance.within(rows.x, rows.weight)
         if model.groups:
             matrix += _of_groups(rows.levels, rows.levels)
+        variances = diagonal_of(matrix)
         if rows.variance is not None:
-            diagonal_of(matrix)[:] += rows.variance
-        value = likelihood.y
-        if not likelihood.family.is_gaussian:
+            variances += rows.variance
+        if not is_gaussian:
             present = np.ones(mean.shape, dtype=bool)
-            value, variance = LeaveOneOut.of(likelihood, present, mean, matrix).refined().sites
-            diagonal_of(matrix)[:] += variance
-        whitening = invert_triangle(np.asarray(np.linalg.cholesky(matrix)))
+            value, added = LeaveOneOut.of(likelihood, present, mean, matrix).refined().sites
+            variances += added
+        whitening = _whitening(matrix)
+        if len(whitening) < len(mean):
+            whitening = np.broadcast_to(whitening, (len(mean), *whitening.shape[1:]))
         white = np.matvec(whitening, value - mean)
-        misfit = folded.misfit + np.vecdot(white, white)
-        misfit += 0 * matrix.trace(0, -2, -1)  # an overflow must not pass for weight 0
-        solved = whitening, np.vecmat(white, whitening), misfit
+        variances = variances + np.zeros(white.shape)  # a copy for each task
+        # An overflow must not pass for weight 0, so infinite variances make the misfit NaN.
+        misfit = folded.misfit + np.vecdot(white, white + 0 * variances)
+        solved = whitening, variances, np.vecmat(white, whitening), misfit
         return cls(*prior, *solved, *seen, None, recalled, levels=rows.levels)
+
+    @property
+    def whitening(self) -> Floats:
+        """(n, n) W, with WᵀW = C⁻¹."""
+        if self.kept_whitening is not None:
+            return self.kept_whitening
+        matrix = self.cross(self.inputs, self.levels)
+        diagonal_of(matrix)[:] = self.variances
+        return _whitening(matrix)
+
+    def lean(self) -> "Posterior":
+        """Without the whitening, which is most of its memory. Each variance then costs a solve."""
+        return self._replace(kept_whitening=None) if self.dual.shape[-1] else self
 
     @property
     def n_scaled(self) -> int:
@@ -253,6 +276,21 @@ class Posterior(NamedTuple):
             query.rows.trials,
         )
 
+    def linear_interval(self, x: Floats, level: float) -> Floats:
+        """(m,) half the width of the intervals of plain rows x (m, d), in a linear model.
+
+        It is what `predictive` gives, in a third of the time.
+        """
+        model, covariance, calibration = self.model, self.covariance, self.model.calibration
+        rows = model.scaling.rows(x)
+        pulled = covariance.linear.times(rows)
+        explained = pulled.dot(self.inputs.T).dot(self.whitening.T)
+        signal = np.maximum(np.vecdot(pulled, rows) - np.vecdot(explained, explained), 0.0)
+        t = t_quantile(level, calibration.scale_dof + self.n_rows)
+        scale = calibration.task_scale(float(self.misfit), self.n_rows) ** 0.5
+        reach = t * calibration.stretch_after(self.n_rows) * scale * model.transform.scale
+        return np.asarray(reach * np.sqrt(signal + covariance.noise.diagonal(rows)))
+
     def _spread_for_mean(self, query: Points) -> Floats:
         """(m,) the variance that raises a mean, whatever a row's weight and monotone columns."""
         model, rows = self.model, query.rows
@@ -284,7 +322,8 @@ class Posterior(NamedTuple):
     def shape(self) -> tuple[object, ...]:
         """Tasks can be stacked if this is the same for all of them."""
         own = self.covariance is not self.model.covariance and self.covariance.linear.factor.shape
-        return self.n_rows, self.dual.shape[-1], self.bias is None, own, self.folded_cells
+        absent = self.bias is None, self.kept_whitening is None
+        return self.n_rows, self.dual.shape[-1], absent, own, self.folded_cells
 
     @property
     def folded_cells(self) -> int:
@@ -333,6 +372,15 @@ class JointPosterior(NamedTuple):
 
     def errors(self, count: int, rng: np.random.Generator) -> Floats:
         return draw_errors(self.posterior, self.query, count, rng)
+
+
+def _whitening(matrix: Floats) -> Floats:
+    return invert_triangle(np.linalg.cholesky(matrix))  # type: ignore[arg-type]
+
+
+def _share_covariance(rows: Rows) -> bool:
+    """Whether the rows are of several tasks, for which one solve does."""
+    return is_shared(rows.x) and all(p is None for p in (rows.weight, rows.variance, rows.levels))
 
 
 def _effects(levels: Floats | None) -> RowEffects:

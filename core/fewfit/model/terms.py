@@ -12,6 +12,7 @@ it in `fewfit.flexible.hyperparameters.starting_terms`. It is then fitted, store
 with further hyperparameters also registers its gradient with `fewfit.flexible.pairs.of_term`.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -20,7 +21,7 @@ from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
-from fewfit.arrays import Floats, Ints, diagonal_of
+from fewfit.arrays import Floats, Ints, clipped, diagonal_of, is_shared
 
 # A flexible model's variances are raised by this share, which outweighs their rounding errors.
 # So its covariance stays regular even if rows repeat and there is no noise.
@@ -49,6 +50,10 @@ class Term(ABC):
     @abstractmethod
     def diagonal(self, a: Floats) -> Floats | float:
         """(..., n) the variance at each of the inputs a (..., n, q), or one number for all."""
+
+    def vanishes(self, a: Floats) -> bool:
+        """Whether the term is sure to be 0 at all of the inputs a, so that it can be skipped."""
+        return False
 
     def basis(self, a: Floats) -> Floats | None:
         """Φ (..., n, k) such that the covariance is ΦΦᵀ, if the term has a finite basis."""
@@ -151,37 +156,46 @@ class Matern(Term):
             squares = np.square(apart, out=apart).reshape(-1, width).dot(self.relevance)
             return self.at(np.sqrt(squares)).reshape(apart.shape[:-1])
         margin = self.margin * (a.shape[-2] * b.shape[-2] * width > _FEW_CELLS)
-        origin = self._origin(b)
-        return self.at(_distances(self._stretched(a, origin), self._stretched(b, origin), margin))
+        one, other = (rows.take(self._columns, axis=-1) for rows in (a, b))
+        if is_shared(other) and is_shared(one):  # as when only the time is relevant
+            first = self.at(self._distances(one[0], other[0], margin))
+            return np.broadcast_to(first, (len(a), *first.shape))
+        return self.at(self._distances(one, other, margin))
 
     def diagonal(self, a: Floats) -> float:
         return self.variance
 
     def at(self, distance: Floats) -> Floats:
         """The covariance of rows that are r apart."""
-        decay = np.exp(-distance)
-        decay *= self.variance * (1 + distance) if self.smooth else self.variance
+        decay = np.subtract(math.log(self.variance) if self.variance else -math.inf, distance)
+        np.exp(decay, out=decay)
+        if self.smooth:
+            decay *= 1 + distance
         return decay
 
     @cached_property
     def _columns(self) -> Ints:
         return np.flatnonzero(self.relevance)
 
-    def _origin(self, rows: Floats) -> Floats:
-        """(..., 1, q) the row to measure from, so that small distances keep their digits.
+    def _distances(self, a: Floats, b: Floats, margin: float) -> Floats:
+        """(..., n, m) r between rows a (..., n, k) and b (..., m, k) of the relevant columns.
 
-        It is the most central one, since an outlier would be far from all the others.
+        Equal rows are exactly 0 apart. Rows are measured from the most central one of b, so that
+        small distances keep their digits; format 2 measures from the first.
         """
-        if self.margin:  # format 2 measures from the first
-            return rows[..., :1, :]
-        central = (np.square(rows) @ self.relevance).argmin(axis=-1)
-        return np.take_along_axis(rows, central[..., None, None], axis=-2)
-
-    def _stretched(self, a: Floats, origin: Floats) -> Floats:
-        """(..., n, k) in length scales from the origin, in the k columns that are relevant."""
-        columns = self._columns
-        moved = a.take(columns, axis=-1) - origin.take(columns, axis=-1)
-        return np.asarray(moved * np.sqrt(self.relevance[columns]))
+        relevance, share = self.relevance[self._columns], 1 + (margin or -1e-14)
+        origin = b[..., :1, :]
+        if not self.margin:
+            central = (np.square(b) @ relevance).argmin(axis=-1)
+            origin = np.take_along_axis(b, central[..., None, None], axis=-2)
+        # One product gives all of |a|² − 2a·b + |b|², from rows with two more columns.
+        left, right = (np.ones((*rows.shape[:-1], len(relevance) + 2)) for rows in (a, b))
+        for table, rows, place in ((left, a, -2), (right, b, -1)):
+            table[..., :-2] = moved = (rows - origin) * np.sqrt(relevance)
+            table[..., place] = share * np.vecdot(moved, moved)
+        left[..., :-2] *= -2
+        squares = left @ right.mT
+        return np.sqrt(np.maximum(squares, 0.0, out=squares), out=squares)
 
     @property
     def n_hyperparameters(self) -> int:
@@ -192,15 +206,6 @@ class Matern(Term):
         factors, relevance = np.exp(steps), self.relevance.copy()
         relevance[self._columns] *= factors[1:]
         return replace(self, variance=self.variance * float(factors[0]), relevance=relevance)
-
-
-def _distances(a: Floats, b: Floats, margin: float = 0.0) -> Floats:
-    """(..., n, m) between rows a (..., n, k) and b (..., m, k). Equal rows are exactly 0 apart."""
-    share = 1 + (margin or -1e-14)
-    squares: Floats = -2 * a @ b.mT
-    squares += share * np.vecdot(a, a)[..., None]
-    squares += share * np.vecdot(b, b)[..., None, :]
-    return np.sqrt(np.maximum(squares, 0.0, out=squares), out=squares)
 
 
 @dataclass(frozen=True, eq=False)
@@ -225,8 +230,6 @@ class RandomWalk(Term):
     shock: float
 
     def covariance(self, a: Floats, b: Floats) -> Floats:
-        if not b[..., self.column].max(initial=self.start) > self.start:  # as is usual
-            return np.zeros((*a.shape[:-1], b.shape[-2]))
         one, other = self._elapsed(a)[..., None], self._elapsed(b)[..., None, :]
         both = np.minimum(one, other)
         return np.asarray(self.variance * both + self.shock * ((one == other) & (both > 0)))
@@ -234,6 +237,9 @@ class RandomWalk(Term):
     def diagonal(self, a: Floats) -> Floats:
         elapsed = self._elapsed(a)
         return self.variance * elapsed + self.shock * (elapsed > 0)
+
+    def vanishes(self, a: Floats) -> bool:
+        return not a[..., self.column].max(initial=self.start) > self.start
 
     def _elapsed(self, a: Floats) -> Floats:
         return np.maximum(a[..., self.column] - self.start, 0.0)
@@ -268,13 +274,16 @@ class Extrapolation(Term):
     def diagonal(self, a: Floats) -> Floats:
         return self.variance * self._held_back(a) ** 2
 
+    def vanishes(self, a: Floats) -> bool:
+        return not self._held_back(a).any()
+
     def _held_back(self, a: Floats) -> Floats:
         return held_back(a[..., : len(self.slopes)], self.limits, self.slopes, self.log_scale)
 
 
 def held_back(rows: Floats, limits: Floats, slopes: Floats, log_scale: float) -> Floats:
     """What a rise beyond the limits (2, p) loses, in logs, if the target goes on along a line."""
-    beyond = rows - np.minimum(np.maximum(rows, limits[0]), limits[1])
+    beyond = rows - clipped(rows, limits[0], limits[1])
     rise = np.maximum(beyond @ slopes, 0.0)
     return np.asarray(rise - np.log1p(log_scale * rise) / log_scale)
 
@@ -306,7 +315,7 @@ class Noise(Term):
             return self.variance * np.exp(self.slope * _level(a)) + self.floor
         if len(self.growth):
             return (a * a) @ self.growth + (self.variance + self.floor)
-        return np.full(a.shape[:-1], self.variance + self.floor)
+        return np.zeros(a.shape[:-1]) + (self.variance + self.floor)
 
     @property
     def n_hyperparameters(self) -> int:
@@ -353,7 +362,8 @@ class Covariance:
         """(..., n, m) between inputs a (..., n, q) and other rows' b (..., m, q)."""
         total = self.linear.covariance(a, b)
         for term in self.others:
-            total += term.covariance(a, b)
+            if not term.vanishes(b):
+                total += term.covariance(a, b)
         return total
 
     def within(self, a: Floats, weight: Floats | None = None) -> Floats:
@@ -362,7 +372,8 @@ class Covariance:
         diagonal = diagonal_of(total)
         variance = diagonal * (1 + self.jitter) + self.unexplained(a, weight)
         for term in self.others:
-            total += term.covariance(a, a)
+            if not term.vanishes(a):
+                total += term.covariance(a, a)
         diagonal[:] = variance
         return total
 
@@ -381,4 +392,7 @@ class Covariance:
         return noise + self._of_others(a) * (1 + self.jitter) if self.others else noise
 
     def _of_others(self, a: Floats) -> Floats | float:
-        return sum((term.diagonal(a) for term in self.others), 0.0)
+        total: Floats | float = 0.0
+        for term in self.others:
+            total = total + term.diagonal(a)
+        return total

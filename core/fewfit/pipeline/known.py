@@ -107,7 +107,9 @@ class KnownTasks(Mapping[str, AdaptedTask]):
             rows[id_] = before.extended(x[where], y[where])
         # Bad rows are refused now, and not when predicting.
         new = (Rows(x[where], y[where]) for where in places.values())
-        for adapted in adapt_each(self.model.latent.without_outlook, ((r, "posterior") for r in new)):
+        for adapted in adapt_each(
+            self.model.latent.without_outlook, ((r, "posterior") for r in new)
+        ):
             if isinstance(adapted, InputError):
                 raise adapted
         return rows

@@ -40,6 +40,8 @@ TASKS_AT_A_TIME = 500  # looked up before the event loop serves other requests
 MAX_NOTED_TASKS = 20_000  # an epoch with more is replaced, to bound its memory
 ALIAS_MOVES = 5  # retries of a request whose alias moved meanwhile
 ENTRY_BYTES = 2_000  # Python's own objects around the arrays
+# A full cache makes its tasks lean before it drops any, all but the WHOLE_TASKS that were used last.
+WHOLE_TASKS = 256
 
 
 class Epoch(dict[str, int]):
@@ -60,6 +62,7 @@ class Catalog:
         self._room = max_bytes
         # A ref leads to its version, and (a version's job, a task's id) to that task's state.
         self._entries: OrderedDict[str | tuple[str, str], Entry] = OrderedDict()
+        self._whole: OrderedDict[str | tuple[str, str], None] = OrderedDict()  # tasks not yet lean
         self._refs: defaultdict[str, set[str]] = defaultdict(set)  # those entries, by name
         self._aliased: dict[str, tuple[Epoch, set[int]]] = {}  # those versions, by name
         self._epochs: dict[str, Epoch] = {}
@@ -257,6 +260,8 @@ class Catalog:
     def _get(self, key: str | tuple[str, str]) -> Entry | None:
         if (entry := self._entries.get(key)) is not None:
             self._entries.move_to_end(key)
+            if key in self._whole:
+                self._whole.move_to_end(key)
         return entry
 
     def _put(self, key: str | tuple[str, str], value: object, epoch: Epoch, nbytes: int) -> None:
@@ -265,12 +270,23 @@ class Catalog:
         self._room -= entry.nbytes
         if isinstance(key, str):
             self._refs[models.name_in(key)].add(key)
+        else:
+            self._whole[key] = None
+        while self._room < 0 and len(self._whole) > WHOLE_TASKS:
+            self._make_lean(self._whole.popitem(last=False)[0])
         while self._room < 0:
             self._drop(next(iter(self._entries)))
+
+    def _make_lean(self, key: str | tuple[str, str]) -> None:
+        before = self._entries[key]
+        state = before.value.lean()
+        self._entries[key] = entry = Entry(state, before.epoch, state.nbytes + ENTRY_BYTES)
+        self._room += before.nbytes - entry.nbytes
 
     def _drop(self, key: str | tuple[str, str]) -> None:
         if (entry := self._entries.pop(key, None)) is not None:
             self._room += entry.nbytes
+            self._whole.pop(key, None)
             if isinstance(key, str):
                 self._refs[models.name_in(key)].discard(key)
 

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -37,6 +37,11 @@ class TaskState:
     @property
     def nbytes(self) -> int:
         return self.adapted.nbytes + self.times.nbytes if self.adapted else 0
+
+    def lean(self) -> "TaskState":
+        """The same task in less memory, at the cost of slower intervals."""
+        assert self.adapted is not None
+        return replace(self, adapted=replace(self.adapted, posterior=self.adapted.posterior.lean()))
 
 
 # An error is returned and not raised, so that one task's bad rows fail no other task.

@@ -197,7 +197,8 @@ class Write:
                 for start, head in zip(some, heads, strict=True)
                 if start.adapted is None
             ]
-            adapted = adapt_each(self.served.pipeline.model.latent, fresh)
+            model = self.served.pipeline.model.latent  # only a task that is alone is kept
+            adapted = adapt_each(model if len(self.rows) == 1 else model.without_outlook, fresh)
             scores = self._scores(conn, some, heads)
             for start, head in zip(some, heads, strict=True):
                 rows = self.rows[start.task].encoded
