@@ -106,10 +106,8 @@ class KnownTasks(Mapping[str, AdaptedTask]):
             before = before if time is None else before.without(time, x[where, time])
             rows[id_] = before.extended(x[where], y[where])
         # Bad rows are refused now, and not when predicting.
-        new = (Rows(x[where], y[where]) for where in places.values())
-        for adapted in adapt_each(
-            self.model.latent.without_outlook, ((r, "posterior") for r in new)
-        ):
+        new, model = (Rows(x[own], y[own]) for own in places.values()), self.model.latent
+        for adapted in adapt_each(model.without_outlook, ((own, "posterior") for own in new)):
             if isinstance(adapted, InputError):
                 raise adapted
         return rows

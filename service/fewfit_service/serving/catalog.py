@@ -40,7 +40,7 @@ TASKS_AT_A_TIME = 500  # looked up before the event loop serves other requests
 MAX_NOTED_TASKS = 20_000  # an epoch with more is replaced, to bound its memory
 ALIAS_MOVES = 5  # retries of a request whose alias moved meanwhile
 ENTRY_BYTES = 2_000  # Python's own objects around the arrays
-# A full cache makes its tasks lean before it drops any, all but the WHOLE_TASKS that were used last.
+# A full cache makes tasks lean before it drops any. The WHOLE_TASKS that were used last stay whole.
 WHOLE_TASKS = 256
 
 
