@@ -48,13 +48,14 @@ TEST_TASKS, LONG = 120, 200
 # A fold has an origin every ORIGIN_GAP rows from its cutoff on. Their number is within ORIGINS, and
 # gives about EPISODES forecasts of each length of history.
 ORIGIN_GAP, ORIGINS, EPISODES = 3, (3, 6), 200
-# The FORECASTERS' weights before any test, and the strength with which they are held there where
-# tasks have SHRINKAGE_ROWS rows. Shorter tasks give fewer times to test at, and are held more.
-PRIOR_WEIGHTS = np.array([3, 2, 0.7, 1.5, 3, 1, 0.5, 0.3, 0.3])
-SHRINKAGE, SHRINKAGE_ROWS = 0.005, 30
+# The FORECASTERS' weights before any test.
+PRIOR_WEIGHTS = np.array([3, 1.5, 0.7, 1.5, 3, 1, 0.5, 0.3, 0.3])
+# Tasks share shocks, so tests are worth only as much as they have different times. With n of those,
+# the weights are held at the prior's with the strength SHRINKAGE · (SHRINKAGE_TIMES / n)^2.5.
+SHRINKAGE, SHRINKAGE_TIMES = 0.017, 8
 # A fold's posterior lacks the latest rows, which costs it most in a short table. So it gets the
 # further weight that POSTERIOR_ROWS have beside a task's rows.
-POSTERIOR_ROWS = 2
+POSTERIOR_ROWS = 3
 # Forecasts must add up. So a total that is off by the share b costs as much as errors that are
 # larger by the share BIAS_COST · b².
 BIAS_COST = 1.0
@@ -229,7 +230,8 @@ def _weights_by_size(timed: Timed, tests: Tests) -> Floats:
     # Errors count by the root of a task's size, so small tasks have a say beside large ones.
     units, n_rows = np.sqrt(_usual_moves(timed)), float(np.median(timed.sample.tasks.sizes))
     by_size = (tests.only(_of_size(tests, size)) for size in range(3))
-    return np.array([choose_weights(Errors.of(own, units), n_rows) for own in by_size])
+    n_times = len(np.unique(np.round((tests.time - tests.time.min()) / timed.clock.step)))
+    return np.array([choose_weights(Errors.of(own, units), n_times, n_rows) for own in by_size])
 
 
 def _usual_moves(timed: Timed) -> Floats:
@@ -276,13 +278,13 @@ class Errors(NamedTuple):
         return np.asarray(np.sqrt(np.maximum(self.products @ weights @ weights, 1e-24)))
 
 
-def choose_weights(errors: Errors, n_rows: float) -> Floats:
-    """Those with the least loss, held towards the prior's if tasks have few rows.
+def choose_weights(errors: Errors, n_times: int, n_rows: float) -> Floats:
+    """Those with the least loss, held towards the prior's if few times were tested.
 
     The loss adds up the episodes' RMSEs, since one shock would decide a sum of squares. That alone
     would favour low forecasts where peaks are rare, which the cost of a bias prevents.
     """
-    alone, shrinkage = np.eye(len(FORECASTERS))[0], SHRINKAGE * (SHRINKAGE_ROWS / n_rows) ** 1.5
+    alone, shrinkage = np.eye(len(FORECASTERS))[0], SHRINKAGE * (SHRINKAGE_TIMES / n_times) ** 2.5
 
     def of(moves: Floats) -> Floats:
         weights = PRIOR_WEIGHTS * np.exp(moves - moves.max())

@@ -139,12 +139,20 @@ def test_one_tasks_shock_does_not_decide_the_weights():
     noise = np.random.default_rng(0).normal(size=(2, 200, 6))
     y, good, poor = np.full((200, 6), 100.0), 100 + noise[0], 100 + 4 * noise[1]
     good[0] += 150
-    assert stacking.choose_weights(errors_of(y, {0: poor, LAST: good}), 200)[LAST] > 0.8
+    assert stacking.choose_weights(errors_of(y, {0: poor, LAST: good}), 20, 200)[LAST] > 0.8
+
+
+def test_a_lead_at_few_times_moves_the_weights_less_than_one_at_many():
+    noise = np.random.default_rng(0).normal(size=(200, 6))
+    others = dict.fromkeys(range(len(FORECASTERS)), 100 + 1.1 * noise)
+    errors = errors_of(np.full(noise.shape, 100.0), others | {LAST: 100 + noise})
+    few, many = (stacking.choose_weights(errors, n_times, 200)[LAST] for n_times in (4, 20))
+    assert few < 0.4 < 0.7 < many
 
 
 def test_where_peaks_are_rare_the_weights_still_forecast_the_total():
     y = 10.0 * (np.random.default_rng(0).random((500, 6)) < 0.08)
-    weights = stacking.choose_weights(errors_of(y, {0: y.mean(), REGRESSION: 0.0}), 200)
+    weights = stacking.choose_weights(errors_of(y, {0: y.mean(), REGRESSION: 0.0}), 20, 200)
     assert weights[0] > 0.85
 
 
