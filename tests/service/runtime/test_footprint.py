@@ -24,3 +24,8 @@ def test_a_module_leaves_heavy_libraries_out(unneeded):
     lines = subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()
     for (module, libraries), loaded in zip(unneeded.items(), lines, strict=True):
         assert not set(loaded.split()) & (libraries | OPTIONAL), module
+
+
+def test_a_jobs_xgboost_leaves_scikit_learn_out():
+    code = "import sys, fewfit_service.worker.preload, xgboost; print(*sys.modules)"
+    assert "sklearn.base" not in subprocess.check_output([sys.executable, "-c", code], text=True)
