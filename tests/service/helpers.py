@@ -2,14 +2,15 @@
 
 import csv
 import io
-from contextlib import suppress
+import time
+from contextlib import contextmanager, suppress
 
 import numpy as np
 import psutil
 from prometheus_client.parser import text_string_to_metric_families
 
 from fewfit_service import example
-from tests.harness import until
+from tests.harness import paused, until
 
 
 def shop_rows(n_tasks=30, n_rows=8, seed=0, prefix="shop"):
@@ -26,7 +27,7 @@ def shop_rows(n_tasks=30, n_rows=8, seed=0, prefix="shop"):
     return rows
 
 
-A_WHILE = 1_500  # iterations of `submit_long`
+A_WHILE = 300  # iterations of `submit_long`: time enough for `held` to catch the job
 NEW_ROWS = shop_rows(1, 9, seed=99, prefix="new")
 QUERY = [{"price": 2.0, "ads": 0.5, "day": "work"}, {"price": 4.5, "ads": -1.0, "day": "rest"}]
 
@@ -131,6 +132,31 @@ def fork_servers(process):
 def fit_process(process):
     _, child = fork_servers(process)
     return child
+
+
+@contextmanager
+def held(job_id, *servers):
+    """Pauses a job's process early in its fit, so that the job stays running at no cost.
+
+    Gives the server whose worker has the job. Until the job reports an iteration, its process
+    runs only in short turns, or it could end before the report is seen.
+    """
+
+    def runs_it(server):
+        started = any(event["job"] == job_id for event in server.events("job started"))
+        return started and len(fork_servers(server)) == 2
+
+    def iterates_after_a_turn():
+        process.resume()
+        time.sleep(0.05)
+        process.suspend()
+        return job(server.http, job_id)["iteration"]
+
+    (server,) = until(lambda: list(filter(runs_it, servers)), 120)
+    with paused([process := fit_process(server)]):
+        until(iterates_after_a_turn, 120)
+        assert job(server.http, job_id)["status"] == "running"
+        yield server
 
 
 def adapted(api, model, rows, **fields):

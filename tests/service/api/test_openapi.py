@@ -9,7 +9,7 @@ import pytest
 from fewfit_service.app import create_app
 from fewfit_service.settings import Settings
 from tests.harness import serving
-from tests.service.helpers import every_item
+from tests.service.helpers import ended, every_item, held, ok, simulate, submit_long
 
 SNAPSHOTS = sorted((Path(__file__).parents[1] / "fixtures").glob("openapi-*.json"))
 PROSE = {"description", "summary", "title", "examples", "example", "tags"}
@@ -39,38 +39,52 @@ def example_requests(document):
             yield from ((method, template.format(**values), body) for body in bodies)
 
 
-def test_every_example_works_and_no_request_gets_an_undocumented_answer(postgres, tmp_path):
-    """On Postgres, which refuses more values than SQLite does."""
+@pytest.fixture
+def example(postgres):
+    """The example on Postgres, which refuses more values than SQLite does.
+
+    It has a finished fit and a finished evaluation. Its worker is held at a third job, since the
+    jobs that the requests submit would take long and no test reads their results.
+    """
     settings = {"database_url": postgres.new_database(), "max_fit_bytes": "40MB"}
     with serving("--example", warm_seconds="inf", **settings) as server:
         api = server.http
-        requests = list(example_requests(api.get("/openapi.json").json()))
-        for method, path, body in requests:
-            if method != "delete":
-                response = api.request(method, path, **body)
-                assert response.is_success, (path, response.text)
+        small = {"dataset": simulate(api, 60)["id"], "methods": ["mom"], "ranks": [2], "shots": [5]}
+        evaluation = ok(api.post("/v1/jobs", json=small | {"kind": "evaluate", "splits": 1}))
+        assert ended(api, evaluation["id"])["status"] == "succeeded"
+        with held(submit_long(api, "endless"), server):
+            yield server
 
-        checks = "not_a_server_error,status_code_conformance,content_type_conformance"
-        command = [
-            Path(sys.executable).with_name("schemathesis"),
-            *("run", f"{server.url}/openapi.json", "--seed=0", "--max-examples=3"),
-            *("--phases=examples,fuzzing", f"--checks={checks},response_schema_conformance"),
-            # These wait for a job, and those would delete what the others are tried on.
-            *("--exclude-operation-id=job_events", "--exclude-operation-id=delete_model"),
-            "--exclude-operation-id=delete_job",
-        ]
-        run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
-        assert run.returncode == 0, run.stdout
 
-        for job in every_item(api, "/v1/jobs"):
-            api.post(f"/v1/jobs/{job['id']}/cancel")
-        for name in {model["name"] for model in every_item(api, "/v1/models")} - {"flights"}:
-            api.delete(f"/v1/models/{name}")
-        api.put("/v1/models/flights/aliases/production", json={"version": 1})
-        api.post("/v1/models/flights/adapt", json={"task": "EWR-IAD", "x": [], "y": []})
-        for method, path, _ in reversed(requests):
-            if method == "delete":
-                assert api.delete(path).is_success, path
+def test_every_example_works_and_no_request_gets_an_undocumented_answer(example, tmp_path):
+    api = example.http
+    requests = list(example_requests(api.get("/openapi.json").json()))
+    for method, path, body in requests:
+        if method != "delete":
+            response = api.request(method, path, **body)
+            assert response.is_success, (path, response.text)
+
+    checks = "not_a_server_error,status_code_conformance,content_type_conformance"
+    command = [
+        Path(sys.executable).with_name("schemathesis"),
+        *("run", f"{example.url}/openapi.json", "--seed=0", "--max-examples=3"),
+        *("--phases=examples,fuzzing", f"--checks={checks},response_schema_conformance"),
+        # These wait for a job, and those would delete what the others are tried on.
+        *("--exclude-operation-id=job_events", "--exclude-operation-id=delete_model"),
+        "--exclude-operation-id=delete_job",
+    ]
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert run.returncode == 0, run.stdout
+
+    for job in every_item(api, "/v1/jobs"):
+        api.post(f"/v1/jobs/{job['id']}/cancel")
+    for name in {model["name"] for model in every_item(api, "/v1/models")} - {"flights"}:
+        api.delete(f"/v1/models/{name}")
+    api.put("/v1/models/flights/aliases/production", json={"version": 1})
+    api.post("/v1/models/flights/adapt", json={"task": "EWR-IAD", "x": [], "y": []})
+    for method, path, _ in reversed(requests):
+        if method == "delete":
+            assert api.delete(path).is_success, path
 
 
 def with_default(schema):

@@ -1,7 +1,7 @@
 import sqlite3
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import ExitStack, closing
 
 import psycopg
 import pytest
@@ -13,7 +13,7 @@ from tests.service.helpers import (
     NEW_ROWS,
     ended,
     fit,
-    fitting,
+    held,
     metric,
     ok,
     predicted,
@@ -65,9 +65,10 @@ def test_an_outage_gives_503_and_everything_recovers(running, outage):
     postgres, server, *_ = running
     api = server.http
     job_id = submit_long(api, outage.__name__, A_WHILE)
-    fitting(api, job_id)
-    before = predicted(api, MODEL, "shop0")
-    with outage(postgres):
+    with ExitStack() as database_down:
+        with held(job_id, server):
+            before = predicted(api, MODEL, "shop0")
+            database_down.enter_context(outage(postgres))
         for path in ("/health/ready", "/v1/jobs"):
             response = api.get(path, timeout=15)
             refused(response, 503, "database_unavailable")

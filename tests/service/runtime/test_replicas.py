@@ -4,7 +4,7 @@ import json
 import sqlite3
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 
 import psutil
 import psycopg
@@ -25,6 +25,7 @@ from tests.service.helpers import (
     fit,
     fitting,
     has_ended,
+    held,
     ok,
     predicted,
     refused,
@@ -155,9 +156,10 @@ def paused_between_writes(process, database_url):
 def test_a_stalled_workers_job_is_taken_over_and_makes_one_version(replicas):
     """The stalled worker's fit runs on, so the job runs twice."""
     job_id = submit_long(replicas[0].http, "long", A_WHILE)
-    stalled, survivor = by_who_runs(replicas, job_id)
-    api = survivor.http
-    with paused_between_writes(worker_of(stalled), stalled.database_url):
+    with ExitStack() as stall:
+        with held(job_id, *replicas) as stalled:
+            stall.enter_context(paused_between_writes(worker_of(stalled), stalled.database_url))
+        (api,) = (replica.http for replica in replicas if replica is not stalled)
         done = ended(api, job_id)
     assert (done["status"], done["attempts"]) == ("succeeded", 2)
     until(lambda: any(event["job"] == job_id for event in stalled.events("job left")))

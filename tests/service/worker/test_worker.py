@@ -15,6 +15,7 @@ from tests.service.helpers import (
     fitting,
     fork_servers,
     has_ended,
+    held,
     ok,
     predicted,
     refused,
@@ -40,8 +41,8 @@ def restarted(tmp_path_factory):
         store(api, "/v1/models/shops", "new", NEW_ROWS)
         before = predicted(api, "/v1/models/shops", "new")
         interrupted = submit_long(api, "long", A_WHILE)
-        fitting(api, interrupted)
-        killed.kill()
+        with held(interrupted, killed):
+            killed.kill()
     with Server(folder, "--workers=2", takeover_seconds=2, **settings) as server:
         yield server.ready(), dataset, before, interrupted
 
