@@ -14,11 +14,11 @@ from fewfit_service.settings import Settings
 from fewfit_service.storage.db import Database, new_id
 from fewfit_service.storage.migrate import migrate
 from fewfit_service.wire.jobs import FitRequest, Step
-from fewfit_service.worker import job_process, training
+from fewfit_service.worker import job_process, promotion, training
 from tests.harness import http_client
 from tests.service.helpers import ok, shop_rows, upload
 
-_fitted_shops = []  # holds the one fit that `add_shops` makes
+_fits = {}  # what `shared_version` has fitted, by table and options
 
 
 @contextmanager
@@ -44,12 +44,32 @@ def new_version(db, request):
     return job_process.fit(request, training.load(db, request, Settings()), ignore)
 
 
-def run_job(api, database_url, meanwhile=None, **fields):
-    """Submits a fit to an API that has no worker, does a worker's part, and returns the job."""
+def shared_version(db, request, table):
+    """As a job would make it, but each table is fitted only once with the same options.
+
+    `table` is any key that tells the dataset's rows and roles from those of others.
+    """
+    key = table, request.model_dump_json(exclude={"dataset", "model", "promote"})
+    if key not in _fits:
+        _fits[key] = new_version(db, request)
+    new = replace(_fits[key], name=request.model)
+    if request.promote:
+        return replace(new, promotion=promotion.judge(db, request, new, Settings(), ignore))
+    return new
+
+
+def run_job(api, database_url, meanwhile=None, table=None, **fields):
+    """Submits a fit to an API that has no worker, does a worker's part, and returns the job.
+
+    With a `table`, the fit is shared as by `shared_version`.
+    """
     run = jobs.Run(ok(api.post("/v1/jobs", json=fields), 202)["id"], 1)
     with closing(Database(database_url)) as db:
         request = db.writing_with(jobs.claim, run).request
-        outcome = job_process.learn(db, request, Settings(), None, ignore)
+        if table and not request.include_stored_tasks:
+            outcome = shared_version(db, request, table)
+        else:
+            outcome = job_process.learn(db, request, Settings(), None, ignore)
         if meanwhile:
             meanwhile()
         db.writing_with(jobs.finish, run, Step(), outcome)
@@ -73,10 +93,9 @@ def add_shops(server, name):
     request = FitRequest(dataset=dataset, model=name, method="meta_sp", rank=2)
     run = jobs.Run(new_id("job"), 1)
     with closing(Database(server.database_url)) as db:
-        if not _fitted_shops:
-            _fitted_shops.append(new_version(db, request))
+        version = shared_version(db, request, "shops")
         with db.writing() as conn:
             jobs.create(conn, run.job, request)
             jobs.claim(conn, run)
-            jobs.finish(conn, run, Step(), replace(_fitted_shops[0], name=name))
+            jobs.finish(conn, run, Step(), version)
     return f"/v1/models/{name}"

@@ -35,9 +35,8 @@ class Model:
 
     def fit(self, rows, time="date", **fields):
         dataset = upload(self.api, rows, **({"time": time} if time else {"ignore": "date"}))["id"]
-        return self.job(
-            dataset=dataset, model=self.name, **{"method": "meta_sp_ml", "rank": 2} | fields
-        )
+        fields = {"method": "meta_sp_ml", "rank": 2} | fields
+        return self.job(dataset=dataset, model=self.name, table=(to_csv(rows), time), **fields)
 
     def job(self, **fields):
         return run_job(self.api, self.database_url, **fields)
