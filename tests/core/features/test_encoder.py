@@ -5,7 +5,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from fewfit import InputError
+from fewfit import InputError, Pipeline
 from fewfit.features import Encoder, Feature
 from fewfit.features import columns as frames
 
@@ -197,3 +197,22 @@ def test_a_frame_that_lacks_a_column_or_has_it_twice(encoder):
 def test_what_cannot_be_logged():
     assert "2 of its values" in str(refused(Encoder.fit, FRAME, FEATURES, ["hour"]))
     assert "categorical" in str(refused(Encoder.fit, FRAME, FEATURES, ["season"]))
+
+
+def test_many_rows_are_read_by_column_as_a_few_are_row_by_row():
+    days = [f"2024-03-{day:02}" for day in range(1, 21)]
+    table = pl.DataFrame({"day": days, "size": np.arange(20.0), "on": [True, False] * 10})
+    table = table.with_columns(task=1, y=pl.col("size") % 3)
+    options = {"task": "task", "target": "y", "missing": "keep", "time": "day", "rank": 1}
+    encoder = Pipeline.fit(table, method="random_b", **options).row_encoder
+    sizes, flags = [1, 2.5, "3", None], [True, "false", None]
+    rows = [{"day": days[k % 20], "size": sizes[k % 4], "on": flags[k % 3]} for k in range(1_200)]
+    expected = np.concatenate([encoder.encode(rows[:600]), encoder.encode(rows[600:])])
+    for given in (
+        rows,
+        [list(row.values()) for row in rows],
+        [{"DAY": days[0], "size": 1, "on": True}, *rows[1:]],
+    ):
+        np.testing.assert_array_equal(encoder.encode(given), expected)
+    rows[900]["day"], rows[700]["size"] = "soon", True  # a dict would take True for the 1 above
+    assert [(c.row, c.column) for c in refused(encoder.encode, rows).cells] == [(701, "size")]

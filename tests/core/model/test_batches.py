@@ -1,5 +1,7 @@
 """Many tasks at once give what each gives alone."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -55,6 +57,47 @@ def test_a_task_taken_from_a_batch_grows_like_any_other(case):
         assert task.nbytes <= single.nbytes + 100
         grown, expected = task.extend(more), single.extend(more)
         assert_allclose(grown.interval(more.x), expected.interval(more.x), 1e-6)
+
+
+@pytest.mark.parametrize("family", [GAUSSIAN, POISSON])
+@pytest.mark.parametrize("odd", ["nothing", "features", "one cell", "weights"])
+def test_tasks_that_share_their_dates_or_whole_rows_keep_their_own_answers(family, odd):
+    model, (x, y) = hand_built.model(family), hand_built.rows(family, 5 * 40)
+    shared, weight = np.tile(x[:40], (5, 1)), None
+    if odd == "features":
+        shared[:, 1] = x[:, 1]
+    elif odd == "one cell":
+        shared[100, 0] += 1  # in neither the first task nor the last
+    elif odd == "weights":
+        weight = np.linspace(0.5, 2, len(y))
+    rows = Rows(shared, y, weight)
+    for number, task in enumerate(model.adapt_many(rows, [40] * 5)):
+        alone = model.adapt(rows.take(slice(40 * number, 40 * number + 40)))
+        assert_allclose(
+            task.predict_with_interval(x, 0.9), alone.predict_with_interval(x, 0.9), 1e-6
+        )
+
+
+def test_a_lean_task_answers_as_a_whole_one_does_in_less_memory(case):
+    model, _, rows, singles = case
+    lean = [replace(task, posterior=task.posterior.lean()) for task in singles]
+    x, owner = rows.x[:30], np.arange(30) % len(SIZES)
+    expected = StackedTasks(model.latent, singles)
+    for tasks in lean, [*lean[:5], *singles[5:]]:
+        many = StackedTasks(model.latent, tasks)
+        assert_allclose(many.standard_errors(), expected.standard_errors(), 1e-6)
+        found, whole = many.predictive(x, owner), expected.predictive(x, owner)
+        assert_allclose(found.interval(), whole.interval(), 1e-6)
+    assert_allclose(lean[4].extend(rows).predict(x), singles[4].extend(rows).predict(x), 1e-6)
+    assert model.latent.is_linear or lean[2].nbytes < singles[2].nbytes / 5
+
+
+def test_the_quick_interval_of_one_task_is_that_of_its_predictive(case):
+    *_, rows, singles = case
+    for task in singles:
+        found = task.predictive(rows.x[:9])
+        expected = found.mean, *found.interval(0.8)
+        assert_allclose(task.predict_with_interval(rows.x[:9], 0.8), expected, 1e-9)
 
 
 def test_rows_of_one_task_are_sampled_together_and_of_two_tasks_apart():
