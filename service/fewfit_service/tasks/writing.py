@@ -197,8 +197,8 @@ class Write:
                 for start, head in zip(some, heads, strict=True)
                 if start.adapted is None
             ]
-            model = self.served.pipeline.model.latent  # only a task that is alone is kept
-            adapted = adapt_each(model if len(self.rows) == 1 else model.without_outlook, fresh)
+            model = self.served.pipeline.model.latent
+            adapted = adapt_each(model if self.keeps_states else model.without_outlook, fresh)
             scores = self._scores(conn, some, heads)
             for start, head in zip(some, heads, strict=True):
                 rows = self.rows[start.task].encoded
