@@ -56,9 +56,12 @@ def seconds_of(server: Server, path: str, body: bytes | None) -> float:
 
 
 def tables(args: argparse.Namespace) -> None:
-    """Each round replaces all the tasks, so none is in the cache when it is scored."""
+    """Each round replaces all the tasks, scores them, lists them, and appends a week to each."""
     files = [part.write_csv().encode() for part in shops(args.tasks or 3_000, args.target, 1)]
     calls = {"adapt/table": files[0], "predict/table?level=0.9": files[1], "coefficients": None}
+    week = shops(args.tasks or 3_000, args.target, 1)[0].group_by("shop").last()
+    week = week.with_columns(pl.col("week") + timedelta(weeks=1))
+    calls["adapt/table?append=true"] = week.write_csv().encode()
     training = shops(TRAINING_TASKS, args.target, 0)[0].write_csv().encode()
     found = defaultdict(list)
     with ExitStack() as stack:

@@ -1,22 +1,22 @@
 """Requests a second for predict and adapt, beside an empty FastAPI route and MLServer.
 
-    python -m benchmarks.serving [--mlserver VENV]
+    python -m benchmarks.serving [--mlserver VENV] [--against FOLDER]
 
 Needs wrk, taskset and two cores: each server runs on the first, and wrk on the second. VENV is an
 environment with mlserver==1.7.1, mlserver-sklearn, mlserver-lightgbm, httptools and uvloop<0.22.
+FOLDER holds another checkout, whose server then takes turns with this one's.
 """
 
 import argparse
 import json
 import os
 import signal
-import statistics
 import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import httpx
@@ -24,17 +24,27 @@ import numpy as np
 from fastapi import FastAPI
 from rich.progress import track
 
+from benchmarks.bulk import TRAINING_TASKS, shops
 from benchmarks.flexible_speed import curved_table
+from benchmarks.releases import code_of
 from fewfit_service.client import Client
-from tests.harness import Process, Server, free_port, until
+from tests.harness import Process, Server, free_port, serving, until
 
 FEATURES, KEY = 100, "benchmark"
+MANY_TASKS, OTHER = 10_000, "the other checkout: "
 SERVER_CORE, WRK_CORE = ("taskset", "-c", "0"), ("taskset", "-c", "1")
 WRK_SCRIPT = """
 done = function(summary, latency)
   local errors = summary.errors
   print(summary.requests * 1e6 / summary.duration, latency:percentile(50) / 1e3,
         latency:percentile(99) / 1e3, errors.status + errors.read + errors.write + errors.timeout)
+end
+"""
+# Sends the body for a random shop.
+AT_RANDOM = f"""
+request = function()
+  local task = "shop-" .. math.random(0, {MANY_TASKS - 1})
+  return wrk.format(nil, nil, nil, (wrk.body:gsub("shop%-7", task)))
 end
 """
 # MLServer's models: the peer of a linear model, and that of `flexible`.
@@ -61,12 +71,13 @@ class Case:
     url: str
     body: object = None
     while_fitting: bool = False
+    script: str = ""
 
 
 def wrk(case: Case, seconds: int, folder: Path) -> list[float]:
     """Requests a second, and the median and 99th percentile of latency in milliseconds."""
     post = f'wrk.method = "POST"\nwrk.body = [==[{json.dumps(case.body)}]==]' if case.body else ""
-    (folder / "wrk.lua").write_text(post + WRK_SCRIPT)
+    (folder / "wrk.lua").write_text(post + case.script + WRK_SCRIPT)
     headers = ["-H", "Content-Type: application/json", "-H", f"Authorization: Bearer {KEY}"]
     command = ["wrk", "-t1", "-c16", f"-d{seconds}s", *headers, "-s", folder / "wrk.lua", case.url]
     output = subprocess.check_output([*WRK_CORE, *command], text=True)
@@ -156,6 +167,37 @@ def flexible_cases(url: str, x: np.ndarray, y: np.ndarray) -> dict[str, Case]:
     }
 
 
+def dated_cases(client: Client, url: str) -> dict[str, Case]:
+    """Shops of 60 weeks. Their revenue has a log link, so even a mean needs its variance."""
+    training = shops(TRAINING_TASKS, "revenue", 0)[0].write_csv().encode()
+    dataset = client.upload(training, task="shop", target="revenue", time="week")
+    client.fit(dataset, "dated", method="flexible")
+    past, future = shops(MANY_TASKS, "revenue", 1)
+    client.adapt_table("dated", past)
+    rows = json.loads(future.drop("shop").head(1).write_json())
+    client.predict("dated", rows * MANY_TASKS, task=past["shop"].unique().to_list())  # caches them
+    one = Case(f"{url}/v1/models/dated/predict", {"task": "shop-7", "x": rows})
+    client.adapt_table("dated", past.filter(shop="shop-7"))  # a task in constant use is never lean
+    return {"dated: predict": one, "dated: over 10,000 tasks": replace(one, script=AT_RANDOM)}
+
+
+def fit_models(client: Client, curved: tuple[np.ndarray, ...]) -> str:
+    """Gives the id of the linear model's dataset."""
+    dataset = client.simulate(3200, 10, features=FEATURES).id
+    client.fit(dataset, "m")
+    client.fit(client.upload(curved), "curved", method="flexible")
+    return dataset
+
+
+def other_cases(
+    stack: ExitStack, checkout: Path, x: list[list[float]], curved: tuple[np.ndarray, ...]
+) -> dict[str, Case]:
+    url = stack.enter_context(serving(prefix=[*SERVER_CORE, *code_of(checkout)])).url
+    fit_models(stack.enter_context(Client(url)), curved)
+    cases = fewfit_cases(url, url, x) | flexible_cases(url, *curved[:2])
+    return {name: own for name, own in cases.items() if not (own.while_fitting or "key" in name)}
+
+
 @contextmanager
 def fit_running(client: Client, dataset: str) -> Iterator[None]:
     params = {"step_size": 0.01, "max_iter": 1_000_000}
@@ -169,17 +211,19 @@ def fit_running(client: Client, dataset: str) -> Iterator[None]:
 def report(results: dict[str, list[list[float]]]) -> None:
     rates = {name: np.array(rounds)[:, 0] for name, rounds in results.items()}
     peers = [name for name in ("empty route", "MLServer", "MLServer, LightGBM") if name in rates]
-    print("| | requests/s | p50 ms | p99 ms |", *(f"× {name} |" for name in peers))
-    print("|---" * (4 + len(peers)) + "|")
-    for name, rounds in results.items():
-        rate, p50, p99 = np.median(rounds, axis=0)
-        ratios = (f"{statistics.median(rates[name] / rates[other]):.2f} |" for other in peers)
+    print("| | requests/s | p50 ms | p99 ms |", *(f"× {name} |" for name in [*peers, "the other"]))
+    print("|---" * (5 + len(peers)) + "|")
+    for name in (name for name in results if not name.startswith(OTHER)):
+        rate, p50, p99 = np.median(results[name], axis=0)
+        others = (rates.get(other, np.nan) for other in [*peers, OTHER + name])
+        ratios = (f"{np.median(rates[name] / other):.2f} |" for other in others)
         print(f"| {name} | {rate:,.0f} | {p50:.1f} | {p99:.1f} |", *ratios)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--mlserver", type=Path, metavar="VENV")
+    parser.add_argument("--against", type=Path, metavar="FOLDER")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--seconds", type=int, default=3)
     args = parser.parse_args()
@@ -192,16 +236,17 @@ def main() -> None:
         )
         stack.enter_context(Process(folder, "worker"))  # free to use both cores
         client = stack.enter_context(Client(plain.url))
-        dataset = client.simulate(3200, 10, features=FEATURES).id
-        client.fit(dataset, "m")
-        curved = curved_table(200, 20)
-        client.fit(client.upload(curved), "curved", method="flexible")
+        dataset = fit_models(client, curved := curved_table(200, 20))
         cases = {"empty route": start_empty(stack)}
         if args.mlserver:
             cases |= start_mlserver(stack, args.mlserver.resolve(), folder, x[0], curved)
         cases |= fewfit_cases(plain.url, keyed.url, x) | flexible_cases(plain.url, *curved[:2])
-        results: dict[str, list[list[float]]] = {name: [] for name in cases}
-        for name in track(list(cases) * args.rounds, "measuring", transient=True):
+        cases |= dated_cases(client, plain.url)
+        others = other_cases(stack, args.against, x, curved) if args.against else {}
+        turns = [n for name in cases for n in (name, OTHER + name)[: 1 + (name in others)]]
+        cases |= {OTHER + name: case for name, case in others.items()}
+        results: dict[str, list[list[float]]] = {name: [] for name in turns}
+        for name in track(turns * args.rounds, "measuring", transient=True):
             with fit_running(client, dataset) if cases[name].while_fitting else nullcontext():
                 results[name].append(wrk(cases[name], args.seconds, folder))
     report(results)

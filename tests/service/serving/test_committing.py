@@ -1,14 +1,17 @@
 """Group commit: small writes that wait together share a transaction, and nothing else."""
 
 import asyncio
+import json
 from contextlib import contextmanager
+from dataclasses import replace
 
+import numpy as np
 import pytest
 import sqlalchemy as sa
 from pytest import approx  # noqa: PT013
 
 from fewfit_service.models import store as models
-from fewfit_service.serving import committing
+from fewfit_service.serving import adapting, committing
 from fewfit_service.settings import Settings
 from fewfit_service.storage import idempotency
 from fewfit_service.storage.failures import Cause, DatabaseUnavailableError
@@ -16,7 +19,9 @@ from fewfit_service.storage.idempotency import Ticket
 from fewfit_service.storage.schema import scores
 from fewfit_service.tasks import merging
 from fewfit_service.tasks import store as task_store
-from tests.service.helpers import NEW_ROWS, QUERY, adapted, ok, shop_rows, store
+from fewfit_service.wire.serving import AdaptRequest
+from tests.core.model.test_stack import at, stacked
+from tests.service.helpers import NEW_ROWS, QUERY, adapted, fit, ok, shop_rows, store
 from tests.service.in_process import add_shops
 from tests.service.serving.replica import calls
 
@@ -177,3 +182,23 @@ def test_a_cancelled_caller_cancels_no_other(replica):
 
     gone, answer = replica.together(impatient(), replica.storing("b", ROW))
     assert (type(gone), answer["revision"]) == (TimeoutError, 1)
+
+
+@on_sqlite
+def test_new_tasks_of_one_group_are_cached_with_their_stacked_forecasts(server, api, name, replica):
+    table = "task,t,b,y\n" + "".join(f"{n % 5},{n},{n % 3},{n % 7}\n" for n in range(40))
+    fit(api, ok(api.post("/v1/datasets", content=table))["id"], f"{name}-dated", rank=1)
+    served, model = replica.run(replica.catalog.version(f"{name}-dated")), stacked()
+    served = replace(served, pipeline=replace(served.pipeline, model=model))
+    x, y = at(range(12)), np.arange(12.0)
+
+    def storing(task):
+        request = AdaptRequest(x=x.tolist(), y=y.tolist(), query=at([13]).tolist(), task=task)
+        args = replica.db, replica.catalog, replica.settings, task, request, None
+        return adapting.adapt_and_store(*args, served)
+
+    with calls(models, "lock_tasks") as locks:
+        answers = replica.together(storing("a"), storing("b"))
+    assert len(locks) == 1
+    for answer in answers:
+        assert json.loads(answer)["predictions"] == approx(model.adapt(x, y).predict(at([13])))
