@@ -1,9 +1,14 @@
 """A score job with `ahead` answers as the forecast route does."""
 
+import resource
+
+import numpy as np
 import polars as pl
 from polars.testing import assert_frame_equal
 
+from fewfit.progress import ignore
 from fewfit_service.client import Client
+from fewfit_service.cluster.connection import Cluster
 from tests.cluster.conftest import ADMIN
 from tests.cluster.helpers import as_parquet, import_, shops, write_parts
 from tests.service.helpers import fit, ok, refused
@@ -53,3 +58,13 @@ def test_a_task_is_forecast_once_though_the_job_has_more_partitions_than_the_imp
         served = pl.read_parquet(client.forecast_table("towns", 50, format="parquet", by=["town"]))
     assert served.height == 11
     assert_frame_equal(pl.read_parquet(folder / "out"), served, rel_tol=1e-9)
+
+
+def test_a_workers_temporaries_do_not_fault_their_pages_in_again(dask):
+    def page_faults(n_arrays):
+        before = resource.getrusage(resource.RUSAGE_THREAD).ru_minflt
+        for _ in range(n_arrays):
+            np.ones(100_000)  # 200 pages
+        return resource.getrusage(resource.RUSAGE_THREAD).ru_minflt - before
+
+    assert max(Cluster(dask.client, ignore).each(page_faults, [100])) < 2_000

@@ -139,7 +139,7 @@ class Steps:
         return getattr(self.calls[-1][0], "__name__", "pass").strip("_")
 
     def results(self, held: HeldTasks, before: HeldValues | None = None) -> Results:
-        _reuse_small_arrays()
+        reuse_small_arrays()
         values: Results = dict(held.parts) if before is None else before.values(held)
         # As in `fit`. Dask keeps every core busy with partitions of its own.
         with kernels.blocks.on_one_core(), np.errstate(all="ignore"):
@@ -175,11 +175,11 @@ def bundle(several: list[HeldTasks]) -> HeldTasks:
 
 
 @cache
-def _reuse_small_arrays() -> None:
+def reuse_small_arrays() -> None:
     """Let glibc reuse freed arrays of under 1 MB, which Dask has it return to the system.
 
-    Otherwise a pass spends a third of its time on page faults for its temporaries. Larger arrays
-    are still returned, since spilling a partition must free its memory.
+    Otherwise page faults for temporaries take a third of a fit's pass, and half of a forecast.
+    Larger arrays are still returned, since spilling a partition must free its memory.
     """
     if os.environ.get("MALLOC_TRIM_THRESHOLD_") == DASKS_TRIM:
         with suppress(AttributeError, OSError, TypeError):  # it is not glibc

@@ -17,6 +17,7 @@ from distributed import Client, LocalCluster
 
 import fewfit
 from fewfit.cluster import ClusterError
+from fewfit.cluster.on_workers import reuse_small_arrays
 from fewfit.cluster.waiting import naming_failures, results_of, wait_for
 from fewfit.progress import Report
 from fewfit_service.reading.source import refusing_input
@@ -124,6 +125,7 @@ class _Box:
 
     def attempt(self, item: "_Box") -> Any:
         """A refusal is returned, since Dask would log it, and it may quote a user's rows."""
+        reuse_small_arrays()
         try:
             with refusing_input():
                 return self.value(item.value)
