@@ -11,6 +11,8 @@ from fewfit_service.reading.cells import rows_to_frame
 from fewfit_service.settings import Settings
 from fewfit_service.wire.reading import Dialect
 
+pytestmark = pytest.mark.usefixtures("in_process")
+
 MONDAYS = [dt.date(2020, 11, 2) + dt.timedelta(weeks=i) for i in range(30)]
 
 
