@@ -5,7 +5,7 @@ As in `posterior`, arrays may hold many tasks along a leading axis.
 
 import numpy as np
 
-from fewfit.arrays import Floats, Ints
+from fewfit.arrays import Floats, Ints, clipped
 from fewfit.model.family import NODES, WEIGHTS
 from fewfit.model.latent import LatentModel, Points
 from fewfit.model.predictive import TargetTransform
@@ -95,7 +95,7 @@ def with_mean(transform: TargetTransform, latent: Floats, variance: Floats, mean
     variance = np.minimum(variance, transform.max_variance) * scale**2
     mean = np.maximum(mean, 0.0) + transform.shift
     if family.link == "log":
-        now = np.clip(family.mean(transform.to_eta(latent), variance), 1e-300, 1e300)
+        now = clipped(family.mean(transform.to_eta(latent), variance), 1e-300, 1e300)
         return latent + np.log(np.maximum(mean / now, _LEAST_RATIO)) / scale
     # Under a root, the mean over the variance depends only on η over the deviation.
     deviation = np.sqrt(variance) + 1e-150

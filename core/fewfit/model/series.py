@@ -132,8 +132,11 @@ class Kinds:
             found.append((some[:, None], self.solver(ages[some, 1:n])))
         return found
 
-    def forecast(self, ages: Floats, values: Floats) -> tuple[Floats, Floats]:
-        """The values (T, V, H) ahead of series (T, V, n), and their noise's variance (T, V)."""
+    def forecast(
+        self, ages: Floats, values: Floats, views: Ints | slice = slice(None)
+    ) -> tuple[Floats, Floats]:
+        """The values (T, V, H) ahead of V `views` (T, V, n), and their noise's variance (T, V)."""
+        shares = self.shares[views].T
         n_tasks, n_views, n = values.shape
         found, noise = np.empty((n_tasks, n_views, self.horizon)), np.zeros((n_tasks, n_views))
         if n == 1:
@@ -142,7 +145,7 @@ class Kinds:
             size, some = solver.whitening.shape[-1] + 1, tasks.ravel()
             past, future = self._older_season(ages[some], values[some], size)
             series = (values[some, :, :size] - past).reshape(len(tasks), -1, size)
-            ahead, own = self._mixture(solver, series, np.tile(self.shares.T, tasks.shape[1]))
+            ahead, own = self._mixture(solver, series, np.tile(shares, tasks.shape[1]))
             found[some] = ahead.reshape(len(some), n_views, -1) + future
             noise[some] = own.reshape(len(some), n_views)
         return found, noise

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fewfit.arrays import Floats, Ints
+from fewfit.arrays import Floats, Ints, clipped
 from fewfit.model.lags import LAG_ROWS, LAG_STEPS, LagModels, by_age, lag_features, same_phase
 from fewfit.model.series import Kinds
 
@@ -76,7 +76,7 @@ class Clock(NamedTuple):
         return max(24, int(self.period) + 13)
 
     def steps(self, elapsed: Floats) -> Floats:
-        return np.round(elapsed / self.step) if self.is_regular else elapsed / self.step
+        return np.rint(elapsed / self.step) if self.is_regular else elapsed / self.step
 
 
 class LogScale(NamedTuple):
@@ -130,10 +130,11 @@ class Stack:
         table, size = np.zeros((len(y), len(FORECASTERS), self.horizon)), history_size(y.shape[1])
         table[:, LAST], table[:, MEAN] = y[:, :1], y[:, :RECENT_ROWS].mean(axis=1, keepdims=True)
         table[:, SEASONAL] = seasonal_naive(ages, y, np.arange(1.0, self.horizon + 1), period)
-        if self.kinds and self.weights[size, SERIES].any():
-            table[:, SERIES], noise = self.kinds.forecast(ages, self.views(y, shared))
-            if self.scale.least:  # from the median to the mean
-                table[:, 3] += np.minimum(noise[:, 2:], 1.0) / 2
+        if self.kinds and len(used := np.flatnonzero(self.weights[size, SERIES])):
+            found, noise = self.kinds.forecast(ages, self.views(y, shared)[:, used], used)
+            table[:, SERIES.start + used] = found
+            if self.scale.least and self.weights[size, 3]:  # from the median to the mean
+                table[:, 3] += np.minimum(noise[:, -1:], 1.0) / 2
         ages, y = ages[:, :LAG_ROWS], y[:, :LAG_ROWS]
         if self.lags and self.weights[size, REGRESSION]:
             logs = self.scale.of(y)
@@ -150,14 +151,15 @@ class Stack:
         """(T, len(FORECASTERS), m) for rows that are `ahead` (T, m). The posterior's is left 0."""
         cycle, scale = self.clock.period or 1.0, self.scale
         place = np.maximum(ahead - np.ceil(np.maximum(ahead - self.horizon, 0) / cycle) * cycle, 1)
-        below = np.minimum(place.astype(np.int64), self.horizon - 1)[:, None]
-        found = np.take_along_axis(outlook, below - 1, axis=-1)
-        found += (place[:, None] - below) * (np.take_along_axis(outlook, below, axis=-1) - found)
+        below = np.minimum(place.astype(np.int64), self.horizon - 1)
+        tasks = np.arange(len(outlook))[:, None]
+        found = outlook[tasks, :, below - 1].mT
+        found += (place - below)[:, None] * (outlook[tasks, :, below].mT - found)
         found[:, 2] += shared
         found[:, 3] = scale.back(found[:, 3] + scale.of(shared))
         if self.lags:
             change = found[:, REGRESSION] + inputs @ self.lags.of_inputs[history_size(n_rows)]
-            change = np.clip(change, *_MOST_CHANGE) if scale.least else change
+            change = clipped(change, *_MOST_CHANGE) if scale.least else change
             found[:, REGRESSION] = scale.back(scale.of(found[:, LAST]) + change)
         if scale.least:  # logs would lift a task below their floor, such as a closed shop, up to it
             is_below = (found[:, MEAN] + scale.shift < scale.least)[:, None]
@@ -170,14 +172,14 @@ class Stack:
         total = weights @ forecasts + weights[0] * posterior
         if ahead.max() <= TESTED_STEPS:
             return np.asarray(total)
-        fade = np.clip((ahead - TESTED_STEPS) / (LAG_STEPS - TESTED_STEPS), 0.0, 1.0)
+        fade = clipped((ahead - TESTED_STEPS) / (LAG_STEPS - TESTED_STEPS), 0.0, 1.0)
         lost = weights[ON_LAGS] @ (forecasts[..., ON_LAGS, :] - posterior[..., None, :])
         return np.asarray(total - fade * lost)
 
     def widths(self, n_rows: int, ahead: Floats) -> Floats:
         """(T, m) what the intervals of later rows are multiplied by."""
         factor, power = self.widening[history_size(n_rows)]
-        return np.asarray(factor * np.clip(ahead, 1.0, TESTED_STEPS) ** power)
+        return np.asarray(factor * clipped(ahead, 1.0, TESTED_STEPS) ** power)
 
 
 def history_size(n_rows: int) -> int:

@@ -147,7 +147,7 @@ class Served:
 
     def _summarised(self, found: Predictive, level: float | None) -> Predicted:
         bounds = () if level is None else found.interval(level)
-        return Predicted(self._decoded(found.mean, *bounds), np.flatnonzero(found.capped))
+        return Predicted(self._decoded(found.mean, *bounds), found.capped.nonzero()[0])
 
     def _decoded(self, mean: Floats, *bounds: Floats) -> dict[str, Floats]:
         found = {"predictions": self.pipeline.target.decode(mean)}

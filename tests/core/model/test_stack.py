@@ -105,3 +105,18 @@ def test_many_short_tasks_with_a_long_season_take_little_memory():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 15e6
+
+
+@pytest.mark.parametrize("kept", [[1], [2], [3], [1, 3]], ids=str)
+def test_leaving_out_views_without_weight_changes_no_other(kept):
+    model, y = stacked(LOG_GAUSSIAN), np.random.default_rng(0).lognormal(2, 0.3, 30)
+    stack = model.latent.stack
+    shares = np.random.default_rng(1).dirichlet(np.ones(len(TERMS)), 3)
+    stack = replace(stack, kinds=replace(stack.kinds, shares=shares))
+    weights = np.zeros_like(stack.weights)
+    weights[:, kept] = 1 / len(kept)
+    whole, part = (
+        replace(model, flexible=replace(model.latent, stack=own)).adapt(at(range(30)), y).posterior
+        for own in (stack, replace(stack, weights=weights))
+    )
+    assert_allclose(part.outlook[kept], whole.outlook[kept])
