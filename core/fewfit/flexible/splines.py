@@ -373,7 +373,7 @@ def _posterior(precision: Floats, product: Floats) -> tuple[Floats, Floats]:
     """The weights' means and variances. A Cholesky factor is four times quicker than an inverse."""
     lower, failed = lapack.dpotrf(precision.T, lower=True)
     if failed:  # with no noise, rounding can make the precision indefinite
-        inverse = np.linalg.inv(precision)
+        inverse = np.asarray(np.linalg.inv(precision), dtype=np.float64)
         return inverse @ product, inverse.diagonal()
     root, _ = lapack.dtrtri(lower, lower=True, overwrite_c=True)
     return root @ product @ root, np.vecdot(root.T, root.T)

@@ -69,5 +69,5 @@ def _add_gradient(columns: In3, weights: In1, slope: In2, apart: bool, found: Ou
             for k in used:
                 total = 0.0
                 for e in range(columns.shape[2]):
-                    total += slope[pair, e] * _value(columns, k, i, j, e, apart)
+                    total += slope[pair, e] * _value(columns, int(k), i, j, e, apart)
                 found[k] += weights[k] * total
