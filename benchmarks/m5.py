@@ -2,8 +2,8 @@
 
     python -m benchmarks.m5 [--series 30000]
 
-A series is one item's daily sales in one of ten stores. The last 28 days are held out, with their
-prices. docs/cluster.md has the figures.
+A series is one item's daily sales in one of ten stores. The last 28 days are held out, and the
+forecasts are not told their prices. docs/cluster.md has the figures.
 """
 
 import argparse
@@ -23,12 +23,11 @@ DATES = np.datetime64(date(2022, 1, 3)) + np.arange(DAYS + AHEAD)
 ROLES = {"task": "id", "target": "sold", "time": "date", "groups": ["store", "department"]}
 # Sales by weekday from Monday, on the log scale.
 WEEK = np.array([-0.04, -0.12, -0.14, -0.13, 0.0, 0.21, 0.22])
-# A row group of 100,000 rows, as most writers make them.
 ROW_GROUP = 100_000
 
 
 def wandering(rng: np.random.Generator, n: int, deviation: float, days: float) -> np.ndarray:
-    """(n, days) stationary AR(1) series that forget their past in about so many days."""
+    """n stationary AR(1) series over the DATES, whose correlation falls by e in `days`."""
     memory, values = np.exp(-1 / days), rng.normal(0, deviation, (len(DATES), n))
     for day in range(1, len(DATES)):
         values[day] = memory * values[day - 1] + np.sqrt(1 - memory**2) * values[day]
