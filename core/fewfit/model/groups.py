@@ -112,8 +112,11 @@ class RowEffects(NamedTuple):
 
     def covariance(self, other: "RowEffects") -> Floats:
         """(..., n, m) between these rows and m others."""
-        total = np.zeros((*self.keys.shape[:-1], other.keys.shape[-2]))
-        for c in range(self.keys.shape[-1]):
+        # A factor that has one level in all these rows, as a task's store does, is a plain product.
+        keys = np.concatenate([self.keys, other.keys], axis=-2)
+        varies = (keys != keys[..., :1, :]).any(axis=tuple(range(keys.ndim - 1)))
+        total: Floats = (self.deviations * ~varies) @ other.deviations.mT
+        for c in np.flatnonzero(varies):
             same = self.keys[..., :, None, c] == other.keys[..., None, :, c]
             total += same * self.deviations[..., :, None, c] * other.deviations[..., None, :, c]
         return total
