@@ -251,7 +251,8 @@ class Errors(NamedTuple):
     """How the E forecasters erred in K episodes. An episode is one task's rows from one origin.
 
     Attributes:
-        products: (K, E, E) The sums of the products of their errors, times the episode's rows.
+        products: (K, E, E) The sums of the products of their errors, times the episode's rows,
+            up to a common factor.
         bias: (E,) Their total errors, over the total size of the targets.
     """
 
@@ -266,7 +267,7 @@ class Errors(NamedTuple):
         errors /= np.maximum(tests.ahead, 1.0)[:, None] ** 0.25  # or far steps would decide alone
         # One forecaster's wild error must not overflow, nor drown the others in rounding.
         limit = 1e3 * np.abs(errors).min(axis=1).max() + 1e-300
-        errors = np.clip(errors / limit, -1.0, 1.0)
+        errors = np.clip(errors, -limit, limit) / limit
         keys = np.array([tests.task, tests.fold, tests.origin, tests.size, tests.is_whole])
         starts = np.flatnonzero(np.diff(keys, prepend=np.nan).any(axis=0))
         products = np.add.reduceat(errors[:, :, None] * errors[:, None], starts)
