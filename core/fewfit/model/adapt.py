@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Literal, NoReturn, TypeGuard
+from typing import Any, Literal, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -141,7 +141,7 @@ class AdaptedTask:
         """(n,) the predictions for rows x (n, d)."""
         posterior = self.posterior
         model = posterior.model
-        if _is_plain(model, x):
+        if _is_plain(model) and not isinstance(x, Rows):
             given = as_matrix(x, len(self.coefficients))
             predictions: Floats = given.dot(self.coefficients) + self.intercept
         elif model.transform.is_curved:  # its mean depends on the variance
@@ -182,7 +182,8 @@ class AdaptedTask:
     ) -> tuple[Floats, Floats, Floats]:
         """`predict` and `interval` together, which is quicker than one after the other."""
         posterior = self.posterior
-        if _is_plain(posterior.model, x) and posterior.bias is None and 0 < level < 1:
+        is_plain = _is_plain(posterior.model) and posterior.bias is None
+        if is_plain and not isinstance(x, Rows) and 0 < level < 1:
             given = as_matrix(x, len(self.coefficients))
             mean: Floats = given.dot(self.coefficients) + self.intercept
             half = posterior.linear_interval(given, level)
@@ -193,9 +194,9 @@ class AdaptedTask:
         return mean, *found.interval(level)
 
 
-def _is_plain(model: LatentModel, x: ArrayLike | Rows) -> TypeGuard[ArrayLike]:
-    """Whether predicting for x is a dot product with the coefficients."""
-    return model.is_linear and not (isinstance(x, Rows) or model.carried.roles)
+def _is_plain(model: LatentModel) -> bool:
+    """Whether predicting for a matrix is a dot product with the coefficients."""
+    return model.is_linear and not model.carried.roles
 
 
 def solve(

@@ -68,7 +68,11 @@ CAUSES = {
 }
 
 # libpq gives no SQLSTATE for a connection that was refused, but only the server's words.
-_AT_CONNECTION_LIMIT = re.compile("too many (clients|connections)|remaining connection slots")
+_REFUSALS = {
+    Cause.NO_CONNECTIONS: "too many (clients|connections)|remaining connection slots",
+    Cause.DISK_FULL: "could not write init file|No space left on device",
+    Cause.BUSY: "could not fork new process|out of (shared )?memory",
+}
 
 
 class DatabaseUnavailableError(UnavailableError):
@@ -93,7 +97,10 @@ def cause_of(error: BaseException) -> Cause | None:
         error, sa.exc.OperationalError | sa.exc.InterfaceError
     ):
         return None
-    return Cause.NO_CONNECTIONS if _AT_CONNECTION_LIMIT.search(str(driver_error)) else Cause.OUTAGE
+    said = str(driver_error)
+    return next(
+        (cause for cause, words in _REFUSALS.items() if re.search(words, said)), Cause.OUTAGE
+    )
 
 
 class FailureLog:

@@ -50,7 +50,7 @@ def _migrate(db: Database) -> None:
 
 def _is_down(db: Database, error: BaseException) -> bool:
     """False if the server refuses us, as it does for a wrong password or name."""
-    if db.is_sqlite or (cause := cause_of(error)) not in (Cause.OUTAGE, Cause.NO_CONNECTIONS):
+    if db.is_sqlite or (cause := cause_of(error)) in (None, Cause.READ_ONLY):
         return False
     import psycopg
 
@@ -61,7 +61,8 @@ def _is_down(db: Database, error: BaseException) -> bool:
         )
     except psycopg.ProgrammingError:
         return False
-    if cause is Cause.NO_CONNECTIONS or "session is read-only" in str(error):  # no primary yet
+    # It is short of disk, memory or connections, or has no primary yet.
+    if cause is not Cause.OUTAGE or "session is read-only" in str(error):
         return True
     ping = psycopg.pq.PGconn.ping(address.encode())
     if ping != psycopg.pq.Ping.OK:

@@ -23,7 +23,7 @@ from fewfit_service.storage.db import Database
 from fewfit_service.storage.failures import DatabaseUnavailableError
 from fewfit_service.storage.migrate import DatabaseDownError, migrate
 from fewfit_service.wire.errors import StartupError
-from tests.harness import free_port, until
+from tests.harness import filled, free_port, until
 
 
 def changed(url, query=(), **parts):
@@ -181,6 +181,17 @@ def test_a_wrong_url_is_not_taken_for_a_database_that_is_down(postgres, open_dat
     with pytest.raises(StartupError, match="FEWFIT_DATABASE_URL") as caught:
         open_database(changed(postgres.new_database(), **wrong))
     assert not isinstance(caught.value, DatabaseDownError)
+
+
+def test_a_server_with_no_room_for_a_session_is_waited_for(postgres, open_database, new_disk):
+    """A database's first session writes a file, and Postgres refuses the session if it cannot."""
+    url = postgres.new_database(postgres.place_on(disk := new_disk(32)))
+    for cached in disk.rglob("pg_internal.init"):
+        cached.unlink()
+    with filled(disk), pytest.raises(DatabaseDownError, match="could not write init file"):
+        open_database(url)
+    open_database(url)
+    postgres.execute(f"DROP DATABASE {sa.make_url(url).database} WITH (FORCE)")
 
 
 def test_an_old_sqlite_is_refused_before_anything_is_written(tmp_path, monkeypatch):
