@@ -260,6 +260,7 @@ class FrameColumns:
     def cells(self, name: str) -> Iterable[tuple[Where, Any]]:
         column = self.frame[self.keys[name]]
         if self.n_rows > FEW_ROWS and str(column.dtype) == "String":  # Polars
+            column = column.alias("")  # it would take a name such as ^a$ for a pattern
             distinct = column.unique(maintain_order=True)
             codes = column.replace_strict(distinct, np.arange(len(distinct)), return_dtype=int)
             return _grouped(distinct.to_list(), codes.to_numpy())

@@ -291,7 +291,11 @@ def frame_texts(parts: Iterable[pl.DataFrame], settings: Settings) -> list[bytes
     """`row_texts` for the rows of some frames."""
     texts = []
     for part in parts:
-        dates = [c.dt.to_string("%Y-%m-%dT%H:%M:%S%.f") for c in part if c.dtype == pl.Datetime]
+        dates = [  # polars would take a name such as ^a$ for a pattern
+            column.alias("").dt.to_string("%Y-%m-%dT%H:%M:%S%.f").alias(column.name)
+            for column in part
+            if column.dtype == pl.Datetime
+        ]
         part.with_columns(dates).write_ndjson(lines := io.BytesIO())
         texts += lines.getvalue().splitlines()
     return _within_limit(texts, settings)

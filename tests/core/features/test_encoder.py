@@ -133,6 +133,12 @@ def table(request, monkeypatch):
     return TABLES[request.param]
 
 
+def test_a_large_frame_may_have_a_column_that_is_named_like_a_pattern():
+    frame = pl.DataFrame({"^kind$": ["a", "b"] * frames.FEW_ROWS})
+    encoder = Encoder.fit(frame, [Feature(name="^kind$", type="categorical", levels=["a", "b"])])
+    assert encoder.encode(frame).tolist() == [[1, 0], [0, 1]] * frames.FEW_ROWS
+
+
 def test_a_row_gives_the_same_bits_alone_and_in_any_table(table):
     rng = np.random.default_rng(0)
     seasons = ["winter", None, "Summer", "WINTER "]

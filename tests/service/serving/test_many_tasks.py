@@ -7,6 +7,8 @@ import polars as pl
 from pytest import approx  # noqa: PT013
 
 from fewfit_service.client import Client
+from fewfit_service.settings import Settings
+from fewfit_service.tasks.store import frame_texts
 from tests.service.helpers import (
     NEW_ROWS,
     adapted,
@@ -96,6 +98,11 @@ def test_dates_gaps_and_words_are_stored_as_a_request_would(http, one_server, na
     assert "warnings" not in stored
     far = ok(http.post(f"{model}/predict", json={"x": [query["x"][0] | {"when": "2204-01-05"}]}))
     assert "'when' is 2204-01-05" in far["warnings"][0]["message"]
+
+
+def test_a_date_column_that_is_named_like_a_pattern_is_stored():
+    frame = pl.DataFrame({"^day$": [dt.datetime(2024, 1, 2)], "day": [1]})
+    assert frame_texts([frame], Settings()) == [b'{"^day$":"2024-01-02T00:00:00","day":1}']
 
 
 def test_coefficients_lists_every_task_as_it_is_served(server, api, name):
