@@ -119,7 +119,10 @@ def estimate_memory(method: str, rank: Rank, *, n_rows: int, n_tasks: int, n_fea
 
 
 def _summary_cells(n_rows: int, n_tasks: int, columns: int) -> int:
-    """Those of `mixed.effects`. It samples 2,000,000 cells, and gives a task up to 13 effects."""
+    """About the peak floats of `mixed.effects`, which makes a summary.
+
+    It samples 2,000,000 cells of the table, and gives a task up to 13 random effects.
+    """
     share, own = min(1.0, 2_000_000 / max(n_rows * max(columns, 4), 1)), min(columns, 13)
     by_row, by_task = 9 * columns + 8, own * (4 * own + 2 * columns)
     return int(share * (n_rows * by_row + n_tasks * by_task))

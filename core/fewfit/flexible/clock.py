@@ -46,7 +46,10 @@ def _common_period(tasks: Tasks, y: Floats, times: Floats) -> float:
     moves = np.clip(moves / (sizes[owner] + 1e-300), -3, 3)
 
     def correlation(lag: int) -> float:
-        """Less three standard errors. Tasks share shocks, so few times make these large too."""
+        """The moves' correlation at this lag, less three standard errors.
+
+        Tasks share shocks, so the standard error is clustered by time.
+        """
         is_within = owner[lag:] == owner[:-lag]
         products = (moves[lag:] * moves[:-lag])[is_within]
         time = np.unique(times[1 + lag :][is_within], return_inverse=True)[1]

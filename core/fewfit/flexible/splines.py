@@ -47,8 +47,9 @@ SLOPE_DOF, SPIKE_DOF, ALIKE_DOF = 1.0, 2.0, 1e9
 ITERATIONS = 6
 # The prior variances that the constant keeps, and that slopes and curves start from.
 CONSTANT_VARIANCE, SLOPE_VARIANCE, CURVE_VARIANCE = 1e3, 0.1, 0.02
-# The design matrix is made _ROWS_AT_A_TIME, which stay in the cache. A wide one takes
-# _ROWS_A_COLUMN, or adding up its Gram matrices would cost more than finding them.
+# The design matrix is built in blocks of _ROWS_AT_A_TIME rows, which fit in the processor's cache.
+# A block has at least _ROWS_A_COLUMN rows for each column. With fewer, adding up the blocks' Gram
+# matrices would cost more than computing them.
 _ROWS_AT_A_TIME, _ROWS_A_COLUMN = 1_500, 8
 
 
@@ -300,7 +301,7 @@ class NormalEquations:
         *,
         in_folds: bool = True,
     ) -> "NormalEquations":
-        """Without `in_folds`, F is 0: there are only those of all rows."""
+        """The equations of each fold and then of all rows. Without `in_folds`, only the last."""
         learned = sample.training if in_folds else sample.training[-1:]
         # Whitening by the Cholesky factor mixes a row only with those before it in its window. So
         # a fold that learns from a window's first rows can use the same whitened rows.

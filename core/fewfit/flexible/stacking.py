@@ -280,7 +280,7 @@ class Errors(NamedTuple):
 
 
 def choose_weights(errors: Errors, n_times: int, n_rows: float) -> Floats:
-    """Those with the least loss, held towards the prior's if few times were tested.
+    """The weights with the least loss, shrunk towards PRIOR_WEIGHTS if few times were tested.
 
     The loss adds up the episodes' RMSEs, since one shock would decide a sum of squares. That alone
     would favour low forecasts where peaks are rare, which the cost of a bias prevents.

@@ -43,7 +43,8 @@ def _value(columns: In3, k: int, i: int, j: int, e: int, apart: bool) -> float:
 
 @kernel
 def _add_weighted(columns: In3, weights: In1, apart: bool, sums: Out2) -> None:
-    # Three columns share each load and store of `sums`. Weights of 0 fill the last three.
+    # Columns are taken in threes, which share each load and store of `sums`. Two more columns, of
+    # weight 0, pad the last group.
     used = np.append(np.flatnonzero(weights), np.zeros(2, np.int64))
     factors = np.append(weights[used[:-2]], np.zeros(2))
     for i in range(columns.shape[1]):

@@ -103,7 +103,10 @@ class LatentModel:
 
     @cached_property
     def without_outlook(self) -> "LatentModel":
-        """For tasks that will not be asked for later times. It spares their other forecasts."""
+        """This model with all of its stack's weight on the posterior.
+
+        Adapting then skips the other forecasters. Use it only for tasks that will not predict.
+        """
         if self.stack is None:
             return self
         weights = np.zeros_like(self.stack.weights)

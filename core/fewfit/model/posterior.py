@@ -379,7 +379,7 @@ def _whitening(matrix: Floats) -> Floats:
 
 
 def _share_covariance(rows: Rows) -> bool:
-    """Whether the rows are of several tasks, for which one solve does."""
+    """Whether the rows are of several tasks with the same covariance, which is solved once."""
     return is_shared(rows.x) and all(p is None for p in (rows.weight, rows.variance, rows.levels))
 
 

@@ -34,7 +34,7 @@ SHARP, HUGE = 1e-5, 1e10
 _MIDDLE = len(NODES) // 2
 # The quadrature's nodes z, each as 1, z and z².
 _POWERS = NODES[:, None] ** np.arange(3)
-# The quadrature takes _ROWS_AT_A_TIME, so that its temporaries stay in the cache.
+# The quadrature runs on blocks of _ROWS_AT_A_TIME rows, which fit in the processor's cache.
 _ROWS_AT_A_TIME = 2_000
 
 

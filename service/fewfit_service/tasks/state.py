@@ -115,7 +115,7 @@ def _load_group(
     }
     batches = store.batches(conn, served.name, after)
     training = _training_rows(conn, served, [p for p in group if p.head.task not in grown], batches)
-    # Rows that are newer than a grown task cannot copy its training rows.
+    # A grown task needs no training rows: its new rows came too late to be copies of them.
     tables = _merged(served, [p.head.task for p in group if p.exists], training, batches)
     rows = {t: own if isinstance(own, ServiceError) else as_rows(own) for t, own in tables.items()}
     model = served.pipeline.model.latent
