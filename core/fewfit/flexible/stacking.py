@@ -41,8 +41,9 @@ from fewfit.validation.scores import Horizon, Part, horizon_line
 from fewfit.validation.splits import AHEAD
 
 # Only the latest folds are tested. Earlier ones have learned from less, and are less like the model
-# that is served.
-TESTED_FOLDS = 2
+# that is served. But a season of over SHORT_PERIOD steps needs all folds: tests in summer
+# cannot tell which forecaster will miss Christmas.
+TESTED_FOLDS, SHORT_PERIOD = 2, 14
 # Up to TEST_TASKS tasks are tested, on histories of up to LONG rows.
 TEST_TASKS, LONG = 120, 200
 # A fold has an origin every ORIGIN_GAP rows from its cutoff on. Their number is within ORIGINS, and
@@ -131,7 +132,7 @@ def fit_stack(
     examples, folds, found = Examples.of(timed, stack.scale), [], []
     for fold, rows in enumerate(sample.training[:-1]):
         cutoff = float(tasks.x[rows, clock.column].max())
-        is_tested = fold >= len(sample.folds) - TESTED_FOLDS
+        is_tested = fold >= len(sample.folds) - TESTED_FOLDS or clock.period > SHORT_PERIOD
         lags = fit_lag_models(timed, examples, cutoff, seed) if is_tested else None
         own = replace(stack, lags=lags, start=-np.inf)
         folds.append(replace(model, covariance=candidate.served(fold), stack=own))
