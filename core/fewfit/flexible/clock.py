@@ -56,7 +56,7 @@ def _common_period(tasks: Tasks, y: Floats, times: Floats) -> float:
         if len(products) <= 20 or time.max() < MIN_TIMES:
             return -1.0
         by_time = np.bincount(time, products - products.mean())
-        error = np.sqrt(max(len(products), by_time @ by_time)) / len(products)
+        error = max(len(products), float(by_time @ by_time)) ** 0.5 / len(products)
         return float(products.mean() - 3 * error)
 
     found = np.array([correlation(period) for period in COMMON_PERIODS])
