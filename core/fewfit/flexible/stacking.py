@@ -37,7 +37,7 @@ from fewfit.tasks import Rows
 from fewfit.validation.calibration import LEVEL
 from fewfit.validation.comovement import measure
 from fewfit.validation.episodes import Forecasts
-from fewfit.validation.scores import Horizon, Part, horizon_line
+from fewfit.validation.scores import Horizon, Part, horizon_line, is_beaten
 from fewfit.validation.splits import AHEAD
 
 # Only the latest folds are tested. Earlier ones have learned from less, and are less like the model
@@ -62,6 +62,10 @@ POSTERIOR_ROWS = 3
 BIAS_COST = 1.0
 # A forecaster with less weight than this is left out.
 MIN_WEIGHT = 0.03
+# The posterior stays alone unless the stack gains the share MIN_GAIN and LEAD standard errors.
+# Where most targets are 0, luck with a few peaks easily looks like a lead, so it takes SPARSE_LEAD.
+MIN_GAIN, LEAD, SPARSE_LEAD = 0.01, 1.0, 2.5
+_ALONE = np.eye(len(FORECASTERS))[0]
 # The widths that are tried, as multiples of those that the posterior's calibration gives.
 WIDTHS = np.geomspace(0.7, 6.0, 12)
 # Far ahead, intervals grow by at most this power of the steps, beyond the posterior's own growth.
@@ -232,7 +236,15 @@ def _weights_by_size(timed: Timed, tests: Tests) -> Floats:
     units, n_rows = np.sqrt(_usual_moves(timed)), float(np.median(timed.sample.tasks.sizes))
     by_size = (tests.only(_of_size(tests, size)) for size in range(3))
     n_times = len(np.unique(np.round((tests.time - tests.time.min()) / timed.clock.step)))
-    return np.array([choose_weights(Errors.of(own, units), n_times, n_rows) for own in by_size])
+    lead = SPARSE_LEAD if np.mean(timed.sample.tasks.y == 0) > 0.5 else LEAD
+    found = []
+    for own in by_size:
+        errors = Errors.of(own, units)
+        weights = choose_weights(errors, n_times, n_rows)
+        alone, together = (errors.by_task(errors.losses(either)) for either in (_ALONE, weights))
+        earns = together.sum() < (1 - MIN_GAIN) * alone.sum() and is_beaten(alone, together, lead)
+        found.append(weights if earns else _ALONE)
+    return np.array(found)
 
 
 def _usual_moves(timed: Timed) -> Floats:
@@ -255,10 +267,12 @@ class Errors(NamedTuple):
         products: (K, E, E) The sums of the products of their errors, times the episode's rows,
             up to a common factor.
         bias: (E,) Their total errors, over the total size of the targets.
+        task: (K,) Each episode's.
     """
 
     products: Floats
     bias: Floats
+    task: Ints
 
     @classmethod
     def of(cls, tests: Tests, units: Floats) -> "Errors":
@@ -273,11 +287,15 @@ class Errors(NamedTuple):
         starts = np.flatnonzero(np.diff(keys, prepend=np.nan).any(axis=0))
         products = np.add.reduceat(errors[:, :, None] * errors[:, None], starts)
         products *= np.diff(starts, append=len(errors))[:, None, None]
-        return cls(products, np.clip(bias, -10.0, 10.0))
+        return cls(products, np.clip(bias, -10.0, 10.0), tests.task[starts])
 
     def losses(self, weights: Floats) -> Floats:
         """(K,) each episode's root mean square error, times its rows."""
         return np.asarray(np.sqrt(np.maximum(self.products @ weights @ weights, 1e-24)))
+
+    def by_task(self, losses: Floats) -> Floats:
+        """The episodes' losses (K,), summed for each task that has any."""
+        return np.bincount(np.unique(self.task, return_inverse=True)[1], losses).astype(float)
 
 
 def choose_weights(errors: Errors, n_times: int, n_rows: float) -> Floats:
@@ -286,7 +304,7 @@ def choose_weights(errors: Errors, n_times: int, n_rows: float) -> Floats:
     The loss adds up the episodes' RMSEs, since one shock would decide a sum of squares. That alone
     would favour low forecasts where peaks are rare, which the cost of a bias prevents.
     """
-    alone, shrinkage = np.eye(len(FORECASTERS))[0], SHRINKAGE * (SHRINKAGE_TIMES / n_times) ** 2.5
+    shrinkage = SHRINKAGE * (SHRINKAGE_TIMES / n_times) ** 2.5
 
     def of(moves: Floats) -> Floats:
         weights = PRIOR_WEIGHTS * np.exp(moves - moves.max())
@@ -300,8 +318,8 @@ def choose_weights(errors: Errors, n_times: int, n_rows: float) -> Floats:
         slope += 2 * BIAS_COST * bias * errors.bias
         return value, weights * (slope - slope @ weights) + shrinkage * moves
 
-    found = of(minimize(objective, 0 * alone, jac=True, method="L-BFGS-B").x)
-    weights = (n_rows * found + POSTERIOR_ROWS * alone) / (n_rows + POSTERIOR_ROWS)
+    found = of(minimize(objective, 0 * _ALONE, jac=True, method="L-BFGS-B").x)
+    weights = (n_rows * found + POSTERIOR_ROWS * _ALONE) / (n_rows + POSTERIOR_ROWS)
     weights[weights < MIN_WEIGHT] = 0.0
     return np.asarray(weights / weights.sum())
 
