@@ -1,5 +1,8 @@
 """The array types that the library passes around, and small functions of arrays."""
 
+from collections.abc import Iterable
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -64,3 +67,8 @@ def is_shared(tasks: Floats) -> bool:
 def clipped(values: Floats, low: Floats | float, high: Floats | float) -> Floats:
     """`np.clip`, whose checks take several times as long as its work on a request's few numbers."""
     return np.minimum(np.maximum(values, low), high)
+
+
+def stack_fields(records: Iterable[Iterable[Any]]) -> list[Any]:
+    """Each field of some like records, along a new first axis. A field that is None stays so."""
+    return [None if own[0] is None else np.array(own) for own in zip(*records, strict=True)]

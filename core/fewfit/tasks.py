@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, Concatenate, NamedTuple, Self
 
 import numpy as np
@@ -49,20 +49,20 @@ class Rows(NamedTuple):
     @classmethod
     def concatenate(cls, parts: Sequence["Rows"]) -> "Rows":
         """One after another. A column that only some parts have is filled with its default."""
-        columns: list[Any] = [
-            np.concatenate([p.x for p in parts]),
-            np.concatenate([p.y for p in parts]),
-        ]
+        join = partial(np.concatenate, axis=(axis := parts[0].y.ndim - 1))
+        columns: list[Any] = [join([p.x for p in parts]), join([p.y for p in parts])]
         for k, default in ((2, 1.0), (3, 0.0), (4, 1.0), (5, 0.0)):
             if any(part[k] is not None for part in parts):
-                filled: Any = [np.full(len(p.y), default) if p[k] is None else p[k] for p in parts]
-                columns.append(np.concatenate(filled))
+                filled: Any = [np.full(p.y.shape, default) if p[k] is None else p[k] for p in parts]
+                columns.append(join(filled))
             else:
                 columns.append(None)
         if named := [part.levels for part in parts if part.levels is not None]:
-            unnamed = (np.full((len(p.y), *named[0].shape[1:]), UNNAMED_LEVEL) for p in parts)
+            unnamed = (
+                np.full(p.y.shape + named[0].shape[axis + 1 :], UNNAMED_LEVEL) for p in parts
+            )
             pairs = zip(parts, unnamed, strict=True)
-            columns.append(np.concatenate([u if p.levels is None else p.levels for p, u in pairs]))
+            columns.append(join([u if p.levels is None else p.levels for p, u in pairs]))
         return cls(*columns)
 
     def split(self, carried: Carried) -> "Rows":

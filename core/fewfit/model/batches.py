@@ -5,6 +5,7 @@ a bounded size and none is kept, so memory does not grow with the number of task
 """
 
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
@@ -148,15 +149,29 @@ class AdaptedTasks(TaskBatches):
     If any task's rows are refused, the whole call is.
     """
 
-    def __init__(self, model: LatentModel, rows: Rows, sizes: ArrayLike, solver: Solver) -> None:
+    def __init__(
+        self,
+        model: LatentModel,
+        rows: Rows,
+        sizes: ArrayLike,
+        solver: Solver,
+        before: Sequence[AdaptedTask] = (),
+    ) -> None:
+        """With `before`, the rows are added to those tasks. None of either may have a gap."""
         sizes = np.asarray(sizes, dtype=np.int64)
         if sizes.ndim != 1 or sizes.sum() != len(rows.y) or (sizes < 0).any():
             raise InputError(f"sizes must be whole numbers that add up to the {len(rows.y)} rows.")
         self._given, self._ends = rows, np.append(0, np.cumsum(sizes))
         if (kept := rows.informative) is not None:
             rows, sizes = rows.take(kept), np.diff(np.append(0, np.cumsum(kept))[self._ends])
-        super().__init__(model, sizes, sizes)
         self._rows, self._starts, self._solver = rows, np.cumsum(sizes) - sizes, solver
+        self._n_new, self._before = sizes, before
+        if not before:
+            super().__init__(model, sizes, sizes)
+            return
+        earlier = [(task.posterior.lean().shape, _history(task).shape) for task in before]
+        shapes = _numbered(zip(sizes.tolist(), earlier, strict=True))
+        super().__init__(model, sizes + [len(_history(task).numbers) for task in before], shapes)
 
     def __iter__(self) -> Iterator[AdaptedTask]:
         for start in range(0, len(self), TASKS_AHEAD):
@@ -166,77 +181,118 @@ class AdaptedTasks(TaskBatches):
                 found.update(zip(tasks.tolist(), self._split(tasks), strict=True))
             yield from map(found.pop, some.tolist())
 
-    def _posterior(self, tasks: Ints) -> Posterior:
-        return self._solve(tasks)[1]
+    def _folded_cells(self, task: int) -> int:
+        return self._before[task].posterior.folded_cells if self._before else 0
 
-    def _solve(self, tasks: Ints) -> tuple[Rows, Posterior, History]:
-        starts, size = self._starts[tasks], self.sizes[tasks[0]]
+    def _posterior(self, tasks: Ints) -> Posterior:
+        return self._solve(tasks)[0]
+
+    def _solve(self, tasks: Ints) -> tuple[Posterior, History]:
+        starts, size = self._starts[tasks], self._n_new[tasks[0]]
         if len(tasks) == 1:  # a view, since a task that is alone in its batch may be very long
             rows = self._rows.take((None, slice(starts[0], starts[0] + size)))
         else:
             rows = self._rows.take(starts[:, None] + np.arange(size))
+        earlier = None
+        if before := [self._before[task] for task in tasks.tolist() if self._before]:
+            posteriors = [task.posterior.lean() for task in before]
+            earlier = Posterior.stack(posteriors), History.stack(list(map(_history, before)))
         try:
-            posterior, history = solve(self.model, rows, self._solver)
+            posterior, history = solve(self.model, rows, self._solver, earlier)
             if not np.isfinite(posterior.misfit + posterior.shift.sum(axis=-1)).all():
                 refuse_not_finite(self.model)
         except InputError:
             for index in range(len(tasks)):  # alone, the task at fault names its cell
                 AdaptedTask.fit(self.model, rows.take(index), self._solver)
             raise
-        return rows, posterior, history
+        return posterior, history
 
     @np.errstate(all="ignore")
     def _split(self, tasks: Ints) -> list[AdaptedTask]:
-        _, posterior, history = self._solve(tasks)
-        given = [self._given.take(slice(*self._ends[task : task + 2])) for task in tasks.tolist()]
+        posterior, history = self._solve(tasks)
         weights, theta = estimates(posterior)
         if not np.isfinite(theta).all():
             refuse_not_finite(self.model)
-        return [
-            AdaptedTask.of(
-                *(given[index], self._solver, own := posterior.of_task(index)),
-                *(history.of_task(index, own), weights[index].copy(), theta[index].copy()),
+        found = []
+        for index, task in enumerate(tasks.tolist()):
+            given, own = (
+                self._given.take(slice(*self._ends[task : task + 2])),
+                posterior.of_task(index),
             )
-            for index in range(len(tasks))
-        ]
+            solved = own, history.of_task(index, own), weights[index].copy(), theta[index].copy()
+            before = self._before[task].posterior if self._before else None
+            found.append(AdaptedTask.of(given, self._solver, *solved, before))
+        return found
 
 
 def adapt_each(
-    model: LatentModel, tasks: Iterable[tuple[Rows, Solver]]
+    model: LatentModel, tasks: Iterable[tuple[Rows, Solver | AdaptedTask]]
 ) -> Iterator[AdaptedTask | InputError]:
-    """Each task in turn, adapted in batches. One whose rows are refused spoils no other."""
+    """Each task in turn, adapted in batches. One whose rows are refused spoils no other.
+
+    A task's rows come with its solver if it is new, or else with the task that they are added to.
+    """
     waiting = iter(tasks)
-    while some := list(islice(waiting, TASKS_AHEAD)):
+    while some := [_Request.of(*task) for task in islice(waiting, TASKS_AHEAD)]:
+        alike: defaultdict[object, dict[int, _Request]] = defaultdict(dict)
+        for number, own in enumerate(some):
+            if len(some) > 1 and own.can_be_batched:
+                alike[own.solver, own.before and (own.before.n_rows, len(own.rows.y))][number] = own
         found: dict[int, AdaptedTask] = {}
-        for solver in {solver for _, solver in some} if len(some) > 1 else ():
-            own = {
-                number: rows
-                for number, (rows, asked) in enumerate(some)
-                if asked == solver and rows.x.size < BATCH_CELLS  # a long task gains nothing
-            }
-            if own:
-                rows, sizes = Rows.concatenate([*own.values()]), [len(r.y) for r in own.values()]
-                with suppress(InputError):
-                    rows = as_rows(model, rows, None)
-                    found.update(zip(own, AdaptedTasks(model, rows, sizes, solver), strict=True))
-        for number, (rows, solver) in enumerate(some):
+        for batch in (batch for batch in alike.values() if len(batch) > 1):
+            parts, solvers, earlier = zip(*batch.values(), strict=True)
+            sizes, before = [len(rows.y) for rows in parts], [task for task in earlier if task]
+            with suppress(InputError):
+                rows = as_rows(model, Rows.concatenate(parts), None)
+                adapted = AdaptedTasks(model, rows, sizes, solvers[0], before)
+                found.update(zip(batch, adapted, strict=True))
+        for number, own in enumerate(some):
             try:
-                if number in found:
-                    yield found.pop(number)
-                else:
-                    yield AdaptedTask.fit(model, as_rows(model, rows, None), solver)
+                yield found.pop(number, None) or AdaptedTask.fit(
+                    model, as_rows(model, own.rows, None), own.solver, own.before
+                )
             except InputError as error:
                 yield error
+
+
+class _Request(NamedTuple):
+    """Some rows, for a new task or to add to the one `before`."""
+
+    rows: Rows
+    solver: Solver
+    before: AdaptedTask | None
+
+    @classmethod
+    def of(cls, rows: Rows, start: Solver | AdaptedTask) -> "_Request":
+        return cls(rows, start, None) if isinstance(start, str) else cls(rows, start.solver, start)
+
+    @property
+    def can_be_batched(self) -> bool:
+        """A long task gains nothing. With gaps, a task that grows refills its earlier rows too."""
+        if self.rows.x.size >= BATCH_CELLS or self.before is None:
+            return self.rows.x.size < BATCH_CELLS
+        history = self.before.history
+        return history is not None and not history.pending and bool(np.isfinite(self.rows.x).all())
+
+
+def _history(task: AdaptedTask) -> History:
+    assert task.history is not None
+    return task.history
+
+
+def _numbered(shapes: Iterable[object]) -> Ints:
+    """A number for each shape, which equal shapes share."""
+    numbers: dict[object, int] = {}
+    return np.array([numbers.setdefault(shape, len(numbers)) for shape in shapes], np.int64)
 
 
 class StackedTasks(TaskBatches):
     """Tasks that are already adapted, to predict for together."""
 
     def __init__(self, model: LatentModel, tasks: Sequence[AdaptedTask]) -> None:
-        numbers: dict[object, int] = {}
-        shapes = [numbers.setdefault(task.posterior.shape, len(numbers)) for task in tasks]
+        shapes = _numbered(task.posterior.shape for task in tasks)
         sizes = [task.posterior.dual.shape[-1] for task in tasks]
-        super().__init__(model, np.array(sizes, np.int64), np.array(shapes, np.int64))
+        super().__init__(model, np.array(sizes, np.int64), shapes)
         self._tasks = tasks
 
     def _coefficients(self, tasks: Ints) -> Floats:

@@ -8,13 +8,13 @@ Every function here also takes many tasks with the same number of rows, along a 
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fewfit.arrays import Floats, Ints, scattered
+from fewfit.arrays import Floats, Ints, scattered, stack_fields
 from fewfit.linalg import invert_triangle
 from fewfit.model import outlook
 from fewfit.model.family import Numbers
@@ -78,6 +78,20 @@ class History(NamedTuple):
             pending = Pending(Rows._make(given), None)
         return History(points, self.numbers[index].copy(), folded, squares, pending)
 
+    @property
+    def shape(self) -> tuple[object, ...]:
+        """Tasks with nothing `pending` can be stacked if this is the same for all of them."""
+        parts = *self.points.rows, self.folded.root, self.squares
+        return tuple(None if part is None else part.shape for part in parts)
+
+    @classmethod
+    def stack(cls, tasks: Sequence["History"]) -> "History":
+        rows = Rows(*stack_fields(task.points.rows for task in tasks))
+        others = ((task.points.components, task.numbers, task.squares) for task in tasks)
+        components, numbers, squares = stack_fields(others)
+        folded = Folded(*stack_fields(task.folded for task in tasks))
+        return cls(Points(rows, components), numbers, folded, squares)
+
 
 def condition(
     model: LatentModel,
@@ -97,7 +111,8 @@ def condition(
     if not model.is_linear:
         known: Any = earlier or model.transform
         rates = rows.rates
-        seen = rates.min(-1, initial=known.lowest), rates.max(-1, initial=known.highest)
+        lowest = np.minimum(rates.min(-1, initial=math.inf), known.lowest)
+        seen = lowest, np.maximum(rates.max(-1, initial=-math.inf), known.highest)
         levels = None
         if model.groups:
             levels = model.groups.task_levels(rows, earlier.task_levels if earlier else None)
@@ -182,8 +197,8 @@ def _fold_if_long(
     """A linear model's history. Once rows outnumber the columns, folding them in is cheaper."""
     width, n_new = len(model.slopes), rows.y.shape[-1]
     folded = before.folded if before else prior or _nothing_folded(rows, width)
-    waiting = before.points if before and len(before.numbers) else None
-    if n_new + (len(waiting.components) if waiting else 0) <= width + 1:
+    waiting = before.points if before and before.numbers.shape[-1] else None
+    if n_new + (waiting.rows.y.shape[-1] if waiting else 0) <= width + 1:
         points = model.read(rows._replace(y=rows.y.copy()))
         points = waiting.then(points) if waiting else points
         return History(points, _numbers(points.rows, n_rows), folded)
@@ -205,7 +220,7 @@ def _kept(
     points = model.read(rows._replace(y=rows.y.copy()))
     if before is None:
         return points, numbers
-    return before.points.then(points), np.append(before.numbers, numbers)
+    return before.points.then(points), np.concatenate([before.numbers, numbers], axis=-1)
 
 
 def _freshest(times: Floats | None, numbers: Ints) -> tuple[Ints, ...]:

@@ -43,7 +43,7 @@ class Points(NamedTuple):
         return Points(self.rows.take(index), self.components[index])
 
     def then(self, more: "Points") -> "Points":
-        components = np.concatenate([self.components, more.components])
+        components = np.concatenate([self.components, more.components], axis=-2)
         return Points(Rows.concatenate([self.rows, more.rows]), components)
 
 

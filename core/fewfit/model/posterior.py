@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fewfit.arrays import Floats, Ints, diagonal_of, is_shared
+from fewfit.arrays import Floats, Ints, diagonal_of, is_shared, stack_fields
 from fewfit.linalg import invert_triangle
 from fewfit.model import outlook
 from fewfit.model.draws import draw_errors
@@ -336,9 +336,7 @@ class Posterior(NamedTuple):
         if covariance is not model.covariance:
             factors = np.array([task.covariance.linear.factor for task in tasks])
             covariance = replace(covariance, linear=Linear(factors, covariance.linear.variances))
-        columns = zip(*(task[3:] for task in tasks), strict=True)
-        parts: Any = (None if column[0] is None else np.array(column) for column in columns)
-        return cls(model, n_rows, covariance, *parts)
+        return cls(model, n_rows, covariance, *stack_fields(task[3:] for task in tasks))
 
 
 class JointPosterior(NamedTuple):

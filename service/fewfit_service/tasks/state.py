@@ -118,15 +118,19 @@ def _load_group(
     # A grown task needs no training rows: its new rows came too late to be copies of them.
     tables = _merged(served, [p.head.task for p in group if p.exists], training, batches)
     rows = {t: own if isinstance(own, ServiceError) else as_rows(own) for t, own in tables.items()}
-    model = served.pipeline.model.latent
-    anew = {t: own for t, own in rows.items() if t not in grown and isinstance(own, fewfit.Rows)}
-    adapted = adapt_each(model, ((own, heads[task].solver) for task, own in anew.items()))
+    earlier_tasks = {task: state.adapted for task, state in grown.items()}
+    asked = (
+        (own, earlier_tasks.get(task) or heads[task].solver)
+        for task, own in rows.items()
+        if isinstance(own, fewfit.Rows)
+    )
+    adapted = adapt_each(served.pipeline.model.latent, asked)
     for head in heads.values():
         own = rows.get(head.task)
         if own is None or isinstance(own, ServiceError):
             yield own or TaskState(head, None)
             continue
-        found = next(adapted) if head.task in anew else extended(grown[head.task].adapted, own)
+        found = next(adapted)
         if isinstance(found, fewfit.InputError):
             yield merging.unsuited(head.task, found.code, str(found))
         else:
@@ -146,16 +150,6 @@ def advanced(
     before = before or TaskState(head, None)
     times = np.sort(np.append(before.times, rows.x[:, served.time_column]))[-LATEST_TIMES:].copy()
     return TaskState(head, adapted, times, before.last.after(served, rows))
-
-
-def extended(
-    task: fewfit.AdaptedTask | None, rows: fewfit.Rows
-) -> fewfit.AdaptedTask | fewfit.InputError:
-    assert task is not None
-    try:
-        return task.extend(rows)
-    except fewfit.InputError as error:
-        return error
 
 
 def _grew(before: TaskState, head: Head) -> bool:

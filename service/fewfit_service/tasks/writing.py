@@ -188,21 +188,18 @@ class Write:
     def _prepare(
         self, conn: sa.Connection, ids: Sequence[str], trusted: Collection[str] = ()
     ) -> Iterator[tuple[str, Update]]:
-        """Tasks that start afresh are adapted together, some at a time."""
+        """Tasks are adapted together, some at a time."""
         starts = self._starts(conn, self._places(conn, ids, trusted))
         while some := list(islice(starts, TASKS_AHEAD)):
             heads = [self._next_head(start) for start in some]
-            fresh = [
-                (self.rows[start.task].encoded, head.solver)
+            asked = [
+                (self.rows[start.task].encoded, start.adapted or head.solver)
                 for start, head in zip(some, heads, strict=True)
-                if start.adapted is None
             ]
             model = self.served.pipeline.model.latent
-            adapted = adapt_each(model if self.keeps_states else model.without_outlook, fresh)
+            adapted = adapt_each(model if self.keeps_states else model.without_outlook, asked)
             scores = self._scores(conn, some, heads)
-            for start, head in zip(some, heads, strict=True):
-                rows = self.rows[start.task].encoded
-                found = task_state.extended(start.adapted, rows) if start.adapted else next(adapted)
+            for start, head, (rows, _), found in zip(some, heads, asked, adapted, strict=True):
                 if isinstance(found, fewfit.InputError):
                     raise InvalidError(found.code, f"Task {show(start.task)}: {found}")
                 state = None

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import fewfit
 from fewfit import InputError, Pipeline
+from fewfit.model.batches import adapt_each
 from fewfit.pipeline.table import TableOptions, prepare
 
 SCHOOLS, ITEMS = (np.random.default_rng(1).normal(0, sd, n) for sd, n in ((3, 20), (2, 30)))
@@ -92,6 +93,16 @@ def test_a_gap_is_the_tasks_own_level_only_in_a_nested_group(fitted):
     )
     assert no_school == pytest.approx(whole)
     assert no_item == pytest.approx(new_item) != whole
+
+
+def test_tasks_with_groups_and_gaps_grow_together_as_each_does_alone(fitted):
+    x, y = fitted.encode(NEW[:40]), NEW["y"][:40].to_numpy()
+    x[[1, 8], 0] = np.nan  # in the first task's earlier rows, and in the second's later ones
+    tasks = [fitted.model.adapt(x[k : k + 3], y[k : k + 3]) for k in range(0, 40, 5)]
+    more = [fewfit.Rows(x[k + 3 : k + 5], y[k + 3 : k + 5]) for k in range(0, 40, 5)]
+    grown = adapt_each(fitted.model.latent, zip(more, tasks, strict=True))
+    for found, task, rows in zip(grown, tasks, more, strict=True):
+        assert_allclose(found.interval(x), task.extend(rows).interval(x), 1e-7)
 
 
 def test_levels_match_however_they_are_spelled(fitted):

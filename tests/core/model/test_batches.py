@@ -100,6 +100,27 @@ def test_the_quick_interval_of_one_task_is_that_of_its_predictive(case):
         assert_allclose(task.predict_with_interval(rows.x[:9], 0.8), expected, 1e-9)
 
 
+def test_tasks_grow_together_as_each_does_alone(case, monkeypatch):
+    model, _, rows, singles = case
+    more = [rows.take(slice(10 * k, 10 * k + 2 + k % 2)) for k in range(len(singles))] * 2
+    if model.family.is_gaussian:
+        more[2] = more[2]._replace(y=more[2].y * [1, 1e4])
+    more[3] = more[13] = more[3]._replace(weight=np.array([0.0, 2, 1]))
+    tasks = singles * 2
+    for _ in range(2):
+        expected = [task.extend(own) for task, own in zip(tasks, more, strict=True)]
+        with monkeypatch.context() as patch:
+            patch.delattr(fewfit.AdaptedTask, "fit")  # which a task that is left alone would need
+            tasks = list(adapt_each(model.latent, zip(more, tasks, strict=True)))
+        for task, alone in zip(tasks, expected, strict=True):
+            assert (task.n_rows, task.outliers, task.solver) == (
+                alone.n_rows,
+                alone.outliers,
+                alone.solver,
+            )
+            assert_allclose(task.interval(rows.x[:5]), alone.interval(rows.x[:5]), 1e-6)
+
+
 def test_rows_of_one_task_are_sampled_together_and_of_two_tasks_apart():
     many = hand_built.model().adapt_many(Rows(np.empty((0, 2)), np.empty(0)), [0, 0])
     draws = many.predictive(np.zeros((3, 2)), [0, 1, 0]).sample(20_000)
