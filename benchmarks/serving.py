@@ -216,7 +216,7 @@ def report(results: dict[str, list[list[float]]]) -> None:
     for name in (name for name in results if not name.startswith(OTHER)):
         rate, p50, p99 = np.median(results[name], axis=0)
         others = (rates.get(other, np.nan) for other in [*peers, OTHER + name])
-        ratios = (f"{np.median(rates[name] / other):.2f} |" for other in others)
+        ratios = (f"{np.median(rates[name] / own):.2f} |".replace("nan", "") for own in others)
         print(f"| {name} | {rate:,.0f} | {p50:.1f} | {p99:.1f} |", *ratios)
 
 
@@ -230,9 +230,9 @@ def main() -> None:
     x = np.random.default_rng(0).normal(size=(10, FEATURES)).tolist()
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        plain, keyed = (
+        plain, keyed, dated = (
             stack.enter_context(Server(folder, "--no-worker", prefix=SERVER_CORE, **keys)).ready()
-            for keys in ({}, {"predict_keys": KEY})
+            for keys in ({}, {"predict_keys": KEY}, {})
         )
         stack.enter_context(Process(folder, "worker"))  # free to use both cores
         client = stack.enter_context(Client(plain.url))
@@ -241,7 +241,7 @@ def main() -> None:
         if args.mlserver:
             cases |= start_mlserver(stack, args.mlserver.resolve(), folder, x[0], curved)
         cases |= fewfit_cases(plain.url, keyed.url, x) | flexible_cases(plain.url, *curved[:2])
-        cases |= dated_cases(client, plain.url)
+        cases |= dated_cases(stack.enter_context(Client(dated.url)), dated.url)
         others = other_cases(stack, args.against, x, curved) if args.against else {}
         turns = [n for name in cases for n in (name, OTHER + name)[: 1 + (name in others)]]
         cases |= {OTHER + name: case for name, case in others.items()}
