@@ -220,7 +220,7 @@ def first_release():
     return model_pickles(name, model, x, y, "adapted")
 
 
-def later_release():
+def second_release():
     files = {"names.json": as_json(offered_names())}
     with_pickles = ("auto", "flexible log dates", "flexible count none", "flexible binary number")
     for name, tasks, model, x, y in (*linear_cases(), *flexible_cases()):
@@ -239,8 +239,37 @@ def later_release():
     return files | pickled("evaluation", "evaluation", cells) | pipeline_pickles()
 
 
+def grouped_pickles():
+    """Pipelines with groups, and with a weight or an exposure."""
+    rng = np.random.default_rng(4)
+    table = [row for shop in range(12) for row in sales(rng, f"s{shop}", range(12))]
+    for number, row in enumerate(table):
+        row |= {"region": f"r{number // 12 % 3}", "size": int(rng.integers(1, 5))}
+        row["sales"] = round(row["sales"] * row["size"] * (1 + number // 12 % 3))
+    new = [{key: cell for key, cell in row.items() if key != "sales"} for row in table[:12]]
+    given = {"rows": new[:6], "y": [row["sales"] for row in table[:6]], "query": new[6:]}
+    options = {"task": "shop", "target": "sales", "missing": "keep", "groups": ["region"]}
+    options["features"], files = ["price", "display", "warmth"], {}
+    for method, role in (("auto", "weight"), ("flexible", "exposure")):
+        pipeline = fewfit.Pipeline.fit(table, method=method, **{role: "size"}, **options)
+        files |= pickled(f"pipeline with {role}", "pipeline", pipeline, given)
+        adapted = pipeline.adapt(given["rows"], given["y"])
+        files |= pickled(f"adapted pipeline with {role}", "adapted_pipeline", adapted, given)
+        files |= pickled(f"summary with {role}", "record", pipeline.summary())
+    return files
+
+
+def third_release():
+    """What format 3 adds: terms, the stack, unknowns and carried columns."""
+    files = {"names.json": as_json(offered_names())}
+    flexible = [flexible_case(*own) for own in (("log", "dates"), ("count", "number"))]
+    for name, _, model, x, y in (next(linear_cases()), *flexible):
+        files |= stored_model(name, model, x, y) | model_pickles(name, model, x, y, "extended")
+    return files | pipeline_pickles() | grouped_pickles()
+
+
 def main(release):
-    files = first_release() if release == "0.1.0" else later_release()
+    files = {"0.1.0": first_release, "0.2.0": second_release, "0.3.0": third_release}[release]()
     with tarfile.open(Path(__file__).with_name(f"{release}.tar.xz"), "x:xz", preset=8) as archive:
         for name, data in files.items():
             member = tarfile.TarInfo(name)

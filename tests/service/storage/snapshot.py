@@ -42,6 +42,12 @@ TARGETS = {
     "count": lambda rng, eta: int(rng.poisson(np.exp(eta))),
     "binary": lambda rng, eta: "stayed" if rng.logistic() > 2 * eta - 4 else "left",
 }
+# A model with groups for each role of the column `size`.
+ROLES = {
+    "weight": {"method": "auto"},
+    "exposure": {"method": "flexible", "params": {"monotone": {"price": -1}}},
+    "trials": {"method": "flexible"},
+}
 LATER = [
     {"date": "2024-06-03", "price": 2.0, "ads": None, "day": "work"},
     {"date": "2024-09-02", "price": 4.5, "ads": 1.0, "day": "rest"},
@@ -71,6 +77,34 @@ def fill_flexible(api):
         store(api, f"/v1/models/{family}", "new0", new[1:20:2], append=True)
 
 
+def grouped_rows(n_tasks, prefix="shop"):
+    """Counts out of `size`, in crossed regions and brands."""
+    rng, rows = np.random.default_rng(2), shop_rows(n_tasks, 10, prefix=prefix)
+    for number, row in enumerate(rows):
+        region, brand, size = number // 10 % 4, number % 7, int(rng.integers(5, 40))
+        chance = 1 / (1 + np.exp(0.3 * row["price"] - np.sin(region) - 0.5 * np.cos(brand)))
+        row |= {"region": f"r{region}", "brand": f"b{brand}", "size": size}
+        row["y"] = int(rng.binomial(size, chance))
+    return rows
+
+
+def fill_grouped(api):
+    for role, fields in ROLES.items():
+        options = {"target": "y", "groups": ["region", "brand"], role: "size"}
+        fit(api, upload(api, grouped_rows(16), **options)["id"], role, rank="auto", **fields)
+        store(api, f"/v1/models/{role}", "new0", grouped_rows(1, "new")[:4])
+
+
+def correct_and_promote(api):
+    """Overwrites and deletes a training row and a stored one, and moves an alias by a refit."""
+    model, rows = "/v1/models/number", dated_rows("number", 1)
+    ok(api.put(f"{model}/aliases/live", json={"version": 1}))
+    for task in ("shop1", "new0"):
+        store(api, model, task, [rows[18] | {"y": 9.5}], overwrite=True)
+        ok(api.delete(f"{model}/rows", params={"task": task, "time": rows[17]["date"]}))
+    ended(api, ok(api.post("/v1/jobs", json={"like": "number@live", "promote": "live"}))["id"])
+
+
 def fill_imported(api, folder):
     pl.DataFrame(shop_rows(12, 6)).write_parquet(folder / "shops.parquet")
     wanted = {"kind": "import", "source": (folder / "shops.parquet").as_uri()}
@@ -82,6 +116,9 @@ def fill_imported(api, folder):
 def predictions():
     """A `predict` request for each model but the first, for a training task and a stored one."""
     wanted = {family: {"x": LATER, "task": ["shop1", "new0"]} for family in TARGETS}
+    members = [{"region": "r1", "brand": "b2"}, {"region": "r0", "brand": "unseen"}]
+    asked = [row | own | {"size": 20} for row, own in zip(QUERY, members, strict=True)]
+    wanted |= {role: {"x": asked, "task": ["shop1", "new0"]} for role in ROLES}
     wanted["imported"] = {"x": QUERY, "task": ["shop1", "shop3"]}
     return {name: body | {"level": 0.9} for name, body in wanted.items()}
 
@@ -89,7 +126,7 @@ def predictions():
 def exports(api):
     """Each archive, with a request and what the service answered."""
     linear = {"x": QUERY, "task": ["Zürich/1", "shop2"], "level": 0.9}
-    bodies = {"shops": linear, "number": predictions()["number"]}
+    bodies = {"shops": linear} | {name: predictions()[name] for name in ("number", "exposure")}
     return [
         [
             as_text(api.get(f"/v1/models/{name}/export?tasks=true").raise_for_status().content),
@@ -135,6 +172,13 @@ def answers(api):
     for name, body in predictions().items():
         calls.append(("POST", f"/v1/models/{name}/predict", body))
         calls += [("GET", f"/v1/models/{name}{path}", None) for path in ("", "/monitor")]
+    calls += [("GET", f"/v1/models/{role}/summary", None) for role in ROLES]
+    for task in ("shop1", "new0"):
+        calls.append(("GET", f"/v1/models/number/rows?task={task}", None))
+    for name in ("number@1", "number", "count"):
+        ahead = {"ahead": 3, "tasks": ["shop1", "new0"], "level": 0.9, "quantiles": [0.8]}
+        calls.append(("POST", f"/v1/models/{name}/forecast", ahead))
+        calls.append(("POST", f"/v1/models/{name}/forecast", {"ahead": 2, "by": ["time"]}))
     kinds = {"kind": ["fit", "evaluate", "import"]}
     for job in ok(api.get("/v1/jobs", params=kinds))["items"]:
         if job["ended_at"]:
@@ -160,6 +204,8 @@ def main():
         with Server(folder, data_roots=(folder / "data").as_uri()) as server:
             simulated = fill(server.ready().http)
             fill_flexible(server.http)
+            correct_and_promote(server.http)
+            fill_grouped(server.http)
             fill_imported(server.http, folder / "data")
             server.terminate()
         with Server(folder, "--no-worker") as server:
