@@ -248,9 +248,10 @@ def adapt_each(
                 found.update(zip(batch, adapted, strict=True))
         for number, own in enumerate(some):
             try:
-                yield found.pop(number, None) or AdaptedTask.fit(
-                    model, as_rows(model, own.rows, None), own.solver, own.before
-                )
+                if number in found:
+                    yield found.pop(number)
+                else:
+                    yield AdaptedTask.fit(model, as_rows(model, own.rows, None), *own[1:])
             except InputError as error:
                 yield error
 

@@ -220,5 +220,7 @@ def test_many_rows_are_read_by_column_as_a_few_are_row_by_row():
         [{"DAY": days[0], "size": 1, "on": True}, *rows[1:]],
     ):
         np.testing.assert_array_equal(encoder.encode(given), expected)
-    rows[900]["day"], rows[700]["size"] = "soon", True  # a dict would take True for the 1 above
+    rows[700]["size"] = True  # which a dict would take for the 1 in other rows
+    assert [(c.row, c.column) for c in refused(encoder.encode, rows).cells] == [(701, "size")]
+    rows[900]["day"] = "soon"  # in an earlier column, but a later row
     assert [(c.row, c.column) for c in refused(encoder.encode, rows).cells] == [(701, "size")]
