@@ -6,7 +6,6 @@ import pytest
 import sqlalchemy as sa
 from pytest import approx  # noqa: PT013
 
-import fewfit
 from fewfit_service.datasets import chunks
 from fewfit_service.datasets import store as datasets
 from fewfit_service.models.served import Served
@@ -65,16 +64,16 @@ def test_a_writer_solves_outside_the_lock_and_catches_up(api, shops, replica, mo
 
     Its first tries are in a group, and the others are by itself.
     """
-    real, rivals = fewfit.AdaptedTask.extend, NEW_ROWS[:n_lost]
+    real, rivals = writing.adapt_each, NEW_ROWS[:n_lost]
     left = list(rivals)
 
-    def extend(task, rows):
-        if left and list(rows.y) == [NEW_ROWS[-1]["y"]]:
+    def adapt_each(model, asked):
+        if left and list(asked[0][0].y) == [NEW_ROWS[-1]["y"]]:
             body = {**xy([left.pop(0)]), "task": "shop0", "append": True}
             ok(api.post(f"{shops}/adapt", json=body, timeout=20))
-        return real(task, rows)
+        return real(model, asked)
 
-    monkeypatch.setattr(fewfit.AdaptedTask, "extend", extend)
+    monkeypatch.setattr(writing, "adapt_each", adapt_each)
     answer = replica.append("shop0", NEW_ROWS[-1:])
     assert (answer["revision"], answer["n_rows"]) == (n_lost + 1, n_lost + 9)
     rows = shop_rows()[:8] + rivals + NEW_ROWS[-1:]
