@@ -215,10 +215,8 @@ class AdaptedTasks(TaskBatches):
             refuse_not_finite(self.model)
         found = []
         for index, task in enumerate(tasks.tolist()):
-            given, own = (
-                self._given.take(slice(*self._ends[task : task + 2])),
-                posterior.of_task(index),
-            )
+            given = self._given.take(slice(*self._ends[task : task + 2]))
+            own = posterior.of_task(index)
             solved = own, history.of_task(index, own), weights[index].copy(), theta[index].copy()
             before = self._before[task].posterior if self._before else None
             found.append(AdaptedTask.of(given, self._solver, *solved, before))
@@ -270,8 +268,10 @@ class _Request(NamedTuple):
     @property
     def can_be_batched(self) -> bool:
         """A long task gains nothing. With gaps, a task that grows refills its earlier rows too."""
-        if self.rows.x.size >= BATCH_CELLS or self.before is None:
-            return self.rows.x.size < BATCH_CELLS
+        if self.rows.x.size >= BATCH_CELLS:
+            return False
+        if self.before is None:
+            return True
         history = self.before.history
         return history is not None and not history.pending and bool(np.isfinite(self.rows.x).all())
 
